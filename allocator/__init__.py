@@ -1,0 +1,35 @@
+"""Online resource allocation with a live certificate. Only the names listed here are public."""
+
+from allocator.errors import Rejected
+from allocator.messages import Certificate, Decision, Witness
+from allocator.pool import Pool
+from allocator.valuations.base import Valuation
+from allocator.valuations.budget import Budget
+from allocator.valuations.checking import check_valuation
+from allocator.valuations.coverage import Coverage
+from allocator.valuations.custom import Custom
+from allocator.valuations.linear import Linear
+from allocator.valuations.log import Log
+from allocator.valuations.power import Power
+from allocator.valuations.reach import Reach
+from allocator.valuations.top_k import TopK
+from allocator.valuations.waterfilling import Waterfilling
+
+__all__ = [
+    "Budget",
+    "Certificate",
+    "Coverage",
+    "Custom",
+    "Decision",
+    "Linear",
+    "Log",
+    "Pool",
+    "Power",
+    "Reach",
+    "Rejected",
+    "TopK",
+    "Valuation",
+    "Waterfilling",
+    "Witness",
+    "check_valuation",
+]

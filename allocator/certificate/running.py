@@ -1,0 +1,87 @@
+"""The paper's bounds, kept up to date in time that follows the users touched.
+
+Every past decision is charged with its winner's curvature of today, never that of its own time:
+curvature grows with each offer, won or not, and the theorems need it over all of them.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from msgspec import Struct, field
+
+from allocator.messages import Binding, Bounds, Decision
+from allocator.summation import Sum
+from allocator.valuations.base import Account
+
+
+class Winnings(Struct, array_like=True, gc=False):
+    """What one user won: P, S and m of docs/certificate.md, and the decision that set m."""
+
+    gains: Sum = field(default_factory=Sum)
+    runner_up_gains: Sum = field(default_factory=Sum)
+    closest: float = -1.0
+    closest_id: str = ""
+    closest_seq: int = 0
+    count: int = 0
+    # What the totals hold for this user, until the next refresh.
+    counted_welfare: float = 0.0
+    counted_ceiling: float = 0.0
+
+
+class RunningBounds(Struct, gc=False):
+    winnings: dict[str, Winnings] = {}
+    # Users whose winnings or curvature changed since the last refresh.
+    stale: set[str] = set()
+    welfare: Sum = field(default_factory=Sum)
+    ceiling: Sum = field(default_factory=Sum)
+    # These only grow, so a running maximum is exact.
+    max_curvature: float = 0.0
+    worst_factor: float = -1.0
+    worst_seq: int = 0
+    binding: Binding | None = None
+    min_discriminant: float = math.inf
+
+    def record(self, user: str, decision: Decision) -> None:
+        """Count a decision with a positive gain."""
+        won = self.winnings.get(user)
+        if won is None:
+            won = self.winnings[user] = Winnings()
+        self.stale.add(user)
+        won.count += 1
+        won.gains.add(decision.gain)
+        won.runner_up_gains.add(decision.runner_up_gain)
+        closeness = decision.runner_up_gain / decision.gain
+        if closeness > won.closest:
+            won.closest, won.closest_id, won.closest_seq = closeness, decision.id, decision.seq
+            self.min_discriminant = min(self.min_discriminant, decision.discriminant or math.inf)
+
+    def refresh(self, accounts: Mapping[str, Account[Any]]) -> None:
+        for user in self.stale:
+            curvature = accounts[user].curvature()
+            self.max_curvature = max(self.max_curvature, curvature)
+            if won := self.winnings.get(user):
+                self._recount(user, won, curvature)
+        self.stale.clear()
+
+    def bounds(self, dual: float | None) -> Bounds:
+        """Theorem 7, Theorem 18 and inequality (35), as of the last refresh."""
+        welfare = self.welfare.value()
+        return Bounds(
+            curvature=1.0 / (1.0 + self.max_curvature),
+            discriminant=1.0 / max(1.0, self.worst_factor),
+            stepwise=min(1.0, welfare / self.ceiling.value()) if welfare else 1.0,
+            dual=dual,
+        )
+
+    def _recount(self, user: str, won: Winnings, curvature: float) -> None:
+        welfare, factor = won.gains.value(), curvature + won.closest
+        ceiling = min(welfare + curvature * won.runner_up_gains.value(), max(1.0, factor) * welfare)
+        self.welfare.add(-won.counted_welfare)
+        self.welfare.add(welfare)
+        self.ceiling.add(-won.counted_ceiling)
+        self.ceiling.add(ceiling)
+        won.counted_welfare, won.counted_ceiling = welfare, ceiling
+        if (factor, -won.closest_seq) > (self.worst_factor, -self.worst_seq):
+            self.worst_factor, self.worst_seq = factor, won.closest_seq
+            self.binding = Binding(user, won.closest_id)

@@ -1,0 +1,141 @@
+"""One epoch of one pool: who holds what, and the certificate for it."""
+
+import math
+from typing import Any
+
+from allocator.certificate.dual import DualBound, with_dual
+from allocator.certificate.running import RunningBounds
+from allocator.errors import Rejected
+from allocator.messages import Bounds, Certificate, Decision, Price, Witness
+from allocator.policy import top_two
+from allocator.roster import Roster
+from allocator.seats import Seats
+from allocator.valuations import AnyValuation
+from allocator.valuations.base import Offers
+
+_DIGEST_PRIME = 2**61 - 1
+_DIGEST_BASE = 1_000_003
+_LARGEST_FLOAT = math.nextafter(math.inf, 0.0)
+
+
+class Epoch:
+    """`decide` reads, `apply` writes. Recovery calls only `apply`."""
+
+    def __init__(self, roster: Roster, number: int, seq: int, keeps_dual: bool) -> None:
+        self.pool = roster.pool
+        self.number = number
+        self.first_seq = seq + 1
+        self.seq = seq
+        # Of the arrivals' contents, in order. It ties a witness to its log.
+        self.digest = 0
+        self.policy = roster.options.policy
+        self.valuations = roster.valuations
+        self.seats = Seats(roster, self.policy)
+        self.running = RunningBounds()
+        self.dual = DualBound(self.valuations, {}) if keeps_dual else None
+        self.topics: set[tuple[str, str]] = set()
+        self._roster = roster
+
+    @property
+    def arrivals(self) -> int:
+        return self.seq + 1 - self.first_seq
+
+    def decide(self, id: str, offers: Offers, meta: Any) -> Decision:
+        user, gain, runner_up, second = top_two(self.seats, offers)
+        discriminant = None
+        if self.policy == "greedy":
+            worthless = not gain
+            if second:
+                discriminant = gain / second
+                if discriminant > _LARGEST_FLOAT:
+                    discriminant = _LARGEST_FLOAT
+        else:
+            accounts = self.seats.accounts
+            gain = accounts[user].gain(offers[user]) if user else 0.0
+            second = accounts[runner_up].gain(offers[runner_up]) if runner_up else 0.0
+            worthless = not gain and not any(accounts[u].gain(x) for u, x in offers.items())
+        if worthless and self._roster.options.decline_worthless:
+            user = runner_up = None
+        seq = self.seq + 1
+        return Decision(
+            id, self.pool, self.number, seq, user, gain, runner_up, second, discriminant, meta
+        )
+
+    def apply(self, offers: Offers, decision: Decision, fingerprint: int) -> None:
+        """Every user in `offers` must have a seat."""
+        seats, user = self.seats, decision.user
+        if user is not None:
+            # First, because custom code may still refuse, and nothing else may have changed then.
+            seats.accounts[user].take(offers[user])
+            if decision.gain:
+                self.running.record(user, decision)
+        if watched := seats.watched:
+            accounts, stale = seats.accounts, self.running.stale
+            for user in watched.intersection(offers):
+                stale.add(user)
+                if not accounts[user].see(offers[user]):
+                    watched.remove(user)
+        if self.dual:
+            self.dual.add(offers)
+        self.seq = decision.seq
+        self.digest = (self.digest * _DIGEST_BASE + fingerprint) % _DIGEST_PRIME
+
+    def new_topics(self, offers: Offers) -> set[tuple[str, str]]:
+        """The pairs of user and topic that `offers` would add to this epoch, if there is room."""
+        pairs = {
+            (user, topic)
+            for user, offer in offers.items()
+            if isinstance(offer, dict)
+            for topic in offer
+            if (user, topic) not in self.topics
+        }
+        if pairs and len(self.topics) + len(pairs) > (most := self._roster.options.limits.topics):
+            message = f"this epoch has no room for more topics: limits.topics is {most:,}"
+            raise Rejected("too_many_topics", message)
+        return pairs
+
+    def seated_valuations(self) -> dict[str, AnyValuation]:
+        return {user: self.valuations[user] for user in self.seats}
+
+    def close(self) -> None:
+        """Keep the valuations that held here: the roster's are about to change."""
+        self.valuations = self.seated_valuations()
+        if self.dual:
+            self.dual = DualBound(self.valuations, self.dual.prices, self.dual.value())
+
+    def adopt(self, prices: dict[str, Price], upper_bound: float) -> None:
+        """Take prices whose bound covers every arrival so far, unless those in use do better."""
+        if self.dual is None or upper_bound <= self.dual.value():
+            self.dual = DualBound(self.valuations, prices, upper_bound)
+
+    def certificate(self) -> Certificate:
+        running = self.running
+        running.refresh(self.seats.accounts)
+        greedy = self.policy == "greedy"
+        smallest = running.min_discriminant
+        certificate = Certificate(
+            pool=self.pool,
+            epoch=self.number,
+            arrivals=self.arrivals,
+            welfare=running.welfare.value(),
+            ratio=0.0,
+            upper_bound=None,
+            bounds=running.bounds(None) if greedy else Bounds(None, None, None, None),
+            min_discriminant=smallest if smallest < math.inf else None,
+            max_curvature=running.max_curvature,
+            binding=running.binding if greedy else None,
+        )
+        return with_dual(certificate, self.dual.value() if self.dual else math.inf)
+
+    def witness(self) -> Witness:
+        prices = self.dual.prices if self.dual else {}
+        return Witness(
+            self.pool,
+            self.number,
+            self.policy,
+            self.first_seq,
+            self.seq,
+            f"{self.digest:016x}",
+            prices,
+            self.certificate(),
+        )

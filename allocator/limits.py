@@ -1,0 +1,27 @@
+"""A limit on everything that input can grow."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+# With these ranges no product of weights, parameters and offers leaves the normal floats,
+# and neither does a sum of 1e50 such products.
+SMALLEST_NUMBER = 1e-100
+LARGEST_NUMBER = 1e100
+SMALLEST_WEIGHT = 1e-50
+LARGEST_WEIGHT = 1e50
+
+Count = Annotated[int, Meta(ge=1)]
+
+
+class Limits(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    message_bytes: Count = 1 << 20
+    batch_arrivals: Count = 100_000
+    nesting: Annotated[int, Meta(ge=3, le=200)] = 32
+    name_bytes: Annotated[int, Meta(ge=1, le=16_384)] = 256
+    users: Count = 100_000
+    topics: Count = 1_000_000
+    kinds: Count = 1_000_000
+    offer: Annotated[float, Meta(gt=0, le=1e150)] = LARGEST_NUMBER
+    remembered_ids: Count = 1_000_000
+    gzip_expansion: Count = 250

@@ -1,0 +1,63 @@
+"""The ids that a pool remembers, so that each is decided once."""
+
+import zlib
+from array import array
+from collections import deque
+
+import msgspec
+
+from allocator.messages import Arrival
+
+# A table that grows needs its old and its new self at once; in parts, that peak is small.
+_PARTS = 16
+
+_pack = msgspec.msgpack.Encoder(order="deterministic").encode
+_sorted_json = msgspec.json.Encoder(order="deterministic").encode
+
+
+def fingerprint(arrival: Arrival) -> int:
+    """Of the content, whatever the order of its keys. A collision only hides a conflict."""
+    checksum = zlib.crc32(_pack(arrival.offers))
+    if arrival.kind is None and arrival.meta is None:
+        return checksum
+    return zlib.crc32(_sorted_json((arrival.kind, arrival.meta)), checksum)
+
+
+class RecentIds:
+    """The last ids decided, with consecutive `seq`, and their contents' fingerprints."""
+
+    def __init__(self, capacity: int, last_seq: int) -> None:
+        self.capacity = capacity
+        self._last_seq = last_seq
+        self._ids: deque[str] = deque()
+        self._fingerprints = array("I")
+        self._seqs: list[dict[str, int]] = [{} for _ in range(_PARTS)]
+
+    def find(self, id: str) -> int | None:
+        return self._seqs[hash(id) % _PARTS].get(id)
+
+    def fingerprint(self, seq: int) -> int:
+        return self._fingerprints[seq - self._last_seq - 1]
+
+    def add(self, id: str, fingerprint: int) -> None:
+        seqs, ids = self._seqs, self._ids
+        seqs[hash(id) % _PARTS][id] = self._last_seq = self._last_seq + 1
+        ids.append(id)
+        self._fingerprints.append(fingerprint)
+        while len(ids) > self.capacity:
+            oldest = ids.popleft()
+            del seqs[hash(oldest) % _PARTS][oldest]
+            if len(self._fingerprints) > 2 * len(ids):
+                del self._fingerprints[: -len(ids)]
+
+    def dump(self) -> tuple[list[str], bytes]:
+        forgotten = len(self._fingerprints) - len(self._ids)
+        return list(self._ids), self._fingerprints[forgotten:].tobytes()
+
+    def load(self, ids: list[str], fingerprints: bytes) -> None:
+        """Fill an empty window whose `last_seq` is that of the last id."""
+        self._ids.extend(ids)
+        self._fingerprints.frombytes(fingerprints)
+        seqs = self._seqs
+        for seq, id in enumerate(ids, self._last_seq - len(ids) + 1):
+            seqs[hash(id) % _PARTS][id] = seq

@@ -1,0 +1,67 @@
+"""An engine's whole state as plain data. An engine loaded from it goes on exactly as the first."""
+
+from msgspec import Struct
+
+from allocator.certificate.dual import DualBound
+from allocator.certificate.running import RunningBounds
+from allocator.definition import Policy
+from allocator.engine import Engine
+from allocator.messages import Change, Price, Start
+from allocator.recent import RecentIds
+from allocator.valuations import AnyValuation
+
+
+class EngineState(Struct):
+    """It shares objects with the engine, so encode it before the next input."""
+
+    start: Start
+    upcoming: dict[str, AnyValuation]
+    answers: list[tuple[int, Change]]
+    ended_by_count: bool
+    seq: int
+    digest: int
+    policy: Policy
+    accounts: dict[str, bytes]
+    watched: set[str]
+    topics: set[tuple[str, str]]
+    running: RunningBounds
+    prices: dict[str, Price]
+    upper_bound: float
+
+
+def dump(engine: Engine) -> EngineState:
+    """All but the recent ids, which are large and which `RecentIds.dump` copies."""
+    epoch = engine.epoch
+    assert epoch.dual is not None
+    return EngineState(
+        start=engine.restate("snapshot"),
+        upcoming=engine.roster.upcoming,
+        answers=list(engine.answers.values()),
+        ended_by_count=engine.ended_by_count,
+        seq=epoch.seq,
+        digest=epoch.digest,
+        policy=epoch.policy,
+        accounts={user: account.dump() for user, account in epoch.seats.accounts.items()},
+        watched=epoch.seats.watched,
+        topics=epoch.topics,
+        running=epoch.running,
+        prices=epoch.dual.prices,
+        upper_bound=epoch.dual.value(),
+    )
+
+
+def load(pool: str, state: EngineState, ids: list[str], fingerprints: bytes) -> Engine:
+    engine = Engine(pool, state.start)
+    engine.roster.upcoming = state.upcoming
+    engine.remember(state.answers)
+    engine.ended_by_count = state.ended_by_count
+    engine.recent = RecentIds(engine.recent.capacity, state.seq)
+    engine.recent.load(ids, fingerprints)
+    epoch = engine.epoch
+    epoch.seq, epoch.digest = state.seq, state.digest
+    epoch.policy = epoch.seats.policy = state.policy
+    for user, account in state.accounts.items():
+        epoch.seats.install(user, epoch.valuations[user].open().load(account))
+    epoch.seats.watched, epoch.topics, epoch.running = state.watched, state.topics, state.running
+    epoch.dual = DualBound(epoch.valuations, state.prices, state.upper_bound)
+    return engine

@@ -1,0 +1,40 @@
+"""What the concave functions of a sum share: their curvature is set by the smallest offer."""
+
+import math
+
+from msgspec import field
+
+from allocator.summation import Sum
+from allocator.valuations.base import Account
+
+
+class SumAccount(Account[float], kw_only=True, gc=False):
+    held: Sum = field(default_factory=Sum)
+    smallest_seen: float = math.inf
+    # Kept apart from the smallest, since subtracting it from a total would cancel.
+    others_seen: Sum = field(default_factory=Sum)
+
+    def marginal(self, base: float, offer: float) -> float:
+        """The unweighted gain of `offer` on top of a sum of `base`."""
+        raise NotImplementedError
+
+    def gain(self, offer: float) -> float:
+        return self.weight * self.marginal(self.held.value(), offer)
+
+    def take(self, offer: float) -> None:
+        self.held.add(offer)
+
+    def see(self, offer: float) -> bool:
+        if offer < self.smallest_seen:
+            offer, self.smallest_seen = self.smallest_seen, offer
+        if offer < math.inf:
+            self.others_seen.add(offer)
+        return True
+
+    def curvature(self, including: float | None = None) -> float:
+        smallest, others = self.smallest_seen, self.others_seen.value()
+        if smallest == math.inf:
+            return 0.0
+        if including is not None:
+            smallest, others = min(smallest, including), others + max(smallest, including)
+        return max(0.0, 1.0 - self.marginal(others, smallest) / self.marginal(0.0, smallest))

@@ -1,0 +1,193 @@
+import contextlib
+import json
+
+import msgspec
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from allocator import Linear, Reach, Rejected
+from allocator.decoding import Decoder
+from allocator.definition import Definition, Options
+from allocator.engine import Duplicate, Engine
+from allocator.limits import Limits
+from allocator.messages import Start
+from allocator.recent import fingerprint
+
+decoder = Decoder(Limits())
+seeded = settings(derandomize=True, deadline=None, max_examples=300, database=None)
+ONE = b'{"id": "a", "offers": {"u": 1}}'
+
+
+@pytest.mark.parametrize(
+    ("payload", "count", "batch"),
+    [
+        (ONE, 1, False),
+        (b"\xef\xbb\xbf" + ONE + b"\r\n", 1, False),
+        (json.dumps(json.loads(ONE), indent=2).encode(), 1, False),
+        (b"[" + ONE + b"]", 1, True),
+        (b"[]", 0, True),
+        (ONE + b"\r\n\r\n" + ONE, 2, True),
+        (b"{broken\n" + ONE, 2, True),
+        (b'{\n"id": "a",\n"offers": {', 1, False),
+    ],
+)
+def test_single_and_batched_messages(payload, count, batch):
+    records, is_batch = decoder.split(payload)
+    assert (len(records), is_batch) == (count, batch)
+
+
+def test_an_element_that_is_not_json_does_not_stop_the_rest_of_an_array():
+    records, _ = decoder.split(b'[%s, {"id": "x,]", "offers": {"u": NaN}}, %s]' % (ONE, ONE))
+    assert [decoder.arrival(record).id for record in records[::2]] == ["a", "a"]
+    with pytest.raises(Rejected) as caught:
+        decoder.arrival(records[1])
+    assert (caught.value.reason, caught.value.id) == ("invalid_offer", "x,]")
+
+
+@pytest.mark.parametrize(
+    ("record", "reason", "id"),
+    [
+        (b"", "malformed", None),
+        (b"\xff\xfe", "malformed", None),
+        (b'{"id": "\xff", "offers": {}}', "malformed", None),
+        (b'{"id": "\\ud800", "offers": {}}', "malformed", None),
+        (ONE[:-3], "malformed", None),
+        (b"42", "malformed", None),
+        (b'{"offers": {}}', "malformed", None),
+        (b'{"id": true, "offers": {}}', "malformed", None),
+        (b'{"id": 1.5, "offers": {}}', "malformed", None),
+        (b'{"id": "", "offers": {"u": 1}}', "malformed", None),
+        (b'{"id": "a", "offer": {"u": 1}}', "malformed", "a"),
+        (b'{"id": "a", "offers": [1]}', "malformed", "a"),
+        (b'{"id": "a", "offers": {"u": true}}', "invalid_offer", "a"),
+        (b'{"id": "a", "offers": {"u": NaN}}', "invalid_offer", "a"),
+        (b'{"id": "a", "offers": {"u": -Infinity}}', "invalid_offer", "a"),
+        (b'{"id": "a", "offers": {"u": "nan"}}', "invalid_offer", "a"),
+        (b'{"id": "a", "offers": {"u": "1_0"}}', "invalid_offer", "a"),
+        (b'{"id": "a", "offers": {"u": "0,5"}}', "invalid_offer", "a"),
+        (b'{"id": "a", "offers": {"u": 1e999}}', "invalid_offer", "a"),
+        (b'{"id": "a", "offers": {"u": {"t": {"deeper": 1}}}}', "invalid_offer", "a"),
+        (b'{"id": "a", "offers": {"u": 1}, "meta": 1e999}', "malformed", "a"),
+        (b'{"id": "%s", "offers": {"u": 1}}' % ("é" * 129).encode(), "too_large", None),
+        (b'{"id": "a", "offers": {"%s": 1, "v": 0}}' % (b"x" * 257), "too_large", "a"),
+        (
+            b'{"id": "a", "offers": {"u": 1}, "meta": %s}' % (b"[" * 32 + b"]" * 32),
+            "too_large",
+            "a",
+        ),
+        (b'{"id": "a", "offers": {"u": 1}, "x": %s}' % (b"[" * 32 + b"]" * 32), "too_large", "a"),
+        (b'{"id": "a", "meta": ' + b"[" * 200_000, "too_large", None),
+    ],
+    ids=lambda value: repr(value)[:50],
+)
+def test_a_bad_record_is_rejected_with_its_reason(record, reason, id):
+    with pytest.raises(Rejected) as caught:
+        decoder.arrival(record)
+    assert (caught.value.reason, caught.value.id) == (reason, id)
+    assert len(caught.value.message) < 250
+
+
+def test_limits_are_inclusive_and_configurable():
+    meta = b"[" * 31 + b"]" * 31
+    record = b'{"id": "%s", "offers": {"u": 1e100}, "meta": %s}' % (b"x" * 256, meta)
+    assert decoder.arrival(record).offers == {"u": 1e100}
+    strict = Decoder(Limits(message_bytes=80, offer=0.5, batch_arrivals=1))
+    for refuse, payload, words in [
+        (strict.split, b" " * 81, "message_bytes"),
+        (strict.split, b"[1,2]", "batch_arrivals"),
+        (strict.arrival, ONE, "limits.offer"),
+    ]:
+        with pytest.raises(Rejected, match=words):
+            refuse(payload)
+
+
+def test_spellings_of_one_arrival_are_the_same_content():
+    spellings = [
+        b'{"id": "7", "offers": {"a": 1.0, "b": 0.5}}',
+        b'{"offers": {"b": "0.5", "c": null, "a": 1, "d": 0}, "id": 7, "sent": 12, "meta": null}',
+    ]
+    arrivals = [decoder.arrival(spelling) for spelling in spellings]
+    assert len({(arrival.id, fingerprint(arrival)) for arrival in arrivals}) == 1
+
+
+@pytest.mark.parametrize(
+    ("fields", "reason", "words"),
+    [
+        ({"command": "set_usr"}, "malformed", "did you mean 'set_user'"),
+        (
+            {"command": "start", "source": "config", "definition": {}},
+            "malformed",
+            "unknown command",
+        ),
+        ({"command": "set_user", "user": "a"}, "malformed", "spec: is required"),
+        (
+            {"command": "set_user", "user": "a", "spec": {"valuation": "budget", "budgit": 1}},
+            "malformed",
+            "spec.budgit: unknown key; did you mean 'budget'",
+        ),
+        (
+            {
+                "command": "set_user",
+                "user": "a",
+                "source": "config",
+                "spec": {"valuation": "custom", "factory": "builtins:max"},
+            },
+            "forbidden",
+            "custom",
+        ),
+    ],
+)
+def test_a_bad_control_message(fields, reason, words):
+    with pytest.raises(Rejected, match=words) as caught:
+        decoder.to_control({"id": "c", **fields})
+    assert (caught.value.reason, caught.value.id) == (reason, "c")
+
+
+scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5)
+names = st.sampled_from(["u", "v", "t", "valuation", "budget", "k", "weight", "topics", ""])
+words = st.sampled_from(["linear", "budget", "top_k", "reach", "custom", "u", "0.5"])
+values = st.recursive(
+    scalars | words | st.floats(0, 1),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(names, inner, max_size=3),
+    max_leaves=8,
+)
+commands = st.sampled_from(["set_user", "retire_user", "set_offers", "new_epoch", "start"])
+objects = st.fixed_dictionaries(
+    {"id": st.just("a") | values, "offers": st.dictionaries(names, values, max_size=2) | values},
+    optional={
+        **dict.fromkeys(["kind", "meta", "user", "spec"], values),
+        "command": commands | values,
+    },
+)
+
+
+def fresh_engine():
+    definition = Definition({"u": Linear()}, options=Options(default=Reach()))
+    return Engine("p", Start(definition, id="start"))
+
+
+@seeded
+@given(objects, st.integers(0, 200), st.binary(max_size=2))
+def test_any_bytes_are_decided_or_rejected(fields, position, damage):
+    payload = json.dumps(fields).encode()
+    engine = fresh_engine()
+    with contextlib.suppress(Rejected):
+        for record in decoder.split(payload[:position] + damage + payload[position:])[0]:
+            engine.arrive(decoder.arrival(record))
+    with contextlib.suppress(Rejected):
+        engine.control(decoder.to_control(decoder.fields(payload)))
+    assert 0.5 <= engine.epoch.certificate().ratio <= 1
+
+
+@seeded
+@given(objects)
+def test_an_accepted_arrival_is_its_own_duplicate_after_storage(fields):
+    engine = fresh_engine()
+    try:
+        arrival = decoder.arrival(json.dumps(fields).encode())
+        engine.arrive(arrival)
+    except Rejected:
+        assert engine.epoch.seq == 0
+    else:
+        assert engine.arrive(decoder.arrival(msgspec.json.encode(arrival))) == Duplicate(1)

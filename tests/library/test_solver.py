@@ -1,0 +1,94 @@
+"""The dual bound is tight, against linear programs and published values."""
+
+import random
+
+import pytest
+
+from allocator import Budget, Coverage, Custom, Linear, Pool, TopK
+from allocator.certificate.solver import solve
+from allocator.certificate.tape import Tape
+from tests.support import datasets, definitions, instances, relaxation
+
+
+def taped(users, arrivals):
+    tape = Tape(users)
+    for offers in arrivals:
+        tape.add(offers, None)
+    return tape
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("kind", [*(k for k in instances.KINDS if k != "custom"), "mixed"])
+def test_within_half_a_percent_of_a_linear_program(kind, scale):
+    for seed, (count, size) in enumerate([(200, 8), (30, 8), (100, 30)]):
+        rng = random.Random(seed)
+        users, arrivals = instances.instance(rng, kind, count, size, scale)
+        for user, valuation in users.items():
+            # Capacities near a fair share make the hardest problems: about half run out.
+            share = count / size * rng.uniform(0.3, 2)
+            if isinstance(valuation, Budget) and seed != 1:
+                users[user] = Budget(share * scale, weight=valuation.weight)
+            elif isinstance(valuation, TopK):
+                users[user] = TopK(int(share) + 1, weight=valuation.weight)
+            elif isinstance(valuation, Custom):
+                users[user] = Linear()
+        upper_bound = solve(taped(users, arrivals)).upper_bound
+        assert upper_bound <= 1.005 * relaxation.fractional_welfare(users, arrivals)
+
+
+@pytest.mark.parametrize(
+    ("name", "welfare", "feasible", "reference"),
+    [
+        ("adwords", 16_730.1, 17_843.82, 17_843.83),
+        ("display", 98_081_336.806, 98_711_415.6, 98_711_415.6),
+        ("wifi", 190.0216, 206.1134, 216.768),
+    ],
+)
+def test_public_data(name, welfare, feasible, reference):
+    users, arrivals = getattr(datasets, name)()
+    pool = Pool(users)
+    for offers in arrivals:
+        pool.allocate(offers)
+    certificate = pool.tighten()
+    assert certificate.welfare == pytest.approx(welfare, rel=1e-6)
+    assert feasible <= certificate.upper_bound <= 1.005 * reference
+
+
+def test_adwords_picks_are_those_of_exact_arithmetic():
+    """Plain floats break some ties by their rounding errors, and end at 16,732.6 instead."""
+    users, arrivals = datasets.adwords()
+    budget = {user: round(10 * valuation.budget) for user, valuation in users.items()}
+    left, total, smallest = dict(budget), dict.fromkeys(users, 0), dict(budget)
+    order, pool = {user: place for place, user in enumerate(users)}, Pool(users)
+
+    def linearity(user):
+        return min(1, max(0, 1 + (budget[user] - total[user]) / smallest[user]))
+
+    for offers in arrivals:
+        tenths = {user: round(10 * offer) for user, offer in offers.items()}
+        for user, offer in tenths.items():
+            total[user], smallest[user] = total[user] + offer, min(smallest[user], offer)
+        ranks = [(-min(x, left[u]), -linearity(u), order[u], u) for u, x in tenths.items()]
+        loss, _, _, winner = min(ranks)
+        left[winner] += loss
+        assert pool.allocate(offers).user == winner
+
+
+def test_a_sample_finds_the_few_arrivals_that_carry_the_value():
+    rng = random.Random(0)
+    users = {"a": TopK(3), "b": TopK(5), "c": Coverage()}
+    arrivals = [
+        {"a": rng.paretovariate(1.5), "b": rng.paretovariate(1.5), "c": {"t": rng.paretovariate(2)}}
+        for _ in range(20_000)
+    ]
+    tape = taped(users, arrivals)
+    assert solve(tape, sample_entries=3000).upper_bound <= 1.02 * solve(tape).upper_bound
+
+
+def test_holdings_price_a_custom_valuation():
+    pool = Pool({"a": Custom(definitions.RootOfTotal)})
+    for _ in range(100):
+        pool.allocate({"a": 1})
+    assert pool.certificate().bounds.dual == pytest.approx(0.1)
+    assert pool.tighten().bounds.dual == pytest.approx(2 / 3, rel=0.01)
+    assert pool.witness().prices == {"a": [1.0] * 100}

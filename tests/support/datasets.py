@@ -1,0 +1,43 @@
+"""The public data sets and reference cases, which live outside the project."""
+
+import csv
+import gzip
+import os
+from pathlib import Path
+
+import pytest
+
+from allocator import Budget, TopK, Waterfilling
+
+
+def folder(name):
+    root = os.environ.get("ALLOCATOR_DATASETS")
+    if not root:
+        pytest.skip("set ALLOCATOR_DATASETS to the folder of public data sets")
+    return Path(root, name).resolve()
+
+
+def adwords():
+    users, catalog = {}, {}
+    with (folder("adwords") / "bidder_dataset.csv").open() as file:
+        for row in csv.DictReader(file):
+            if row["Budget"]:
+                users[row["Advertiser"]] = Budget(float(row["Budget"]))
+            catalog.setdefault(row["Keyword"], {})[row["Advertiser"]] = float(row["Bid Value"])
+    queries = (folder("adwords") / "queries.txt").read_text().splitlines()
+    return users, [catalog[query] for query in queries]
+
+
+def display():
+    lines = (folder("display") / "pub3-ads.txt").read_text().splitlines()
+    users = {line.split()[1]: TopK(int(float(line.split()[3]) * 100_000)) for line in lines}
+    with gzip.open(folder("display") / "pub3-sample.csv.gz", "rt") as file:
+        rows = [zip(users, map(float, row), strict=True) for row in csv.reader(file)]
+    return users, [{user: offer for user, offer in row if offer} for row in rows]
+
+
+def wifi():
+    with (folder("wifi") / "subcarriers.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    arrivals = [{user: float(snr) for user, snr in row.items() if user != "id"} for row in rows]
+    return dict.fromkeys(arrivals[0], Waterfilling(0.001)), arrivals
