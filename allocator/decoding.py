@@ -89,7 +89,7 @@ class Decoder:
         most = self._limits.nesting
         if record.count(b"{") + record.count(b"[") > most and _depth(fields) > most:
             message = f"nested deeper than limits.nesting, which is {most}"
-            raise Rejected("too_large", message, self._id_if_any(fields))
+            raise Rejected("too_large", message, self.id_if_any(fields))
         return fields
 
     def to_arrival(self, fields: Mapping[str, Any]) -> Arrival:
@@ -155,7 +155,7 @@ class Decoder:
             raise Rejected("malformed", "`id` is missing")
         return self._text("id", id)
 
-    def _id_if_any(self, fields: Mapping[str, Any]) -> str | None:
+    def id_if_any(self, fields: Mapping[str, Any]) -> str | None:
         try:
             return self._id(fields.get("id"))
         except Rejected:

@@ -176,7 +176,6 @@ class Engine:
                 raise Rejected("malformed", "`start` can only be a pool's first record")
 
     def _end_epoch(self, by_count: bool) -> None:
-        self.epoch.close()
         self.ended.append(self.epoch)
         self.ended_by_count = by_count
         self._open_epoch(self.epoch.number + 1)

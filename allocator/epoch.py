@@ -10,7 +10,6 @@ from allocator.messages import Bounds, Certificate, Decision, Price, Witness
 from allocator.policy import top_two
 from allocator.roster import Roster
 from allocator.seats import Seats
-from allocator.valuations import AnyValuation
 from allocator.valuations.base import Offers
 
 _DIGEST_PRIME = 2**61 - 1
@@ -29,8 +28,8 @@ class Epoch:
         # Of the arrivals' contents, in order. It ties a witness to its log.
         self.digest = 0
         self.policy = roster.options.policy
-        self.valuations = roster.valuations
         self.seats = Seats(roster, self.policy)
+        self.valuations = self.seats.valuations
         self.running = RunningBounds()
         self.dual = DualBound(self.valuations, {}) if keeps_dual else None
         self.topics: set[tuple[str, str]] = set()
@@ -93,15 +92,6 @@ class Epoch:
             message = f"this epoch has no room for more topics: limits.topics is {most:,}"
             raise Rejected("too_many_topics", message)
         return pairs
-
-    def seated_valuations(self) -> dict[str, AnyValuation]:
-        return {user: self.valuations[user] for user in self.seats}
-
-    def close(self) -> None:
-        """Keep the valuations that held here: the roster's are about to change."""
-        self.valuations = self.seated_valuations()
-        if self.dual:
-            self.dual = DualBound(self.valuations, self.dual.prices, self.dual.value())
 
     def adopt(self, prices: dict[str, Price], upper_bound: float) -> None:
         """Take prices whose bound covers every arrival so far, unless those in use do better."""

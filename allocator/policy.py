@@ -24,7 +24,7 @@ def top_two(seats: Seats, offers: Offers) -> tuple[str | None, float, str | None
                 runner_up, second = winner, best
                 winner, best = user, score
             else:
-                if score == best or score == second:
+                if score in (best, second):
                     tie = score
                 runner_up, second = user, score
     if tie == second:

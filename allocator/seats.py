@@ -5,6 +5,7 @@ from typing import Any
 
 from allocator.definition import Policy
 from allocator.roster import Roster
+from allocator.valuations import AnyValuation
 from allocator.valuations.base import Account
 
 
@@ -18,6 +19,8 @@ class Seats(dict[str, Callable[[Any], float]]):
     def __init__(self, roster: Roster, policy: Policy) -> None:
         self.roster = roster
         self.policy = policy
+        # A copy, since the roster's change when the epoch ends.
+        self.valuations: dict[str, AnyValuation] = {}
         self.accounts: dict[str, Account[Any]] = {}
         # Users whose curvature a further offer may still change.
         self.watched: set[str] = set()
@@ -27,11 +30,13 @@ class Seats(dict[str, Callable[[Any], float]]):
         return self.install(user, self.roster.valuations[user].open())
 
     def install(self, user: str, account: Account[Any]) -> Callable[[Any], float]:
+        self.valuations[user] = self.roster.valuations[user]
         self.accounts[user] = account
         self[user] = score = account.gain if self.policy == "greedy" else account.discounted_gain
         return score
 
     def vacate(self, user: str) -> None:
         self.pop(user, None)
+        self.valuations.pop(user, None)
         self.accounts.pop(user, None)
         self.watched.discard(user)

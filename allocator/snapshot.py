@@ -61,7 +61,7 @@ def load(pool: str, state: EngineState, ids: list[str], fingerprints: bytes) -> 
     epoch.seq, epoch.digest = state.seq, state.digest
     epoch.policy = epoch.seats.policy = state.policy
     for user, account in state.accounts.items():
-        epoch.seats.install(user, epoch.valuations[user].open().load(account))
+        epoch.seats.install(user, engine.roster.valuations[user].open().load(account))
     epoch.seats.watched, epoch.topics, epoch.running = state.watched, state.topics, state.running
     epoch.dual = DualBound(epoch.valuations, state.prices, state.upper_bound)
     return engine

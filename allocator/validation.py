@@ -1,5 +1,6 @@
 """msgspec's conversion, with errors that name the whole key and suggest the nearest one."""
 
+import contextlib
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -23,6 +24,15 @@ _PLAIN_WORDS = {
 class Invalid(ValueError):
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(f"{key}: {problem}" if key else problem)
+
+
+@contextlib.contextmanager
+def blaming(key: str) -> Iterator[None]:
+    """Name `key` in any ValueError raised inside."""
+    try:
+        yield
+    except ValueError as error:
+        raise Invalid(key, str(error)) from None
 
 
 def join_key(parent: str, key: str) -> str:

@@ -58,8 +58,11 @@ class WitnessChecker:
 
     def _prove(self, epoch: Epoch) -> Certificate:
         claimed, actual = self.witness, epoch.witness()
-        if claimed.first_seq != actual.first_seq:
-            raise self._mismatch(f"has first_seq {claimed.first_seq}, not {actual.first_seq}")
+        if (claimed.first_seq, claimed.policy) != (actual.first_seq, actual.policy):
+            raise self._mismatch(
+                f"claims first_seq {claimed.first_seq} and the policy {claimed.policy}, "
+                f"but the log gives {actual.first_seq} and {actual.policy}"
+            )
         if claimed.digest != actual.digest:
             raise self._mismatch(
                 f"was made for other arrivals: an offer, kind or meta differs somewhere in "

@@ -48,6 +48,12 @@ class CustomPrices:
         return self._accounts[user]
 
 
+def price_of(prices: Mapping[str, Price], user: str, topic: str | None) -> float:
+    found = prices.get(user)
+    price = found.get(topic or "") if isinstance(found, dict) else found
+    return price if isinstance(price, float | int) else math.nan
+
+
 def intercepts(columns: Columns, column: Indices, price: Floats) -> Floats:
     result = np.zeros(len(column))
     parameter = columns.parameter(column)
@@ -96,7 +102,7 @@ class DualBound:
         bound = cls(valuations, prices)
         for user, price in prices.items():
             if user not in valuations:
-                raise ValueError(f"a price for {quote(user)}, who is not in the pool")
+                raise ValueError(f"a price for {quote(user)}, who was offered nothing")
             _check_price(user, valuations[user], price)
             if isinstance(price, list):
                 bound._total += bound._custom.intercept(user)
@@ -122,10 +128,8 @@ class DualBound:
         return self._total
 
     def _by_column(self) -> Floats:
-        for user, topic in self._columns.keys[len(self._price) :]:
-            found = self.prices.get(user)
-            price = found.get(topic or "") if isinstance(found, dict) else found
-            self._price.append(price if isinstance(price, float | int) else math.nan)
+        new = self._columns.keys[len(self._price) :]
+        self._price.extend(price_of(self.prices, user, topic) for user, topic in new)
         return np.frombuffer(self._price)
 
 

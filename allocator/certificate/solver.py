@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from allocator.certificate.descent import Descent
-from allocator.certificate.dual import CustomPrices, intercepts, shares
+from allocator.certificate.dual import CustomPrices, intercepts, price_of, shares
 from allocator.certificate.table import Table, concatenate, starts
 from allocator.certificate.tape import Tape
 from allocator.messages import Price
@@ -36,6 +36,23 @@ def solve(tape: Tape, sample_entries: int = SAMPLE_ENTRIES) -> Solution:
     return min(solutions, key=lambda solution: solution.upper_bound)
 
 
+def appetites(tape: Tape, prices: dict[str, Price]) -> dict[str, float]:
+    """For each user, the part of their offers' value alone that still counts at these prices."""
+    columns = tape.columns
+    priced, alone = np.zeros(len(columns)), np.zeros(len(columns))
+    for totals, each in ((priced, prices), (alone, {})):
+        price = np.array([price_of(each, user, topic) for user, topic in columns.keys])
+        custom = CustomPrices(columns.valuations, each)
+        for table in tape:
+            totals += np.bincount(table.column, shares(columns, table, price, custom), len(price))
+    sums: dict[str, Floats] = {}
+    for (user, _), pair in zip(columns.keys, np.column_stack([priced, alone]), strict=True):
+        sums[user] = sums.get(user, 0.0) + pair
+    return {
+        user: float(part / whole) for user, (part, whole) in sums.items() if 0 < whole < math.inf
+    }
+
+
 class _Solver:
     def __init__(self, tape: Tape, custom_sets: dict[str, Price]) -> None:
         self._tape = tape
@@ -62,7 +79,7 @@ class _Solver:
 
         def chance(table: Table) -> Floats:
             parts = [self._terms(table, each) / mean for each, mean in means]
-            return fraction * np.mean([np.ones(len(table.offers_per_arrival)), *parts], axis=0)
+            return sum(parts, np.ones(len(table.offers_per_arrival))) * fraction / (1 + len(parts))
 
         return chance
 

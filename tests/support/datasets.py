@@ -41,3 +41,17 @@ def wifi():
         rows = list(csv.DictReader(file))
     arrivals = [{user: float(snr) for user, snr in row.items() if user != "id"} for row in rows]
     return dict.fromkeys(arrivals[0], Waterfilling(0.001)), arrivals
+
+
+def adwords_pool():
+    bidders = folder("adwords") / "bidder_dataset.csv"
+    return f"""
+[pools.ads.roster]
+file = "{bidders}"
+valuation = "budget"
+columns = {{ user = "Advertiser", budget = "Budget" }}
+
+[pools.ads.catalog]
+file = "{bidders}"
+columns = {{ user = "Advertiser", kind = "Keyword", offer = "Bid Value" }}
+"""

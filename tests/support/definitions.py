@@ -1,4 +1,4 @@
-"""Each valuation straight from its definition, and brute force. Shares no formula with the product."""
+"""Each valuation from its definition, and brute force. No formula is shared with the product."""
 
 import itertools
 import math

@@ -1,0 +1,1 @@
+"""The dual solver's own process, and the daemon's handle on it."""

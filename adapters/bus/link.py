@@ -1,0 +1,102 @@
+"""What both MQTT clients need around them: a send window, confirmations and one way to fail."""
+
+import asyncio
+import logging
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from adapters.bus.address import Broker
+from adapters.bus.protocol import BusError, Publication, Refused
+from adapters.logs import Throttled
+from allocator.errors import quote
+
+log = logging.getLogger(__name__)
+
+NEVER_EXPIRES = 0xFFFFFFFF
+# How many unacknowledged messages an MQTT 5 broker may send, and we may.
+WINDOW = 1000
+_HEADER_BYTES = 2048
+
+
+class UnsupportedProtocol(Refused):
+    pass
+
+
+@dataclass(slots=True)
+class Parcel:
+    remaining: int
+    confirmed: Callable[[], Any]
+
+
+class Link:
+    def __init__(self, broker: Broker) -> None:
+        self.max_payload_bytes = broker.max_publish_bytes
+        self.failure: asyncio.Future[BusError] = asyncio.get_running_loop().create_future()
+        self._patience_seconds = 2 * broker.keepalive_seconds
+        self._window = WINDOW
+        self._waiting: deque[tuple[Publication, Parcel]] = deque()
+        self._in_flight = 0
+        self._last_progress = 0.0
+        self._optional_refusals = Throttled(log)
+
+    def send(self, publication: Publication, parcel: Parcel) -> None:
+        """Hand one publication to the client, and call `answered` on its PUBACK."""
+        raise NotImplementedError
+
+    def respect(self, receive_maximum: int | None, packet_bytes: int | None) -> None:
+        """The limits in an MQTT 5 broker's CONNACK."""
+        self._window = min(self._window, receive_maximum or WINDOW)
+        if packet_bytes:
+            room = max(packet_bytes - _HEADER_BYTES, packet_bytes // 2)
+            self.max_payload_bytes = min(self.max_payload_bytes, room)
+
+    def publish(self, publications: Sequence[Publication], confirmed: Callable[[], Any]) -> None:
+        if not publications:
+            confirmed()
+            return
+        if not self._in_flight:
+            self._last_progress = time.monotonic()
+        parcel = Parcel(len(publications), confirmed)
+        self._waiting.extend([(publication, parcel) for publication in publications])
+        self._send_waiting()
+
+    def answered(self, publication: Publication, parcel: Parcel, refusal: str | None) -> None:
+        self._in_flight -= 1
+        self._last_progress = time.monotonic()
+        if refusal:
+            message = f"the broker refused a publication on {quote(publication.topic)}: {refusal}"
+            if not publication.optional:
+                self.fail(Refused(message))
+                return
+            self._optional_refusals.warn(message)
+        parcel.remaining -= 1
+        if not parcel.remaining:
+            parcel.confirmed()
+        self._send_waiting()
+
+    def fail(self, error: BusError) -> None:
+        if not self.failure.done():
+            self.failure.set_result(error)
+
+    async def lost(self) -> NoReturn:
+        while not self.failure.done():
+            await asyncio.wait([self.failure], timeout=1.0)
+            if self._in_flight and time.monotonic() - self._last_progress > self._patience_seconds:
+                self.fail(BusError(f"the broker confirmed nothing for {self._patience_seconds} s"))
+        raise self.failure.result()
+
+    def _send_waiting(self) -> None:
+        while self._waiting and self._in_flight < self._window and not self.failure.done():
+            self._in_flight += 1
+            self.send(*self._waiting.popleft())
+
+
+def check_granted(topics: Sequence[str], codes: Sequence[int]) -> None:
+    for topic, code in zip(topics, codes, strict=False):
+        if code >= 0x80:
+            raise Refused(f"the broker refused the subscription to {topic} (code {code:#x})")
+        if code == 0:
+            raise Refused(f"the broker refused QoS 1 on {topic}; QoS 0 could lose messages")

@@ -1,0 +1,57 @@
+"""The daemon's topics."""
+
+import re
+from functools import lru_cache
+from urllib.parse import quote
+
+_OWN = re.compile(
+    r"status|[^/]+/(arrivals|control|changes|rejections|certificate|epochs|decisions(/.*)?)"
+)
+_MOST_LEVELS = 32
+_LONGEST_TOPIC_BYTES = 1024
+
+
+def _is_publishable(topic: str) -> bool:
+    """Brokers answer some topics by closing the connection; NATS does so for a space."""
+    return (
+        0 < len(topic.encode()) <= _LONGEST_TOPIC_BYTES
+        and topic.isprintable()
+        and topic.count("/") < _MOST_LEVELS
+        and not topic.startswith("$")
+        and not any(wildcard in topic for wildcard in "+#")
+    )
+
+
+def check_prefix(prefix: str) -> None:
+    if not _is_publishable(prefix) or " " in prefix or "" in prefix.split("/"):
+        raise ValueError("expected topic levels with no space, `+`, `#`, leading `$` or outer `/`")
+
+
+def status_topic(prefix: str) -> str:
+    return f"{prefix}/status"
+
+
+def may_respond_on(topic: str, prefix: str, allowed_prefix: str) -> bool:
+    own = topic.startswith(f"{prefix}/") and _OWN.fullmatch(topic, len(prefix) + 1)
+    allowed = not allowed_prefix or f"{topic}/".startswith(f"{allowed_prefix.rstrip('/')}/")
+    return allowed and not own and _is_publishable(topic)
+
+
+@lru_cache(maxsize=4096)
+def _level(user: str) -> str:
+    return quote(user, safe="")
+
+
+class PoolTopics:
+    def __init__(self, prefix: str, pool: str) -> None:
+        base = f"{prefix}/{pool}"
+        self.arrivals = f"{base}/arrivals"
+        self.control = f"{base}/control"
+        self.decisions = f"{base}/decisions"
+        self.changes = f"{base}/changes"
+        self.rejections = f"{base}/rejections"
+        self.certificate = f"{base}/certificate"
+        self.epochs = f"{base}/epochs"
+
+    def decisions_of(self, user: str | None) -> str:
+        return self.decisions if user is None else f"{self.decisions}/{_level(user)}"

@@ -1,0 +1,83 @@
+"""Opening the log that a command was given, with a progress bar on a terminal."""
+
+import contextlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import cast
+
+from adapters import factories
+from adapters.config.load import Config
+from adapters.config.pools import check_encoding
+from adapters.errors import UsageError
+from adapters.files.log import LogReader
+from adapters.files.numbers import Mark
+from adapters.files.text import TextFile
+from adapters.replay.routing import Router
+from allocator.definition import Policy
+from allocator.limits import Limits
+
+
+@dataclass(frozen=True)
+class LogSource:
+    path: Path
+    pool: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    reconfigure: bool = False
+
+    @contextlib.contextmanager
+    def open(self, config: Config, activity: str) -> Iterator[Router]:
+        config.check_pool(self.pool)
+        with open_text(self.path, config.file.limits, self.encoding) as file:
+            users = {user for pool in config.pools.values() for user in pool.users}
+            reader = LogReader(
+                file, users, factories.only(config.factories), decimal_mark(self.decimal)
+            )
+            with progress(activity, lambda: (file.bytes_read, file.size_bytes)):
+                yield Router(config, reader, self.pool)
+
+
+def open_text(path: Path, limits: Limits, encoding: str | None) -> TextFile:
+    try:
+        check_encoding(encoding)
+    except ValueError as error:
+        raise UsageError(f"--encoding: {error}") from None
+    return TextFile(path, limits, encoding)
+
+
+def decimal_mark(flag: str | None) -> Mark | None:
+    return None if flag is None else cast(Mark, str(flag))
+
+
+def policies(config: Config, policy: str | None) -> dict[str, Policy]:
+    return dict.fromkeys(config.pools, cast(Policy, str(policy))) if policy else {}
+
+
+@contextlib.contextmanager
+def progress(activity: str, measure: Callable[[], tuple[int, int | None]]) -> Iterator[None]:
+    """`measure` gives how much is done and of how much. A thread asks, so the work pays nothing."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    finished = threading.Event()
+    bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+
+    def follow() -> None:
+        task = bar.add_task(activity, total=measure()[1])
+        while not finished.wait(0.1):
+            done, total = measure()
+            bar.update(task, completed=done, total=total)
+
+    follower = threading.Thread(target=follow, daemon=True)
+    try:
+        with bar:
+            follower.start()
+            yield
+    finally:
+        finished.set()

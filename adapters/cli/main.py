@@ -1,0 +1,214 @@
+"""Commands and flags. The work is imported when a command runs, so that `--help` is quick."""
+
+import enum
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from adapters import logs
+from adapters.errors import Failure, UsageError, explain
+from adapters.version import version
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+class Policy(enum.StrEnum):
+    greedy = enum.auto()
+    balance = enum.auto()
+
+
+class Scenario(enum.StrEnum):
+    ads = enum.auto()
+    wireless = enum.auto()
+    coverage = enum.auto()
+
+
+class Decimal(enum.StrEnum):
+    point = "."
+    comma = ","
+
+
+ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The TOML configuration.")]
+LogFile = Annotated[Path, Argument(metavar="LOG", help="Recorded arrivals; - for standard input.")]
+Broker = Annotated[str | None, Option(metavar="URL", help="The broker, in place of mqtt.url.")]
+Http = Annotated[str | None, Option(metavar="HOST:PORT", help="Where to serve HTTP.")]
+State = Annotated[str | None, Option(metavar="DIR", help="In place of state.directory.")]
+OnePool = Annotated[
+    str | None, Option(metavar="NAME", help="Only this pool; also for records that name none.")
+]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+DecisionsOut = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Write the decisions: JSON Lines, or a table for .csv."),
+]
+Encoding = Annotated[
+    str | None, Option(metavar="NAME", help="The file's code page, if not detected.")
+]
+DecimalMark = Annotated[Decimal | None, Option(help="A table's decimal mark, if ambiguous.")]
+Reconfigure = Annotated[
+    bool, Option("--reconfigure", help="Use CONFIG even where an export records another.")
+]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"allocator {version()}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Online resource allocation over MQTT, with a live certificate of how good it is."""
+    logs.set_up()
+
+
+@app.command()
+def demo(
+    scenario: Annotated[Scenario, Option(help="Which traffic to make.")] = Scenario.ads,
+    duration: Annotated[
+        float | None,
+        Option(metavar="SECONDS", min=0.1, max=1e7, help="Default: 30 on a terminal, else 5."),
+    ] = None,
+    http: Http = None,
+) -> None:
+    """Run a broker, some traffic and the daemon, and watch the certificate."""
+    from adapters.demo.run import run
+
+    raise typer.Exit(run(scenario.value, duration, http))
+
+
+@app.command()
+def init(directory: Annotated[Path, Argument(metavar="[DIR]")] = Path()) -> None:
+    """Write a commented configuration and a small log to start from."""
+    from adapters.cli.setup import init
+
+    init(directory)
+
+
+@app.command()
+def check(config: ConfigFile) -> None:
+    """Validate and summarise a configuration."""
+    from adapters.cli.setup import check
+
+    check(config)
+
+
+@app.command()
+def serve(
+    config: ConfigFile, broker: Broker = None, http: Http = None, state: State = None
+) -> None:
+    """Run the daemon."""
+    from adapters.cli.serve import serve
+
+    serve(config, {"mqtt.url": broker, "http.listen": http, "state.directory": state})
+
+
+@app.command()
+def send(
+    config: ConfigFile,
+    log: LogFile,
+    broker: Broker = None,
+    rate: Annotated[float | None, Option(metavar="N", min=1e-3, help="Arrivals a second.")] = None,
+    batch: Annotated[int, Option(metavar="N", min=1, help="Arrivals a message.")] = 1,
+    pool: OnePool = None,
+    timeout: Annotated[
+        float | None,
+        Option(metavar="SECONDS", min=0.1, help="Give up after so long with no answer."),
+    ] = None,
+    encoding: Encoding = None,
+    decimal: DecimalMark = None,
+) -> None:
+    """Publish a log, and send each id again until it is answered."""
+    from adapters.cli.inputs import LogSource
+    from adapters.cli.send import send
+
+    source = LogSource(log, pool, encoding, decimal)
+    raise typer.Exit(send(config, source, broker, rate, batch, timeout))
+
+
+@app.command()
+def replay(
+    config: ConfigFile,
+    log: LogFile,
+    decisions: DecisionsOut = None,
+    witness: Annotated[
+        Path | None, Option(metavar="FILE", help="Write what `verify` needs.")
+    ] = None,
+    pool: OnePool = None,
+    policy: Annotated[Policy | None, Option(help="In place of each pool's own.")] = None,
+    as_json: Json = False,
+    reconfigure: Reconfigure = False,
+    encoding: Encoding = None,
+    decimal: DecimalMark = None,
+) -> None:
+    """Run the engine over a recorded log, with no broker."""
+    from adapters.cli.inputs import LogSource
+    from adapters.cli.replay import replay
+
+    source = LogSource(log, pool, encoding, decimal, reconfigure)
+    raise typer.Exit(replay(config, source, decisions, witness, policy, as_json))
+
+
+@app.command()
+def export(
+    config: ConfigFile,
+    state: State = None,
+    pool: Annotated[str | None, Option(metavar="NAME", help="Only this pool.")] = None,
+    decisions: Annotated[bool, Option("--decisions", help="The decisions, not the log.")] = False,
+    epochs: Annotated[
+        bool, Option("--epochs", help="Ended epochs' witnesses, not the log.")
+    ] = False,
+) -> None:
+    """Print the journal as a log, also while the daemon runs."""
+    from adapters.cli.export import export
+
+    if decisions and epochs:
+        raise UsageError("choose one of --decisions and --epochs")
+    export(config, state, pool, "decisions" if decisions else "epochs" if epochs else "log")
+
+
+@app.command()
+def verify(
+    config: ConfigFile,
+    log: LogFile,
+    decisions: Annotated[Path, Option(metavar="FILE", help="The decisions to check.")],
+    witness: Annotated[Path, Option(metavar="FILE", help="The witness to check.")],
+    pool: OnePool = None,
+    policy: Annotated[Policy | None, Option(help="As given to `replay`, if it was.")] = None,
+    reconfigure: Reconfigure = False,
+    encoding: Encoding = None,
+    decimal: DecimalMark = None,
+) -> None:
+    """Check decisions and a certificate without solving anything."""
+    from adapters.cli.inputs import LogSource
+    from adapters.cli.verify import verify
+
+    verify(config, LogSource(log, pool, encoding, decimal, reconfigure), decisions, witness, policy)
+
+
+def main() -> None:
+    # NumPy's linear algebra is never used, and starting its threads slows every command.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    try:
+        app(prog_name="allocator")
+    except (UsageError, Failure) as error:
+        sys.exit(logs.report(error))
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        sys.exit(logs.report(Failure(place + explain(error))))

@@ -1,0 +1,77 @@
+"""`allocator serve`: signals in, an exit status out."""
+
+import asyncio
+import gc
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NoReturn
+
+from adapters import logs
+from adapters.errors import Failure, UsageError, explain
+
+log = logging.getLogger(__name__)
+
+_SHUTDOWN_SECONDS = 4.5
+
+
+def serve(path: Path, flags: Mapping[str, str | None]) -> NoReturn:
+    # Until the loop takes them over, a stop has nothing to finish and a reload nothing to do.
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    # The journal's thread needs the interpreter only briefly, and should not queue 5 ms for it.
+    sys.setswitchinterval(0.0005)
+    try:
+        asyncio.new_event_loop().run_until_complete(_serve(path, flags))
+        log.info("stopped")
+        status = 0
+    except (UsageError, Failure) as error:
+        status = logs.report(error)
+    except OSError as error:
+        status = logs.report(Failure(f"{error.filename or 'the system says'}: {explain(error)}"))
+    except Exception:
+        log.exception("stopping after an unexpected error; every acknowledged arrival is stored")
+        status = 1
+    # A thread stuck connecting to a silent broker would hold up an ordinary exit.
+    sys.stdout.flush()
+    os._exit(status)
+
+
+async def _serve(path: Path, flags: Mapping[str, str | None]) -> None:
+    from adapters.config.load import load_config
+    from adapters.daemon.assembly import assembled
+
+    config = load_config(path, flags)
+    logs.set_up(config.file.log.format, config.file.log.level)
+    loop, stopping = asyncio.get_running_loop(), asyncio.Event()
+
+    def stop(*_: object) -> None:
+        _set_deadline()
+        loop.call_soon_threadsafe(stopping.set)
+
+    # Not the loop's own handlers, which would never run if custom code held the loop.
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, stop)
+    async with assembled(config, stopping) as daemon:
+        loop.add_signal_handler(
+            signal.SIGHUP, daemon.service.reload, lambda: load_config(path, flags)
+        )
+        gc.freeze()
+        try:
+            await daemon.run()
+        finally:
+            _set_deadline()
+
+
+def _set_deadline() -> None:
+    def give_up() -> None:
+        log.error("shutdown took too long; every acknowledged arrival is stored")
+        os._exit(1)
+
+    timer = threading.Timer(_SHUTDOWN_SECONDS, give_up)
+    timer.daemon = True
+    timer.start()

@@ -1,0 +1,104 @@
+"""Results for people to read. Names are printed as text, never as markup."""
+
+import heapq
+from typing import TextIO
+
+from msgspec.structs import asdict
+from rich.console import Console, Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from adapters import wording
+from adapters.logs import printable
+from allocator.certificate.solver import appetites
+from allocator.certificate.tape import Tape
+from allocator.epoch import Epoch
+from allocator.messages import Certificate, Price
+
+_MOST_USERS = 10
+_PRICES = (
+    "Appetite is what a user's price leaves of their offers' face value. Near 0% they are full: "
+    "their capacity is scarce, and more of it would raise the optimum. Near 100% they have room, "
+    "and what is scarce is arrivals for them."
+)
+
+
+def console(out: TextIO) -> Console:
+    width = None if out.isatty() else 100
+    return Console(file=out, markup=False, highlight=False, emoji=False, width=width)
+
+
+def table(*headings: str, text_columns: int = 1) -> Table:
+    grid = Table(box=None, padding=(0, 0, 0, 2), header_style="dim", show_header=any(headings))
+    for place, heading in enumerate(headings):
+        grid.add_column(
+            heading, justify="left" if place < text_columns else "right", overflow="fold"
+        )
+    return grid
+
+
+def describe(certificate: Certificate) -> RenderableType:
+    bounds = ", ".join(
+        f"{name} {wording.ratio(bound)}"
+        for name, bound in asdict(certificate.bounds).items()
+        if bound is not None
+    )
+    facts = table("", "", text_columns=2)
+    facts.add_row("welfare", wording.amount(certificate.welfare))
+    facts.add_row("certified ratio", Text(wording.ratio(certificate.ratio), "bold green"))
+    facts.add_row("bounds", bounds or "-")
+    title = f"Pool {certificate.pool}, epoch {certificate.epoch}: {certificate.arrivals:,} arrivals"
+    return Group(Text(title, "bold"), facts, Text(wording.meaning(certificate)))
+
+
+def print_replay(
+    out: TextIO, pools: list[tuple[Epoch, Tape]], rejected: int, duplicates: int
+) -> None:
+    screen = console(out)
+    for epoch, tape in pools:
+        screen.print(describe(epoch.certificate()))
+        if epoch.valuations:
+            screen.print("", _users(epoch, tape), "", sep="\n")
+    if any(epoch.valuations for epoch, _ in pools):
+        screen.print(_PRICES)
+    screen.print(f"{rejected:,} rejected, {duplicates:,} duplicate(s).")
+
+
+def _users(epoch: Epoch, tape: Tape) -> RenderableType:
+    witness, winnings = epoch.witness(), epoch.running.winnings
+    appetite = appetites(tape, witness.prices)
+    welfare = {
+        user: winnings[user].gains.value() if user in winnings else 0.0 for user in epoch.valuations
+    }
+    grid = table(
+        "user", "valuation", "won", "welfare", "share", "price", "appetite", "", text_columns=2
+    )
+    for user in heapq.nsmallest(_MOST_USERS, welfare, key=lambda user: (-welfare[user], user)):
+        left = appetite.get(user, 0.0)
+        grid.add_row(
+            printable(user),
+            str(type(epoch.valuations[user]).__struct_config__.tag),
+            f"{winnings[user].count if user in winnings else 0:,}",
+            wording.amount(welfare[user]),
+            f"{welfare[user] / (witness.certificate.welfare or 1):.1%}",
+            _price(witness.prices.get(user)),
+            f"{left:.0%}",
+            _state(left),
+        )
+    if len(welfare) <= _MOST_USERS:
+        return grid
+    full = sum(_state(appetite.get(user, 0.0)) == "full" for user in welfare)
+    more = f"  and {len(welfare) - _MOST_USERS:,} more; {full:,} of all {len(welfare):,} are full"
+    return Group(grid, Text(more))
+
+
+def _state(appetite: float) -> str:
+    return "full" if appetite < 0.1 else "has room" if appetite > 0.9 else "filling"
+
+
+def _price(price: Price | None) -> str:
+    if isinstance(price, dict):
+        return f"{len(price)} topic(s)"
+    if isinstance(price, list):
+        return f"{len(price)} held"
+    return "-" if price is None else f"{price:.4g}"

@@ -1,0 +1,43 @@
+"""`allocator verify`."""
+
+from pathlib import Path
+
+from adapters import wording
+from adapters.cli.inputs import LogSource, policies
+from adapters.config.load import load_config
+from adapters.errors import Failure, UsageError
+from adapters.files.output import read_decisions, read_witnesses
+from adapters.files.text import TextFile
+from adapters.replay.driver import Replay
+from adapters.replay.verifier import Verifier
+from allocator.certificate.checker import Mismatch
+
+
+def verify(
+    config_file: Path, source: LogSource, decisions: Path, witness: Path, policy: str | None
+) -> None:
+    if [source.path, decisions, witness].count(Path("-")) > 1:
+        raise UsageError("only one file can come from standard input")
+    config = load_config(config_file)
+    with TextFile(witness, config.file.limits) as file:
+        witnesses = read_witnesses(file)
+    try:
+        with (
+            TextFile(decisions, config.file.limits) as file,
+            source.open(config, "Verifying") as router,
+        ):
+            verifier = Verifier(
+                read_decisions(file), witnesses, [source.pool] if source.pool else []
+            )
+            Replay(config, router, verifier, policies(config, policy), source.reconfigure).run()
+            certificates = verifier.finish()
+    except Mismatch as mismatch:
+        raise Failure(f"not verified: {mismatch}") from None
+    print(f"Verified: all {verifier.decisions:,} decisions follow the policy.")
+    for each in certificates:
+        print(
+            f"Pool {each.pool}, epoch {each.epoch}, {each.arrivals:,} arrivals: the ratio "
+            f"{wording.ratio(each.ratio)} follows from the witness. {wording.meaning(each)}"
+        )
+    if router.rejected:
+        print(f"{router.rejected:,} bad record(s) in the log rightly have no decision.")

@@ -1,0 +1,1 @@
+"""The configuration file, its tables and its overrides."""

@@ -1,0 +1,163 @@
+"""A checked configuration: flags beat environment variables, which beat the file."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from adapters.bus.address import Broker, Listen, parse_broker, parse_listen
+from adapters.bus.topics import check_prefix
+from adapters.config import schema
+from adapters.config.pools import define
+from adapters.errors import UsageError, explain
+from adapters.factories import NamedFactory
+from adapters.files.encoding import compose
+from adapters.files.text import TextFile, Unreadable
+from adapters.schedule import duration_seconds
+from allocator.definition import Definition
+from allocator.errors import quote, suggest
+from allocator.limits import Limits
+from allocator.validation import Invalid, blaming, convert
+
+_LARGEST_FILE_BYTES = 64 << 20
+_SECRETS = (("mqtt", "url"), ("mqtt", "password"), ("http", "token"))
+_PATHS = ("directory", "password_file", "token_file", "ca_file", "cert_file", "key_file")
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    file: schema.File
+    pools: dict[str, Definition]
+    # The factories that this file names: the only code that a log may ask for.
+    factories: frozenset[str]
+    listen: Listen
+    retention_seconds: int | None
+
+    @property
+    def state_directory(self) -> Path:
+        return self.path.parent / self.file.state.directory
+
+    def broker(self) -> Broker:
+        """Reads secrets and certificates, which commands that need no broker must not require."""
+        mqtt = self.file.mqtt
+        try:
+            password = self._secret(mqtt.password, mqtt.password_file, "mqtt.password_file")
+            return parse_broker(mqtt, password, self.path.parent)
+        except Invalid as error:
+            raise UsageError(f"{self.path}: {error}") from None
+
+    def token(self) -> str | None:
+        return self._secret(self.file.http.token, self.file.http.token_file, "http.token_file")
+
+    def check_pool(self, name: str | None) -> None:
+        if name is not None and name not in self.pools:
+            hint = suggest(name, self.pools) or f"; it has {', '.join(self.pools)}"
+            raise UsageError(f"no pool {quote(name)} in {self.path}{hint}")
+
+    def keeping(self, sections: Mapping[str, object]) -> "Config":
+        return replace(self, file=msgspec.structs.replace(self.file, **sections))
+
+    def inputs(self) -> list[Path]:
+        tables = (t for pool in self.file.pools.values() for t in (pool.roster, pool.catalog) if t)
+        return [self.path, *(self.path.parent / table.file for table in tables)]
+
+    def _secret(self, value: str | None, file: str | None, key: str) -> str | None:
+        if value is not None or file is None:
+            return value
+        try:
+            secret = (self.path.parent / file).read_text("utf-8-sig").rstrip("\r\n")
+        except OSError as error:
+            raise UsageError(f"{self.path}: {key}: cannot read {file}: {explain(error)}") from None
+        except UnicodeDecodeError:
+            raise UsageError(f"{self.path}: {key}: {file} is not UTF-8") from None
+        if not secret:
+            raise UsageError(f"{self.path}: {key}: {file} is empty")
+        return secret
+
+
+def load_config(
+    path: Path,
+    flags: Mapping[str, str | None] | None = None,
+    environment: Mapping[str, str] = os.environ,
+) -> Config:
+    """`flags` are keyed as in `mqtt.url`."""
+    document = _read(path)
+    factories: set[str] = set()
+
+    def load(name: str) -> NamedFactory:
+        factories.add(name)
+        return NamedFactory(name)
+
+    try:
+        _override(document, flags or {}, environment)
+        file: schema.File = convert(document, schema.File, load)
+        if not file.pools:
+            raise Invalid("pools", "is empty; add a table such as [pools.ads.users]")
+        with blaming("mqtt.prefix"):
+            check_prefix(file.mqtt.prefix)
+        with blaming("http.listen"):
+            listen = parse_listen(file.http.listen)
+        with blaming("state.retention"):
+            retention = duration_seconds(file.state.retention) if file.state.retention else None
+        pools = {n: define(n, pool, path.parent, file.limits) for n, pool in file.pools.items()}
+    except Invalid as error:
+        raise UsageError(f"{path}: {error}") from None
+    return Config(path, file, pools, frozenset(factories), listen, retention)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    content = bytearray()
+    try:
+        with TextFile(path, Limits()) as file:
+            for chunk in file.chunks():
+                content += chunk
+                if len(content) > _LARGEST_FILE_BYTES:
+                    raise Unreadable("it is over 64 MiB; put many users in a roster")
+        lines = bytes(content).removesuffix(b"\x1a").splitlines()
+        return tomllib.loads(compose(b"\n".join(lines)).decode())
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise UsageError(f"{path}, line {line}: not valid text; save it as UTF-8") from None
+    except (ValueError, Unreadable) as error:
+        raise UsageError(f"{path}: not valid TOML: {error}") from None
+    except RecursionError:
+        raise UsageError(f"{path}: nested too deeply") from None
+
+
+def _override(
+    document: dict[str, Any], flags: Mapping[str, str | None], environment: Mapping[str, str]
+) -> None:
+    for section in msgspec.structs.fields(schema.File):
+        if not isinstance(section.default, msgspec.Struct):
+            continue
+        table = document.setdefault(section.name, {})
+        if not isinstance(table, dict):
+            raise Invalid(section.name, "expected a table")
+        for field in msgspec.structs.fields(section.default):
+            variable = f"ALLOCATOR_{section.name}_{field.name}".upper()
+            flag = flags.get(f"{section.name}.{field.name}")
+            if text := flag or environment.get(variable):
+                table[field.name] = _from_text(text, field, variable)
+                # A secret's file given here beats the secret itself given in the file.
+                if field.name.endswith("_file") and variable[:-5] not in environment:
+                    table.pop(field.name.removesuffix("_file"), None)
+    for section_name, name in _SECRETS:
+        # Checked here, since the general message would repeat the value.
+        if not isinstance(document[section_name].get(name, ""), str):
+            raise Invalid(f"{section_name}.{name}", "expected text, in quotes")
+    if isinstance(document["mqtt"].get("protocol"), int):
+        document["mqtt"]["protocol"] = str(document["mqtt"]["protocol"])
+
+
+def _from_text(text: str, field: msgspec.structs.FieldInfo, variable: str) -> object:
+    if field.name in _PATHS:
+        return str(Path(text).absolute())  # From the working directory, not from the file.
+    try:
+        return msgspec.convert(text, field.type, strict=False)
+    except msgspec.ValidationError as error:
+        raise UsageError(f"{variable}: {error}") from None

@@ -1,0 +1,90 @@
+"""The configuration file's keys, types and defaults."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from allocator.definition import EpochRule, Policy
+from allocator.limits import Limits
+from allocator.valuations import AnyValuation
+
+Text = Annotated[str, Meta(min_length=1)]
+
+
+class Section(Struct, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+class Mqtt(Section, frozen=True):
+    url: Text | None = None
+    listen: str = "127.0.0.1:1883"
+    prefix: Text = "allocator"
+    client: Literal["aiomqtt", "mqttium"] = "aiomqtt"
+    control: bool = False
+    client_id: Text | None = None
+    protocol: Literal["auto", "5", "3.1.1"] = "auto"
+    keepalive_seconds: Annotated[int, Meta(ge=1, le=65_535)] = 15
+    username: Text | None = None
+    password: Text | None = None
+    password_file: Text | None = None
+    ca_file: Text | None = None
+    cert_file: Text | None = None
+    key_file: Text | None = None
+    verify: bool = True
+    response_prefix: str = ""
+    max_publish_bytes: Annotated[int, Meta(ge=4096)] = 60 << 20
+
+
+class Http(Section, frozen=True):
+    listen: str = "127.0.0.1:8464"
+    token: Text | None = None
+    token_file: Text | None = None
+    user_metrics: Annotated[int, Meta(ge=0, le=1000)] = 0
+
+
+class State(Section, frozen=True):
+    directory: Text = "state"
+    retention: Text | None = None
+
+
+class Log(Section, frozen=True):
+    format: Literal["text", "json"] = "text"
+    level: Literal["debug", "info", "warning", "error"] = "info"
+
+
+class Audit(Section, frozen=True):
+    cpu_share: Annotated[float, Meta(gt=0, le=1)] = 0.25
+    timeout_seconds: Annotated[float, Meta(gt=0, le=1e6)] = 30.0
+
+
+class TableSource(Section, frozen=True):
+    file: Text
+    columns: dict[str, Text] = {}
+    encoding: Text | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class RosterSource(TableSource, frozen=True):
+    valuation: Text | None = None
+
+
+class Pool(Section, frozen=True):
+    policy: Policy = "greedy"
+    epoch: EpochRule = EpochRule()
+    default: AnyValuation | None = None
+    decline_worthless: bool = False
+    negative_offers: Literal["reject", "ignore"] = "reject"
+    route_by_user: bool = False
+    users: dict[str, AnyValuation] = {}
+    roster: RosterSource | None = None
+    catalog: TableSource | None = None
+
+
+class File(Section, frozen=True):
+    pools: dict[str, Pool]
+    mqtt: Mqtt = Mqtt()
+    http: Http = Http()
+    state: State = State()
+    log: Log = Log()
+    audit: Audit = Audit()
+    limits: Limits = Limits()

@@ -1,0 +1,1 @@
+"""What joins engine, journal and bus under the delivery guarantee."""

@@ -1,0 +1,72 @@
+"""What a pool has done since the daemon started. Only committed work is counted."""
+
+import time
+from bisect import bisect_left
+from collections import Counter, deque
+from dataclasses import dataclass, field
+
+from allocator.messages import Decision, Rejection
+
+_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)
+_DISCRIMINANTS = (1.0, 1.01, 1.05, 1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0)
+_SIZES = (1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0, 500.0, 1000.0, 10_000.0)
+_LATEST = 12
+
+
+class Histogram:
+    def __init__(self, edges: tuple[float, ...]) -> None:
+        self.edges = edges
+        self.counts = [0] * (len(edges) + 1)
+        self.total = 0.0
+
+    def observe(self, value: float, times: int = 1) -> None:
+        self.counts[bisect_left(self.edges, value)] += times
+        self.total += value * times
+
+
+@dataclass
+class Tally:
+    """One transaction's work, held back until it is committed."""
+
+    decisions: list[Decision] = field(default_factory=list)
+    rejections: list[Rejection] = field(default_factory=list)
+    duplicates: int = 0
+    # When each message was received, and how many decisions it led to.
+    waits: list[tuple[float, int]] = field(default_factory=list)
+
+
+class Statistics:
+    def __init__(self) -> None:
+        self.outcomes = dict.fromkeys(("assigned", "unassigned", "duplicate", "rejected"), 0)
+        self.reasons: Counter[str] = Counter()
+        self.discriminants = Histogram(_DISCRIMINANTS)
+        self.latencies = Histogram(_SECONDS)
+        self.commits = Histogram(_SECONDS)
+        self.batches = Histogram(_SIZES)
+        self.latest_decisions: deque[Decision] = deque(maxlen=_LATEST)
+        self.latest_rejections: deque[Rejection] = deque(maxlen=_LATEST)
+        self.last_decision_at = 0.0
+        self.last_audit_at = 0.0
+        self.audit_failures = 0
+        self.dropped_responses = 0
+
+    def count(self, tally: Tally) -> None:
+        outcomes, decisions = self.outcomes, tally.decisions
+        outcomes["duplicate"] += tally.duplicates
+        if tally.rejections:
+            outcomes["rejected"] += len(tally.rejections)
+            self.reasons.update(rejection.reason for rejection in tally.rejections)
+            self.latest_rejections.extend(tally.rejections[-_LATEST:])
+        if not decisions:
+            return
+        for decision in decisions:
+            outcomes["unassigned" if decision.user is None else "assigned"] += 1
+            if decision.discriminant is not None:
+                # Capped, so that one absurd ratio cannot make the histogram's sum infinite.
+                self.discriminants.observe(min(decision.discriminant, 1e12))
+        now = time.monotonic()
+        for received_at, count in tally.waits:
+            self.latencies.observe(now - received_at, count)
+        self.batches.observe(len(decisions))
+        self.latest_decisions.extend(decisions[-_LATEST:])
+        self.last_decision_at = time.time()

@@ -1,0 +1,1 @@
+"""Seeded scenarios, run through the real broker and daemon."""

@@ -1,0 +1,1 @@
+"""Logs, tables and decisions on disk, read as people really save them."""

@@ -1,0 +1,165 @@
+"""A recorded log in any of its formats, as a stream of inputs and rejections."""
+
+import re
+from collections.abc import Collection, Iterator
+from itertools import chain
+from typing import TypeAlias
+
+from msgspec.structs import force_setattr
+
+from adapters.errors import UsageError
+from adapters.files.encoding import compose
+from adapters.files.json_values import json_values
+from adapters.files.numbers import Mark
+from adapters.files.table import Table, find_header, heading
+from adapters.files.table_logs import Fields, header_score, table_records
+from adapters.files.text import TextFile, Unreadable
+from allocator.decoding import Decoder, LoadFactory, is_control
+from allocator.errors import Rejected, quote
+from allocator.messages import Arrival, Control
+
+Record: TypeAlias = Arrival | Control | Rejected
+
+_TOPIC_AND_PAYLOAD = re.compile(rb'([^\s{\["]\S*/\S+)(?: |$)(.*)', re.DOTALL)
+_OUR_TOPIC = re.compile(
+    rb"\S+/(arrivals|control|decisions(/\S+)?|changes|rejections|certificate|epochs) [\[{]"
+    rb"|\S+/status o"
+)
+_STARTS_AS_JSON = re.compile(rb'\s*(\{\s*("|$)|\[\s*(\{|\]|$))')
+_RECORDED_CONFIGURATION = re.compile(rb'\s*\{\s*"command":\s*"start"')
+
+
+class LogReader:
+    """`line` is where the record last yielded starts."""
+
+    def __init__(
+        self, file: TextFile, users: Collection[str], load: LoadFactory, decimal: Mark | None = None
+    ) -> None:
+        self.file = file
+        self.line = 0
+        self._count = 0
+        self._users = users
+        self._load = load
+        self._decimal = decimal
+        self._decoder = Decoder(file.limits)
+        self._records = self._choose_format()
+
+    def __iter__(self) -> Iterator[Record]:
+        try:
+            yield from self._records
+        except Unreadable as error:
+            self.line = 0
+            yield Rejected("unreadable", f"{error}; nothing after that was read")
+
+    def place(self) -> str:
+        return f"{self.file.name}, line {self.line}" if self.line else self.file.name
+
+    def _choose_format(self) -> Iterator[Record]:
+        """By content first, since a name says little and standard input has none."""
+        file = self.file
+        first = next((line.strip() for line in file.head(1) if line.strip()), b"{}")
+        if _STARTS_AS_JSON.match(first) or first == b"{}":
+            return self._json_values() if first[:1] == b"[" or first == b"{" else self._json_lines()
+        head = file.head()
+        if any(_OUR_TOPIC.match(line) for line in head):
+            return self._subscriber_output()
+        if file.suffix in (".jsonl", ".ndjson", ".json") or (
+            file.suffix not in (".csv", ".tsv") and any(line.startswith(b'{"') for line in head)
+        ):
+            return self._json_lines()
+        return self._table_or_kinds()
+
+    def _table_or_kinds(self) -> Iterator[Record]:
+        file, headings = self.file, {heading(user) for user in self._users}
+        header = find_header(file, lambda cells: header_score(cells, headings))
+        is_text = file.suffix == ".txt"
+        if header and not (is_text and header_score(header[2], headings) < 4):
+            return self._table(table_records(Table(file, header, self._decimal), self._users))
+        if is_text:
+            return self._kinds()
+        raise UsageError(
+            f"{file.name} is not a log: expected JSON, a table whose header has `id`, "
+            "or a .txt file with one kind a line"
+        )
+
+    def _json_lines(self) -> Iterator[Record]:
+        plain, most = self._decoder.plain_arrival, self.file.limits.message_bytes
+        for lines in self.file.line_blocks():
+            for line in lines:
+                self.line += 1
+                if len(line) <= most and (arrival := plain(line)):
+                    self._count += 1
+                    yield arrival
+                elif line.strip():
+                    yield from self._message(line)
+
+    def _json_values(self) -> Iterator[Record]:
+        for line, value in json_values(self.file):
+            self.line = line
+            yield from self._message(compose(value))
+
+    def _subscriber_output(self) -> Iterator[Record]:
+        """`mosquitto_sub -v`: a topic and a payload, which may go on over further lines."""
+        topic, payload, size = b"", list[bytes](), 0
+        lines = chain(chain.from_iterable(self.file.line_blocks()), [b"end/of/file"])
+        for number, line in enumerate(lines, 1):
+            if match := _TOPIC_AND_PAYLOAD.fullmatch(line):
+                *_, pool, suffix = f"/{topic.decode(errors='replace')}".split("/")
+                if suffix in ("arrivals", "control") and pool != "decisions":
+                    yield from self._message(b"\n".join(payload), pool)
+                topic, payload, size, self.line = match[1], [match[2]], 0, number
+            elif size <= self.file.limits.message_bytes:
+                payload.append(line)
+                size += len(line) + 1
+
+    def _kinds(self) -> Iterator[Record]:
+        for line in chain.from_iterable(self.file.line_blocks()):
+            self.line += 1
+            if kind := line.decode(errors="surrogateescape").strip():
+                yield self._from_fields({"kind": kind})
+
+    def _table(self, records: Iterator[tuple[int, Fields | Rejected]]) -> Iterator[Record]:
+        for line, fields in records:
+            self.line = line
+            yield self._from_fields(fields)
+
+    def _message(self, payload: bytes, pool: str | None = None) -> Iterator[Record]:
+        try:
+            whole = _RECORDED_CONFIGURATION.match(payload)
+            records = [payload] if whole else self._decoder.split(payload)[0]
+        except Rejected as error:
+            yield self._from_fields(self._unless_cut_off(error))
+        else:
+            yield from (self._record(record, pool) for record in records)
+
+    def _record(self, record: bytes, pool: str | None = None) -> Record:
+        try:
+            fields = self._decoder.fields(record)
+        except Rejected as error:
+            return self._from_fields(self._unless_cut_off(error))
+        return self._from_fields(fields if pool is None else {**fields, "pool": pool})
+
+    def _unless_cut_off(self, error: Rejected) -> Rejected:
+        if self.line == self.file.unterminated_line and "truncated" in error.message:
+            return Rejected("malformed", "the file is cut off in its last line")
+        return error
+
+    def _from_fields(self, fields: Fields | Rejected) -> Record:
+        """A bad record takes a number too, so that mending it moves no other record's id."""
+        self._count += 1
+        if isinstance(fields, Rejected):
+            return fields
+        if fields.get("id") is None:
+            fields["id"] = self._count
+        pool = fields.get("pool")
+        try:
+            if not isinstance(pool, str | int | None):
+                raise Rejected("malformed", f"`pool` must be text, not {quote(pool)}")
+            if is_control(fields):
+                record: Arrival | Control = self._decoder.to_control(fields, self._load)
+            else:
+                record = self._decoder.to_arrival(fields)
+        except Rejected as error:
+            return error
+        force_setattr(record, "pool", None if pool is None else str(pool))
+        return record

@@ -1,0 +1,1 @@
+"""The durable record of every pool: a small protocol, its records and its stores."""

@@ -1,0 +1,65 @@
+"""What a pool needs of durable storage. tests/contracts holds every implementation to it."""
+
+from collections.abc import AsyncIterator, Sequence
+from typing import Protocol
+
+from msgspec import Struct
+
+from adapters.errors import Failure
+
+
+class JournalError(Failure):
+    """The journal cannot be trusted or written. Whoever meets this stops."""
+
+
+class Block(Struct, frozen=True, gc=False):
+    """Entries that are stored whole or not at all. Positions count from 1, with no gaps."""
+
+    position: int
+    # The last decision in this block or before it.
+    last_seq: int
+    checksum: int
+    body: bytes
+
+
+class Journal(Protocol):
+    """One pool's blocks, and beside them a few named notes, each of which replaces the last."""
+
+    async def span(self) -> tuple[int, int]:
+        """The first and last positions held; (1, 0) if there are none."""
+
+    async def append(self, blocks: Sequence[Block]) -> None:
+        """Returns once they are durable. Fails unless they follow the last block held."""
+
+    async def read(self, first: int, last: int) -> list[Block]:
+        """Blocks in order from `first`: at least that one, if held, and a bounded amount."""
+
+    async def find(self, seq: int) -> Block | None:
+        """The first block held whose `last_seq` is at least `seq`."""
+
+    async def prune(self, before: int) -> None:
+        """Drop the blocks before a position, all at once as any reader sees it."""
+
+    async def put(self, name: str, note: bytes) -> None: ...
+
+    async def get(self, name: str) -> bytes | None: ...
+
+
+class Store(Protocol):
+    async def pools(self) -> list[str]: ...
+
+    async def journal(self, pool: str) -> Journal: ...
+
+    async def close(self) -> None: ...
+
+
+async def scan(journal: Journal, first: int, last: int) -> AsyncIterator[Block]:
+    while first <= last:
+        blocks = await journal.read(first, last)
+        if not blocks:
+            raise JournalError(f"the journal is damaged: block {first} is missing")
+        for block in blocks:
+            if block.position != first:
+                raise JournalError(f"the journal is damaged: block {first} is missing")
+            first += 1
+            yield block

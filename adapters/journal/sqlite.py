@@ -1,0 +1,243 @@
+"""Every pool's journal in one SQLite file: WAL, synchronous=FULL, one writer.
+
+Writes that wait while a commit is under way share the next one, whichever pools they are for.
+"""
+
+import asyncio
+import contextlib
+import os
+import queue
+import sqlite3
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+from adapters.errors import explain
+from adapters.journal.entries import FORMAT_VERSION
+from adapters.journal.protocol import Block, JournalError
+
+T = TypeVar("T")
+_Statement: TypeAlias = tuple[str, tuple[Any, ...]]
+_Write: TypeAlias = tuple[list[_Statement], asyncio.Future[None]]
+
+FILE_NAME = "journal.sqlite"
+_APPLICATION_ID = 0x616C6C6F
+_READ_BYTES = 1 << 19
+_PRUNED_BLOCKS_PER_COMMIT = 200
+# Large, rewritten often and rebuilt if lost: a file of its own keeps it out of the commits' way.
+_NOTE_IN_A_FILE = "snapshot"
+_SCHEMA = f"""
+    BEGIN;
+    CREATE TABLE blocks (
+        pool TEXT NOT NULL, position INTEGER NOT NULL, last_seq INTEGER NOT NULL,
+        checksum INTEGER NOT NULL, body BLOB NOT NULL, UNIQUE (pool, position)
+    );
+    CREATE INDEX blocks_by_seq ON blocks (pool, last_seq, position);
+    CREATE TABLE notes (
+        pool TEXT NOT NULL, name TEXT NOT NULL, value BLOB NOT NULL, UNIQUE (pool, name)
+    );
+    PRAGMA application_id = {_APPLICATION_ID};
+    PRAGMA user_version = {FORMAT_VERSION};
+    COMMIT;
+"""
+_SELECT = "SELECT position, last_seq, checksum, body FROM blocks WHERE pool = ?"
+_LAST = "(SELECT coalesce(max(position), 0) FROM blocks WHERE pool = ?1)"
+# A block that does not follow the last gets a NULL position, which the table refuses.
+_APPEND = f"INSERT INTO blocks VALUES (?1, CASE WHEN ?2 = {_LAST} + 1 THEN ?2 END, ?3, ?4, ?5)"
+_PUT = "INSERT OR REPLACE INTO notes VALUES (?, ?, ?)"
+_FLOOR = "coalesce((SELECT value FROM notes WHERE pool = ?1 AND name = 'first'), 1)"
+
+
+class SqliteStore:
+    def __init__(self, directory: Path, *, writable: bool) -> None:
+        self.directory = directory
+        self._path = directory / FILE_NAME
+        self._writes: queue.SimpleQueue[_Write | None] = queue.SimpleQueue()
+        self._reading = ThreadPoolExecutor(1, "journal-reader")
+        self._writing: threading.Thread | None = None
+        with self.explained("open"):
+            if writable:
+                writer = self._connect("rwc")
+                writer.execute("PRAGMA journal_mode = WAL")
+                writer.execute("PRAGMA synchronous = FULL")
+                writer.execute("PRAGMA fullfsync = ON")
+                if not writer.execute("PRAGMA user_version").fetchone()[0]:
+                    writer.executescript(_SCHEMA)
+                self._writing = threading.Thread(target=self._write_all, args=[writer], daemon=True)
+                self._writing.start()
+            self._reader = self._connect("ro")
+
+    async def pools(self) -> list[str]:
+        query = "SELECT DISTINCT pool FROM blocks ORDER BY pool"
+        return await self.query(query, (), lambda rows: [pool for (pool,) in rows])
+
+    async def journal(self, pool: str) -> "SqliteJournal":
+        return SqliteJournal(self, pool)
+
+    async def close(self) -> None:
+        await asyncio.get_running_loop().run_in_executor(self._reading, self._close)
+        self._reading.shutdown()
+
+    async def query(
+        self, sql: str, parameters: tuple[Any, ...], take: Callable[[sqlite3.Cursor], T]
+    ) -> T:
+        def run() -> T:
+            with self.explained("read"), contextlib.closing(self._reader.cursor()) as cursor:
+                return take(cursor.execute(sql, parameters))
+
+        return await asyncio.get_running_loop().run_in_executor(self._reading, run)
+
+    async def write(self, statements: list[_Statement]) -> None:
+        if self._writing is None:
+            raise JournalError(f"the journal {self._path} is open for reading only")
+        done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._writes.put((statements, done))
+        await done
+
+    @contextlib.contextmanager
+    def explained(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise JournalError(f"cannot {action} {self._path}: {explain(error)}") from None
+        except sqlite3.Error as error:
+            code = getattr(error, "sqlite_errorname", "")
+            advice = ""
+            if code.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
+                advice = "; it is damaged, so restore it from a backup"
+            elif code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+                advice = "; the disk may be full. Nothing unstored was acknowledged"
+            raise JournalError(
+                f"cannot {action} the journal {self._path}: {error}{advice}"
+            ) from None
+
+    def _connect(self, mode: str) -> sqlite3.Connection:
+        uri = f"{self._path.absolute().as_uri()}?mode={mode}"
+        connection = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+        application, version, tables = connection.execute(
+            "SELECT *, (SELECT count(*) FROM sqlite_master) "
+            "FROM pragma_application_id, pragma_user_version"
+        ).fetchone()
+        if application != _APPLICATION_ID and (tables or mode == "ro"):
+            raise JournalError(f"{self._path} is not a journal of this program")
+        if version > FORMAT_VERSION:
+            raise JournalError(
+                f"the journal {self._path} has format {version}, from a newer allocator; "
+                f"this one reads format {FORMAT_VERSION}. Upgrade to open it"
+            )
+        return connection
+
+    def _close(self) -> None:
+        self._reader.close()
+        if self._writing:
+            self._writes.put(None)
+            self._writing.join()
+
+    def _write_all(self, connection: sqlite3.Connection) -> None:
+        closing = False
+        while not closing:
+            waiting = [self._writes.get()]
+            waiting.extend(self._writes.get() for _ in range(self._writes.qsize()))
+            closing = None in waiting
+            if writes := [write for write in waiting if write]:
+                error = self._commit(connection, [each for write in writes for each in write[0]])
+                futures = [write[1] for write in writes]
+                with contextlib.suppress(RuntimeError):  # The loop is gone, and nobody waits.
+                    futures[0].get_loop().call_soon_threadsafe(_finish, futures, error)
+        with contextlib.suppress(sqlite3.Error):
+            connection.close()
+
+    def _commit(
+        self, connection: sqlite3.Connection, statements: list[_Statement]
+    ) -> Exception | None:
+        try:
+            with self.explained("write"), connection:
+                if len(statements) > 1:
+                    connection.execute("BEGIN IMMEDIATE")
+                for statement in statements:
+                    connection.execute(*statement)
+        except Exception as error:
+            return error
+        return None
+
+
+def _finish(futures: list[asyncio.Future[None]], error: Exception | None) -> None:
+    for future in futures:
+        if future.done():
+            continue
+        if error:
+            future.set_exception(error)
+        else:
+            future.set_result(None)
+
+
+class SqliteJournal:
+    def __init__(self, store: SqliteStore, pool: str) -> None:
+        self._store, self._pool = store, pool
+        # Capitals are marked, since some file systems ignore case.
+        name = "".join(f"+{letter}" if letter.isupper() else letter for letter in pool)
+        self._file = store.directory / f"{name}.{_NOTE_IN_A_FILE}"
+
+    async def span(self) -> tuple[int, int]:
+        return await self._store.query(f"SELECT {_FLOOR}, {_LAST}", (self._pool,), next)
+
+    async def append(self, blocks: Sequence[Block]) -> None:
+        rows = [(self._pool, b.position, b.last_seq, b.checksum, b.body) for b in blocks]
+        await self._store.write([(_APPEND, row) for row in rows])
+
+    async def read(self, first: int, last: int) -> list[Block]:
+        sql = f"{_SELECT} AND position BETWEEN max(?, {_FLOOR}) AND ? ORDER BY position"
+        return await self._store.query(sql, (self._pool, first, last), _some_blocks)
+
+    async def find(self, seq: int) -> Block | None:
+        held = f"+position >= {_FLOOR}"  # The plus keeps SQLite on the index by seq.
+        sql = f"{_SELECT} AND last_seq >= ? AND {held} ORDER BY last_seq, position LIMIT 1"
+        return next(iter(await self._store.query(sql, (self._pool, seq), _some_blocks)), None)
+
+    async def prune(self, before: int) -> None:
+        """Moves the floor at once, then deletes in small commits that hold no decision up."""
+        await self._store.write([(_PUT, (self._pool, "first", before))])
+        lowest = "SELECT min(position) FROM blocks WHERE pool = ?"
+        (position,) = await self._store.query(lowest, (self._pool,), next)
+        while position < before:
+            position = min(before, position + _PRUNED_BLOCKS_PER_COMMIT)
+            sql = "DELETE FROM blocks WHERE pool = ? AND position < ?"
+            await self._store.write([(sql, (self._pool, position))])
+
+    async def put(self, name: str, note: bytes) -> None:
+        if name == _NOTE_IN_A_FILE:
+            await asyncio.to_thread(self._replace_file, note)
+        else:
+            await self._store.write([(_PUT, (self._pool, name, note))])
+
+    async def get(self, name: str) -> bytes | None:
+        if name == _NOTE_IN_A_FILE:
+            with contextlib.suppress(OSError):
+                return await asyncio.to_thread(self._file.read_bytes)
+            return None
+        sql = "SELECT value FROM notes WHERE pool = ? AND name = ?"
+        return await self._store.query(sql, (self._pool, name), lambda rows: next(rows, [None])[0])
+
+    def _replace_file(self, content: bytes) -> None:
+        draft = self._file.with_suffix(".draft")
+        try:
+            with draft.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self._file)
+        except OSError as error:
+            draft.unlink(missing_ok=True)
+            raise JournalError(f"cannot write {self._file}: {explain(error)}") from None
+
+
+def _some_blocks(rows: sqlite3.Cursor) -> list[Block]:
+    blocks, size = [], 0
+    for row in rows:
+        blocks.append(Block(*row))
+        size += len(row[3])
+        if size >= _READ_BYTES:
+            break
+    return blocks

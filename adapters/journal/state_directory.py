@@ -1,0 +1,33 @@
+"""The state directory: private to its owner, and used by one daemon at a time."""
+
+import contextlib
+import fcntl
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from adapters.errors import Failure, explain
+
+
+@contextlib.contextmanager
+def claimed(directory: Path) -> Iterator[None]:
+    """The kernel drops the lock with the process, so kill -9 leaves nothing stale."""
+    os.umask(0o077)
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        lock = (directory / "lock").open("a+")
+    except OSError as error:
+        raise Failure(f"cannot use the state directory {directory}: {explain(error)}") from None
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            lock.seek(0)
+            raise Failure(
+                f"another daemon (process {lock.read().strip() or 'unknown'}) is already using "
+                f"the state directory {directory}"
+            ) from None
+        lock.truncate(0)
+        with contextlib.suppress(OSError):  # Only a courtesy, which a full disk must not hide.
+            os.write(lock.fileno(), b"%d\n" % os.getpid())
+        yield

@@ -1,0 +1,1 @@
+"""Driving the engine from a recorded log."""

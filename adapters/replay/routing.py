@@ -1,0 +1,50 @@
+"""Which pool a record in a log is for, and what to do with a bad one."""
+
+import logging
+from collections.abc import Iterator
+
+from adapters.config.load import Config
+from adapters.files.log import LogReader
+from allocator.errors import Rejected, quote, suggest
+from allocator.messages import Arrival, Control
+
+log = logging.getLogger(__name__)
+
+
+class Router:
+    """Yields the valid records with their pools, and reports and counts the others."""
+
+    def __init__(self, config: Config, reader: LogReader, only: str | None) -> None:
+        config.check_pool(only)
+        self.pools = [only] if only else list(config.pools)
+        self.rejected = 0
+        self.skipped = 0
+        self._reader, self._only = reader, only
+
+    def __iter__(self) -> Iterator[tuple[str, Arrival | Control]]:
+        routes: dict[str | None, str] = {pool: pool for pool in self.pools}
+        if len(self.pools) == 1:
+            routes[None] = self.pools[0]
+        for record in self._reader:
+            if isinstance(record, Rejected):
+                self.reject(record)
+            elif pool := routes.get(record.pool):
+                yield pool, record
+            elif self._only:
+                self.skipped += 1
+            else:
+                self.reject(self._misrouted(record))
+        if self.skipped:
+            log.warning("left out %d record(s) for pools other than %r", self.skipped, self._only)
+
+    def reject(self, error: Rejected) -> None:
+        self.rejected += 1
+        about = "" if error.id is None else f" (id {quote(error.id)})"
+        log.warning("%s: %s: %s%s", self._reader.place(), error.reason, error.message, about)
+
+    def _misrouted(self, record: Arrival | Control) -> Rejected:
+        if record.pool is None:
+            message = f"no `pool`, and there are several; choose with --pool {self.pools[0]}"
+        else:
+            message = f"no pool {quote(record.pool)}{suggest(record.pool, self.pools)}"
+        return Rejected("unknown_pool", message, record.id)

@@ -1,0 +1,54 @@
+"""Feeds a replay, the recorded decisions and the witnesses to the library's checker."""
+
+from collections import defaultdict, deque
+from collections.abc import Collection, Iterator
+
+from allocator.certificate.checker import Mismatch, WitnessChecker, check_decision
+from allocator.epoch import Epoch
+from allocator.errors import quote
+from allocator.messages import Certificate, Decision, Witness
+from allocator.valuations.base import Offers
+
+
+class Verifier:
+    def __init__(
+        self, recorded: Iterator[Decision], witnesses: list[Witness], only: Collection[str] = ()
+    ) -> None:
+        self.decisions = 0
+        self._recorded = (each for each in recorded if not only or each.pool in only)
+        # Pools may be interleaved in one file and one after another in the other.
+        self._ahead: dict[str, deque[Decision]] = defaultdict(deque)
+        self._checkers: dict[tuple[str, int], list[WitnessChecker]] = {}
+        for witness in witnesses:
+            if not only or witness.pool in only:
+                key = witness.pool, witness.epoch
+                self._checkers.setdefault(key, []).append(WitnessChecker(witness))
+
+    def opened(self, epoch: Epoch) -> None:
+        self._observe(epoch, {})
+
+    def decided(self, epoch: Epoch, offers: Offers, decision: Decision) -> None:
+        ahead = self._ahead[decision.pool]
+        while not ahead and (recorded := next(self._recorded, None)):
+            self._ahead[recorded.pool].append(recorded)
+        if not ahead:
+            raise Mismatch(f"{_name(decision)} is missing from the decisions")
+        check_decision(ahead.popleft(), decision)
+        self.decisions += 1
+        self._observe(epoch, offers)
+
+    def finish(self) -> list[Certificate]:
+        left = (ahead[0] for ahead in self._ahead.values() if ahead)
+        if extra := next(left, None) or next(self._recorded, None):
+            raise Mismatch(f"{_name(extra)} has no arrival in the log")
+        if not self._checkers:
+            raise Mismatch("no witness is for this pool")
+        return [checker.finish() for checkers in self._checkers.values() for checker in checkers]
+
+    def _observe(self, epoch: Epoch, offers: Offers) -> None:
+        for checker in self._checkers.get((epoch.pool, epoch.number), ()):
+            checker.observe(epoch, offers)
+
+
+def _name(decision: Decision) -> str:
+    return f"decision {decision.seq} of pool {quote(decision.pool)}, for {quote(decision.id)},"

@@ -1,0 +1,210 @@
+"""Prometheus metrics, read from committed state at each scrape."""
+
+import asyncio
+import heapq
+import platform
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import accumulate
+
+from msgspec.structs import asdict
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from adapters.daemon.service import Service
+from adapters.daemon.statistics import Histogram, Statistics
+from adapters.daemon.worker import Worker
+from adapters.version import version
+from allocator.messages import Certificate
+
+# Listed from the start, so that the first of each shows as an increase.
+_REASONS = ("malformed", "invalid_offer", "unknown_user", "conflict", "too_large", "retained")
+
+
+@dataclass(frozen=True)
+class _Pool:
+    worker: Worker
+    certificate: Certificate
+    statistics: Statistics
+    top_users: list[tuple[float, str]]
+
+
+_Samples = Iterable[tuple[list[str], float | None]]
+
+
+class _Scrape(Collector):
+    def __init__(self, service: Service, pools: list[_Pool]) -> None:
+        self._service, self._pools = service, pools
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._certificates()
+        yield from self._traffic()
+        yield from self._machinery()
+
+    def _certificates(self) -> Iterator[Metric]:
+        one, many = self._by_pool, self._labelled
+        yield one(
+            "certified_ratio",
+            "Proven lower bound on welfare / optimum in this epoch.",
+            lambda p: p.certificate.ratio,
+        )
+        yield many(
+            "ratio_bound",
+            "Each proven lower bound on welfare / optimum.",
+            "bound",
+            lambda p: asdict(p.certificate.bounds).items(),
+        )
+        yield one(
+            "welfare", "Total value allocated in this epoch.", lambda p: p.certificate.welfare
+        )
+        yield one(
+            "optimum_upper_bound",
+            "No allocation of this epoch's arrivals is worth more.",
+            lambda p: p.certificate.upper_bound,
+        )
+        yield one(
+            "epoch",
+            "The number of the epoch that the certificate is for.",
+            lambda p: p.certificate.epoch,
+        )
+        yield one(
+            "last_audit_timestamp_seconds",
+            "When prices were last solved; 0 if not since the start.",
+            lambda p: p.statistics.last_audit_at,
+        )
+        yield one(
+            "unaudited_arrivals",
+            "Arrivals of this epoch since the last solve.",
+            lambda p: p.worker.audits.unaudited(p.certificate.epoch, p.certificate.arrivals),
+        )
+        yield one(
+            "audit_failures_total",
+            "Solves that failed or timed out.",
+            lambda p: p.statistics.audit_failures,
+        )
+        if self._service.config.file.http.user_metrics:
+            yield many(
+                "user_welfare",
+                "Value held by each of the leading users.",
+                "user",
+                lambda p: ((user, welfare) for welfare, user in p.top_users),
+            )
+
+    def _traffic(self) -> Iterator[Metric]:
+        many = self._labelled
+        yield many(
+            "arrivals_total",
+            "Arrivals by outcome.",
+            "outcome",
+            lambda p: p.statistics.outcomes.items(),
+        )
+        yield many(
+            "rejections_total",
+            "Rejections by reason.",
+            "reason",
+            lambda p: (dict.fromkeys(_REASONS, 0) | p.statistics.reasons).items(),
+        )
+        yield self._by_pool(
+            "dropped_responses_total",
+            "Answers withheld from a response topic that is not allowed.",
+            lambda p: p.statistics.dropped_responses,
+        )
+        yield self._by_pool(
+            "last_decision_timestamp_seconds",
+            "When the last decision was committed; 0 if none since the start.",
+            lambda p: p.statistics.last_decision_at,
+        )
+        yield self._histogram(
+            "discriminant", "The winner's gain over the runner-up's.", lambda s: s.discriminants
+        )
+        yield self._histogram(
+            "decision_duration_seconds",
+            "From an arrival's receipt to its decision's commit.",
+            lambda s: s.latencies,
+        )
+
+    def _machinery(self) -> Iterator[Metric]:
+        yield self._histogram(
+            "commit_duration_seconds", "Time for a durable commit.", lambda s: s.commits
+        )
+        yield self._histogram("batch_size", "Decisions in a commit.", lambda s: s.batches)
+        yield self._labelled(
+            "queue_depth",
+            "Messages waiting for a decision (in) or for the broker (out).",
+            "queue",
+            lambda p: (("in", len(p.worker.inbox)), ("out", p.worker.keeper.outbox.messages)),
+        )
+        yield self._by_pool(
+            "reconnects_total",
+            "Connections to the broker that failed or were lost.",
+            lambda p: p.worker.receiver.reconnects + p.worker.sender.reconnects,
+        )
+        yield _family(
+            "broker_connected",
+            "1 while every connection is up and subscribed.",
+            [],
+            [([], self._service.connected)],
+        )
+        yield _family(
+            "build_info",
+            "Versions, as labels.",
+            ["version", "python"],
+            [([version(), platform.python_version()], 1)],
+        )
+
+    def _by_pool(self, name: str, help: str, read: Callable[[_Pool], float | None]) -> Metric:
+        return _family(name, help, ["pool"], (([p.worker.pool], read(p)) for p in self._pools))
+
+    def _labelled(
+        self,
+        name: str,
+        help: str,
+        label: str,
+        read: Callable[[_Pool], Iterable[tuple[str, float | None]]],
+    ) -> Metric:
+        samples = (([p.worker.pool, key], value) for p in self._pools for key, value in read(p))
+        return _family(name, help, ["pool", label], samples)
+
+    def _histogram(self, name: str, help: str, read: Callable[[Statistics], Histogram]) -> Metric:
+        family = HistogramMetricFamily(f"allocator_{name}", help, labels=["pool"])
+        for pool in self._pools:
+            histogram = read(pool.statistics)
+            edges = [*map(str, histogram.edges), "+Inf"]
+            buckets = list(zip(edges, accumulate(histogram.counts), strict=True))
+            family.add_metric([pool.worker.pool], buckets, histogram.total)
+        return family
+
+
+def _family(name: str, help: str, labels: list[str], samples: _Samples) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"allocator_{name}", help, labels=labels)
+    for label_values, value in samples:
+        if value is not None:
+            family.add_metric(label_values, value)
+    return family
+
+
+async def registry_for(service: Service) -> CollectorRegistry:
+    most_users = service.config.file.http.user_metrics
+    pools = await asyncio.gather(*(_read(w, most_users) for w in service.workers.values()))
+    registry = CollectorRegistry()
+    registry.register(_Scrape(service, pools))
+    ProcessCollector(registry=registry)
+    return registry
+
+
+async def _read(worker: Worker, most_users: int) -> _Pool:
+    certificate, top_users = (await worker.witness()).certificate, []
+    if most_users:
+        async with worker.keeper.reading() as ledger:
+            winnings = ledger.engine.epoch.running.winnings.items()
+            top_users = heapq.nlargest(
+                most_users, ((won.gains.value(), user) for user, won in winnings)
+            )
+    return _Pool(worker, certificate, worker.keeper.statistics, top_users)

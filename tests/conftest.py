@@ -1,0 +1,35 @@
+import contextlib
+import os
+
+import pytest
+
+from tests.support.site import Site
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"CI allows no skip: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(autouse=True)
+def _own_environment(monkeypatch):
+    """A developer's own settings must never point a test at a real broker or journal."""
+    for name in list(os.environ):
+        if name.startswith("ALLOCATOR_") and name not in ("ALLOCATOR_DATASETS", "ALLOCATOR_SEEDS"):
+            monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def site(tmp_path):
+    with contextlib.ExitStack() as cleanup:
+        yield Site(tmp_path, cleanup)
+
+
+@pytest.fixture(params=["embedded", "mosquitto"])
+def any_site(site, request):
+    if request.param == "mosquitto":
+        site.use_mosquitto()
+    return site

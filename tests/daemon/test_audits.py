@@ -1,0 +1,118 @@
+"""The live dual bound, and its solver's failures."""
+
+import json
+import os
+import signal
+import urllib.parse
+
+import pytest
+
+from tests.support import datasets
+from tests.support.processes import descendants, free_port, need, wait_for
+from tests.support.site import ADS, arrivals, fetch
+
+
+def solver_of(daemon):
+    def find():
+        children = descendants(daemon.popen.pid).items()
+        return [pid for pid, command in children if "adapters.audit" in command]
+
+    return wait_for(find, "the solver")[0]
+
+
+def audited(daemon):
+    wait_for(lambda: daemon.metric("unaudited_arrivals") == 0, lambda: f"a solve: {daemon.output}")
+    return daemon.json("/api/pools/ads/certificate")
+
+
+def verify_live(site, daemon):
+    site.write("witness.json", daemon.get("/api/pools/ads/witness")[1])
+    site.write("decisions.jsonl", b"\n".join(site.exported_decisions()))
+    files = "export.jsonl", "--decisions", "decisions.jsonl", "--witness", "witness.json"
+    return site.run("verify", site.config, *files).out
+
+
+def test_adwords_through_mosquitto_into_prometheus(site):
+    site.use_mosquitto().configure(datasets.adwords_pool())
+    daemon, client, port = site.serve(), site.client(["allocator/ads/decisions"]), free_port()
+    scraping = {
+        "job_name": "allocator",
+        "static_configs": [{"targets": [f"127.0.0.1:{site.http_port}"]}],
+    }
+    settings = site.write(
+        "prometheus.yml", [{"global": {"scrape_interval": "1s"}, "scrape_configs": [scraping]}]
+    )
+    flags = f"--config.file={settings}", f"--storage.tsdb.path={site.path / 'tsdb'}"
+    site.server([need("prometheus"), *flags, f"--web.listen-address=127.0.0.1:{port}"], port)
+    assert (
+        "23,945 decided"
+        in site.run("send", site.config, datasets.folder("adwords") / "queries.txt").out
+    )
+    certificate = audited(daemon)
+    assert certificate["welfare"] == pytest.approx(16_730.1)
+    assert 17_843.82 <= certificate["upper_bound"] <= 17_843.83 * 1.005
+    client.heard("decisions", 23_945)
+    assert list(dict.fromkeys(client.raw("allocator/ads/decisions"))) == site.exported_decisions()
+    assert "23,945 decisions follow" in verify_live(site, daemon)
+
+    def scraped():
+        query = urllib.parse.quote('allocator_certified_ratio{pool="ads"}')
+        status, body = fetch(f"http://127.0.0.1:{port}/api/v1/query?query={query}")
+        return status == 200 and [
+            float(row["value"][1]) for row in json.loads(body)["data"]["result"]
+        ]
+
+    wait_for(lambda: scraped() == [certificate["ratio"]], "Prometheus")
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
+def test_decisions_and_a_true_bound_outlast_the_solver(site, number):
+    site.configure(ADS + "[audit]\ntimeout_seconds = 4")
+    daemon, client = site.serve(), site.client()
+    client.ask(arrivals(300))
+    audited(daemon)
+    solver, failures = solver_of(daemon), daemon.metric("audit_failures_total")
+    os.kill(solver, number)
+    assert len(client.ask(arrivals(700, 301, seed=1))) == 700
+    assert "1,000 arrivals: the ratio" in verify_live(site, daemon)
+    tight = audited(daemon)
+    assert daemon.metric("audit_failures_total") > failures
+    assert solver_of(daemon) != solver
+    assert tight["ratio"] == pytest.approx(
+        site.replay("export.jsonl")["pools"]["ads"]["ratio"], rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_prices_survive_a_restart(site, number):
+    daemon, client = site.serve(), site.client()
+    client.ask(arrivals(2000))
+    certificate = audited(daemon)
+    assert certificate["bounds"]["dual"] > certificate["bounds"]["stepwise"]
+    daemon.stop(number)
+    # With no time to answer, the new solver cannot be what makes the bound tight.
+    daemon = site.serve(env={"ALLOCATOR_AUDIT_TIMEOUT_SECONDS": "0.001"})
+    assert daemon.json("/api/pools/ads/certificate") == certificate
+
+
+def test_a_witness_taken_in_full_flow_verifies(site):
+    custom = 'wayne = { valuation = "custom", factory = "tests.support.definitions:RootOfTotal" }'
+    site.use_mosquitto().configure(ADS + custom)
+    daemon, client, witnesses = site.serve(), site.client([]), []
+    stream = [{**each, "offers": {"wayne": 2, **each["offers"]}} for each in arrivals(6000)]
+    for start in range(0, 6000, 60):
+        client.publish("allocator/ads/arrivals", stream[start : start + 60])
+        witnesses.append(daemon.json("/api/pools/ads/witness"))
+        if start == 600:
+            audited(daemon)
+    wait_for(lambda: daemon.metric("arrivals_total", outcome="assigned") == 6000)
+    assert witnesses[-1]["prices"]
+    site.write("decisions.jsonl", b"\n".join(site.exported_decisions()))
+    files = (
+        "export.jsonl",
+        "--decisions",
+        "decisions.jsonl",
+        "--witness",
+        site.write("w.json", witnesses),
+    )
+    assert site.run("verify", site.config, *files).out.count("follows from the witness") == 100
