@@ -20,6 +20,8 @@ def _own_environment(monkeypatch):
     for name in list(os.environ):
         if name.startswith("ALLOCATOR_") and name not in ("ALLOCATOR_DATASETS", "ALLOCATOR_SEEDS"):
             monkeypatch.delenv(name)
+    # Hundreds of commands start here, and each would compile the whole program again.
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
 
 
 @pytest.fixture
@@ -33,3 +35,8 @@ def any_site(site, request):
     if request.param == "mosquitto":
         site.use_mosquitto()
     return site
+
+
+@pytest.fixture(params=["aiomqtt"])
+def mqtt_client(request):
+    return request.param

@@ -36,9 +36,10 @@ def find_server() -> str:
 
 
 class EmbeddedBroker:
-    def __init__(self, broker: Broker, listen: Listen, directory: Path) -> None:
+    def __init__(self, broker: Broker, listen: Listen, directory: Path, always_sync: bool) -> None:
         self._broker, self._listen = broker, listen
         self._directory = directory.resolve()
+        self._sync_interval = "always" if always_sync else '"1s"'
         self._guard: asyncio.subprocess.Process | None = None
         self._last_words: deque[str] = deque(maxlen=2)
 
@@ -123,7 +124,10 @@ class EmbeddedBroker:
             listen: "127.0.0.1:-1"
             max_payload: {_LARGEST_PAYLOAD_BYTES}
             max_pending: {4 * _LARGEST_PAYLOAD_BYTES}
-            jetstream {{ store_dir: {_quoted(str(self._directory))}, sync_interval: always }}
+            jetstream {{
+                store_dir: {_quoted(str(self._directory))}
+                sync_interval: {self._sync_interval}
+            }}
             mqtt {{ listen: {_quoted(str(self._listen))}, max_ack_pending: {_PENDING_MESSAGES} }}
             {login + "password: $BROKER_PASSWORD }" if self._broker.password else ""}
         """

@@ -18,6 +18,7 @@ class Section(Struct, frozen=True, forbid_unknown_fields=True):
 class Mqtt(Section, frozen=True):
     url: Text | None = None
     listen: str = "127.0.0.1:1883"
+    sync_every_message: bool = True
     prefix: Text = "allocator"
     client: Literal["aiomqtt", "mqttium"] = "aiomqtt"
     control: bool = False

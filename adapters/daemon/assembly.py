@@ -47,7 +47,8 @@ async def assembled(config: Config, stopping: asyncio.Event) -> AsyncIterator[Da
         http = await stack.enter_async_context(serving(service, config.listen, token))
         embedded = None
         if broker.embedded_on:
-            embedded = EmbeddedBroker(broker, broker.embedded_on, directory / "broker")
+            always_sync = config.file.mqtt.sync_every_message
+            embedded = EmbeddedBroker(broker, broker.embedded_on, directory / "broker", always_sync)
             stack.push_async_callback(embedded.stop)
             await embedded.start()
         kind = "embedded broker" if embedded else "broker"

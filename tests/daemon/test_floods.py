@@ -1,0 +1,68 @@
+"""More than the daemon can take at once."""
+
+import json
+import socket
+import struct
+import threading
+
+from tests.support.processes import wait_for
+from tests.support.site import ADS
+
+QUIET = '\n[pools.quiet]\ndefault = { valuation = "linear" }\n[limits]\nremembered_ids = 1000\n'
+PADDING = "x" * 1000
+
+
+def flood(port, count):
+    """Raw QoS 1 or 0 packets, since paho would take a minute. Returns once all were read."""
+
+    def publish(qos):
+        with socket.create_connection(("127.0.0.1", port)) as out:
+            out.sendall(b"\x10\x11\x00\x04MQTT\x04\x02\x00\x00\x00\x05flood")
+            reader = threading.Thread(
+                target=lambda: out.makefile("rb").read(4 + 4 * qos * count + 2)
+            )
+            reader.start()
+            for number in range(count):
+                payload = json.dumps({"id": number, "offers": {"acme": 1}, "padding": PADDING})
+                packet_id = struct.pack(">H", number % 65_535 + 1) * qos
+                body = b"\x00\x16allocator/ads/arrivals" + packet_id + payload.encode()
+                out.sendall(
+                    bytes([0x30 | qos << 1, len(body) % 128 | 128, len(body) // 128]) + body
+                )
+            out.sendall(b"\xc0\x00")
+            reader.join()
+
+    return publish
+
+
+def decided(daemon):
+    return daemon.metric("arrivals_total", pool="ads", outcome="assigned")
+
+
+def test_200_000_waiting_messages_take_no_memory_and_starve_no_other_pool(site):
+    # No limit on messages in flight either, so only the daemon's own reading holds the broker back.
+    site.use_mosquitto("max_queued_messages 0\nmax_inflight_messages 60000\n")
+    site.configure(ADS + QUIET, mqtt='protocol = "3.1.1"')
+    daemon = site.serve()
+    idle_mb = daemon.peak_memory_mb()
+    assert daemon.stop() == 0
+    flood(site.port, 200_000)(qos=1)
+    daemon.start()
+    client = site.client(["allocator/quiet/decisions"])
+    wait_for(lambda: decided(daemon))
+    assert client.ask({"id": 1, "offers": {"a": 1}}, pool="quiet")["seq"] == 1
+    assert decided(daemon) < 200_000
+    wait_for(lambda: daemon.get("/-/healthy")[0] == 200 and decided(daemon) == 200_000, seconds=160)
+    assert daemon.peak_memory_mb() < idle_mb + 40
+    assert daemon.metric("reconnects_total", pool="ads") == 0
+
+
+def test_a_flood_at_qos_0_is_pushed_back_to_the_broker(site):
+    site.use_mosquitto().configure(ADS + QUIET, mqtt="keepalive_seconds = 2")
+    daemon = site.serve()
+    idle_mb = daemon.peak_memory_mb()
+    flood(site.port, 80_000)(qos=0)
+    assert daemon.get("/-/healthy")[0] == 200
+    wait_for(lambda: decided(daemon) == 80_000, lambda: daemon.output, seconds=160)
+    assert daemon.peak_memory_mb() < idle_mb + 40
+    assert daemon.metric("reconnects_total", pool="ads") == 0

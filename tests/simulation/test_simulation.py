@@ -1,0 +1,256 @@
+"""The real daemon over a faulty world. `ALLOCATOR_SEEDS=10000` runs more than the usual seeds."""
+
+import asyncio
+import json
+import logging
+import os
+import random
+import time
+
+import msgspec
+import pytest
+
+from adapters.config.load import load_config
+from adapters.daemon import mailboxes, upkeep
+from adapters.daemon.service import Service
+from adapters.daemon.worker import World
+from adapters.journal.entries import Checkpoint, Commanded, Decided, Settled, unseal
+from adapters.journal.protocol import JournalError
+from adapters.tasks import first_of
+from allocator.certificate import descent
+from allocator.certificate.checker import WitnessChecker
+from allocator.engine import Engine
+from tests.simulation.world import Auditor, Clock, Disk, Life, SimulatedBroker, Store
+from tests.support.site import ADS, arrivals
+
+SEEDS = int(os.environ.get("ALLOCATOR_SEEDS", "300"))
+GROUPS = 10
+SETTINGS = [
+    "",
+    "epoch = { arrivals = 11 }",
+    'epoch = { every = "2s" }\npolicy = "balance"',
+    'epoch = { arrivals = 7 }\n[state]\nretention = "1s"',
+]
+COMMANDS = [
+    {"command": "new_epoch"},
+    {"command": "retire_user", "user": "globex"},
+    {"command": "set_user", "user": "globex", "spec": {"valuation": "waterfilling", "power": 2}},
+    {"command": "set_user", "user": "acme", "spec": {"valuation": "budget", "budget": 2}},
+]
+
+
+def records(payload):
+    value = json.loads(payload)
+    return value if isinstance(value, list) else [value]
+
+
+class Simulation:
+    def __init__(self, seed, folder):
+        self.rng = rng = random.Random(seed)
+        random.seed(seed)
+        settings = rng.choice(SETTINGS)
+        path = folder / "allocator.toml"
+        path.write_text(f"[mqtt]\ncontrol = true\n[pools.ads]\n{settings}\n{ADS}")
+        self.config, self.seed = load_config(path), seed
+        self.disk, self.broker = Disk(), SimulatedBroker(self._on_publish, self._on_acknowledge)
+        self.promised, self.published, self.violations = set(), {}, []
+        self._entries, self._blocks_read = [], 0
+        self.lives = 0
+
+    def entries(self, kind):
+        for block in self.disk.blocks[self._blocks_read :]:
+            self._entries += unseal(block)
+        self._blocks_read = len(self.disk.blocks)
+        return [entry for entry in self._entries if isinstance(entry, kind)]
+
+    async def run(self):
+        producer = asyncio.create_task(self._produce())
+        fault_rate = self.rng.choice([0.005, 0.02, 0.05])
+        while not producer.done():
+            await self._live(fault_rate, asyncio.sleep(self.rng.uniform(0.2, 6)))
+        witness = await self._live(0.0, None)
+        assert not self.violations, self.violations[0]
+        self._check_outcome(witness)
+
+    async def _live(self, fault_rate, until):
+        self.lives += 1
+        life, stopping = Life(self.rng, fault_rate), asyncio.Event()
+        store = Store(self.disk, life)
+        world = World(self.broker.bus(life), "simulated", Auditor(store, life), now=time.time)
+        service, witness = Service(self.config, world, store, stopping), None
+
+        async def stop_politely():
+            nonlocal witness
+            if until:
+                await until
+            else:
+                witness = await self._at_rest(service)
+            stopping.set()
+            await asyncio.sleep(30)
+            raise AssertionError("the daemon did not stop")
+
+        try:
+            await first_of(service.run(), life.over.wait(), stop_politely())
+        except JournalError as error:
+            assert "the write failed" in str(error), error  # noqa: PT017
+        life.over.set()
+        return witness
+
+    async def _at_rest(self, service):
+        for _ in range(2000):
+            await asyncio.sleep(0.1)
+            if service.ready and not self.broker.queue:
+                worker = service.workers["ads"]
+                async with worker.keeper.reading() as ledger:
+                    if not (
+                        worker.inbox or worker.keeper.outbox.messages or ledger.books.unsettled
+                    ):
+                        self.final_position = ledger.books.position
+                        return ledger.engine.epoch.witness()
+        raise AssertionError("the daemon never came to rest")
+
+    async def _produce(self):
+        """The producer never sends again what it has sent, except as a deliberate duplicate."""
+        rng, stream, sent = self.rng, arrivals(60, seed=self.seed), []
+        for number in range(1000):
+            if not stream:
+                return
+            await asyncio.sleep(rng.expovariate(5))
+            topic, chance, qos = "allocator/ads/arrivals", rng.random(), int(rng.random() > 0.1)
+            if chance < 0.08:
+                topic, message = (
+                    "allocator/ads/control",
+                    {"id": f"c{number}", **rng.choice(COMMANDS)},
+                )
+            elif chance < 0.15:
+                message = {"id": f"bad{number}", "offers": {"nobody": 1}}
+            elif chance < 0.25 and sent:
+                message = rng.choice(sent)
+            else:
+                batch = [stream.pop(0) for _ in stream[: rng.choice([1, 1, 4])]]
+                sent.append(message := batch if len(batch) > 1 else batch[0])
+            payload = json.dumps(message).encode()
+            self.promised.update(record["id"] for record in records(payload) if qos)
+            self.broker.queue[number] = topic, payload, qos
+
+    def _on_publish(self, publication):
+        kind = publication.topic.rpartition("/")[2]
+        if kind == "status":
+            return
+        decided = [entry.decoded() for entry in self.entries(Decided)] if kind != "changes" else []
+        for record in records(publication.payload):
+            if kind == "decisions":
+                self._require(record in msgspec.to_builtins(decided), f"uncommitted {record}")
+            elif kind in ("certificate", "epochs"):
+                stored = sum(decision.epoch == record["epoch"] for decision in decided)
+                self._require(record["arrivals"] <= stored, f"uncommitted {record}")
+            if kind != "certificate":
+                key = record.get("id") or record["epoch"]
+                self._require(self.published.setdefault(key, record) == record, f"changed {record}")
+
+    def _on_acknowledge(self, topic, payload, qos):
+        for record in records(payload):
+            self._require(record["id"] in self.published, f"acknowledged early: {record['id']}")
+
+    def _require(self, condition, violation):
+        if not condition:
+            self.violations.append(violation)
+
+    def _check_outcome(self, witness):
+        decisions = [entry.decoded() for entry in self.entries(Decided)]
+        assert [decision.seq for decision in decisions] == [*range(1, len(decisions) + 1)]
+        assert len({decision.id for decision in decisions}) == len(decisions)
+        assert self.promised <= self.published.keys(), "an arrival was lost"
+        assert {decision.id for decision in decisions} <= self.published.keys()
+        finals = [entry.witness for entry in self.entries(Settled)]
+        assert [final.epoch for final in finals][: witness.epoch - 1] == [*range(1, witness.epoch)]
+        assert set(range(1, witness.epoch)) <= self.published.keys()
+        self._check_against_a_replay([*finals, witness])
+
+    def _check_against_a_replay(self, witnesses):
+        engine = Engine("ads", self.entries(Checkpoint)[0].start, keeps_dual=False)
+        checkers = [WitnessChecker(witness) for witness in witnesses]
+        for entry in self.entries(Decided | Commanded):
+            epoch, offers = engine.epoch, {}
+            for checker in checkers:
+                checker.observe(epoch, {})
+            if isinstance(entry, Commanded):
+                assert engine.control(entry.command) == (entry.answer, True)
+            else:
+                assert msgspec.json.encode(engine.arrive(entry.arrival)) == bytes(entry.decision)
+                offers = engine.offers
+            for checker in checkers:
+                checker.observe(epoch, offers)
+        for checker in checkers:
+            checker.observe(engine.epoch, {})
+            checker.finish()
+
+
+@pytest.fixture
+def simulate(monkeypatch, tmp_path):
+    monkeypatch.setattr(upkeep, "SNAPSHOT_EVERY_BLOCKS", 5)
+    monkeypatch.setattr(descent, "_MOST_ROUNDS", 4)
+    monkeypatch.setattr(logging.getLogger("adapters"), "level", logging.ERROR)
+
+    def run(seed):
+        clock, simulation = Clock(), Simulation(seed, tmp_path)
+        with monkeypatch.context() as patch:
+            patch.setattr(time, "monotonic", lambda: clock.now)
+            patch.setattr(time, "time", lambda: clock.now)
+            with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(clock)) as runner:
+                try:
+                    runner.run(simulation.run())
+                except Exception as error:
+                    error.add_note(f"seed {seed}")
+                    raise
+        return simulation
+
+    return run
+
+
+@pytest.mark.timeout(max(180, SEEDS))
+@pytest.mark.parametrize("group", range(GROUPS))
+def test_the_guarantee_holds(simulate, group):
+    simulations = [simulate(seed) for seed in range(group, SEEDS, GROUPS)]
+    assert sum(each.lives for each in simulations) > 3 * len(simulations)
+
+
+def test_a_seed_always_gives_the_same_run(simulate):
+    assert simulate(7).disk.blocks == simulate(7).disk.blocks
+
+
+def acknowledge_before_the_confirmation(monkeypatch):
+    post = mailboxes.Outbox.post
+
+    def hasty(self, position, publications, causes):
+        post(self, position, publications, [])
+        for cause in causes:
+            cause.acknowledge()
+
+    monkeypatch.setattr(mailboxes.Outbox, "post", hasty)
+
+
+def acknowledge_on_receipt(monkeypatch):
+    take = mailboxes.Inbox.take
+
+    async def hasty(self):
+        deliveries = await take(self)
+        for delivery in deliveries:
+            delivery.acknowledge()
+        return deliveries
+
+    monkeypatch.setattr(mailboxes.Inbox, "take", hasty)
+
+
+@pytest.mark.parametrize("plant", [acknowledge_before_the_confirmation, acknowledge_on_receipt])
+def test_a_planted_early_acknowledgement_is_caught(simulate, monkeypatch, plant):
+    plant(monkeypatch)
+    with pytest.raises(AssertionError, match="acknowledged early"):
+        simulate(0)
+
+
+def test_acknowledging_on_receipt_also_shows_as_a_loss(simulate, monkeypatch):
+    acknowledge_on_receipt(monkeypatch)
+    monkeypatch.setattr(Simulation, "_on_acknowledge", lambda *_: None)
+    with pytest.raises(AssertionError, match="an arrival was lost"):
+        list(map(simulate, range(20)))
