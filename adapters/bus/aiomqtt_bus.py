@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import functools
 import logging
+import math
 import os
 import socket
 import time
@@ -49,7 +50,7 @@ class _Connection(Link):
         self._client = _make_client(broker, session, version_5)
         self._sent: dict[int, tuple[Publication, Parcel]] = {}
         self._received: list[Delivery] = []
-        self._received_bytes = self._packets = 0
+        self._received_bytes = 0
         self._arrived = asyncio.Event()
         self._paused = False
         self._has_will = session.will is not None
@@ -96,9 +97,10 @@ class _Connection(Link):
 
     async def subscribe(self, topics: Sequence[str]) -> None:
         try:
-            codes = await self._client.subscribe([(topic, 1) for topic in topics])
+            filters = [(topic, 1) for topic in topics]
+            codes = await self.patiently(self._client.subscribe(filters, timeout=math.inf))
         except aiomqtt.MqttError as error:
-            raise BusError(f"no answer to the subscription: {error}") from None
+            raise BusError(f"cannot subscribe: {error}") from None
         check_granted(topics, [getattr(code, "value", code) for code in codes])
 
     async def receive(self) -> list[Delivery]:
@@ -126,8 +128,8 @@ class _Connection(Link):
         """Many packets a turn, where aiomqtt reads one: what is waiting makes one commit."""
         try:
             for _ in range(_PACKETS_PER_TURN):
-                packets = self._packets
-                if self._paused or self._paho.loop_read() or packets == self._packets:
+                packets = self.packets
+                if self._paused or self._paho.loop_read() or packets == self.packets:
                     break
         except Exception as error:
             self.fail(BusError(f"cannot read from the broker: {error!r}"))
@@ -140,7 +142,7 @@ class _Connection(Link):
             self._paho.ack(packet_id, qos)
 
     def _on_message(self, _: paho.Client, __: Any, message: paho.MQTTMessage) -> None:
-        self._packets += 1
+        self.packets += 1
         payload, properties = bytes(message.payload), message.properties
         acknowledge = functools.partial(self._acknowledge, message.mid, message.qos)
         delivery = Delivery(message.topic, payload, message.retain, time.monotonic(), acknowledge)
@@ -158,7 +160,7 @@ class _Connection(Link):
     def _on_publish(
         self, _: paho.Client, __: Any, packet_id: int, code: ReasonCode, ___: Any
     ) -> None:
-        self._packets += 1
+        self.packets += 1
         self.answered(*self._sent.pop(packet_id), str(code) if code.is_failure else None)
 
     def _on_connect(self, *arguments: Any) -> None:

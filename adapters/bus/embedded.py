@@ -22,7 +22,9 @@ _STOP_SECONDS = 1.0
 _RESTART_DELAY_SECONDS = 0.5
 _LARGEST_PAYLOAD_BYTES = 64 << 20
 # Unacknowledged messages a subscription. The subscriptions of one session share 65,535.
-_PENDING_MESSAGES = 1024
+_PENDING_MESSAGES = 256
+# After a restart NATS waits this long before it sends unacknowledged messages again.
+_REDELIVERY_SECONDS = 5
 
 
 def find_server() -> str:
@@ -128,7 +130,11 @@ class EmbeddedBroker:
                 store_dir: {_quoted(str(self._directory))}
                 sync_interval: {self._sync_interval}
             }}
-            mqtt {{ listen: {_quoted(str(self._listen))}, max_ack_pending: {_PENDING_MESSAGES} }}
+            mqtt {{
+                listen: {_quoted(str(self._listen))}
+                max_ack_pending: {_PENDING_MESSAGES}
+                ack_wait: "{_REDELIVERY_SECONDS}s"
+            }}
             {login + "password: $BROKER_PASSWORD }" if self._broker.password else ""}
         """
 

@@ -4,16 +4,18 @@ import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from adapters.bus.address import Broker
 from adapters.bus.protocol import BusError, Publication, Refused
 from adapters.logs import Throttled
+from adapters.tasks import first_of
 from allocator.errors import quote
 
 log = logging.getLogger(__name__)
+T = TypeVar("T")
 
 NEVER_EXPIRES = 0xFFFFFFFF
 # How many unacknowledged messages an MQTT 5 broker may send, and we may.
@@ -36,6 +38,8 @@ class Link:
         self.max_payload_bytes = broker.max_publish_bytes
         self.failure: asyncio.Future[BusError] = asyncio.get_running_loop().create_future()
         self._patience_seconds = 2 * broker.keepalive_seconds
+        # Counts what the broker has sent, which shows that it is alive.
+        self.packets = 0
         self._window = WINDOW
         self._waiting: deque[tuple[Publication, Parcel]] = deque()
         self._in_flight = 0
@@ -76,6 +80,18 @@ class Link:
         if not parcel.remaining:
             parcel.confirmed()
         self._send_waiting()
+
+    async def patiently(self, answer: Awaitable[T]) -> T:
+        """An answer can be behind a whole backlog, so only silence counts against it."""
+
+        async def silence() -> T:
+            packets = None
+            while packets != self.packets:
+                packets = self.packets
+                await asyncio.sleep(self._patience_seconds)
+            raise BusError(f"the broker gave no answer in {self._patience_seconds} s")
+
+        return await first_of(answer, silence())
 
     def fail(self, error: BusError) -> None:
         if not self.failure.done():

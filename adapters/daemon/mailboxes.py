@@ -64,6 +64,8 @@ class Inbox:
                 self._emptied.clear()
                 await self._emptied.wait()
             deliveries = await connection.receive()
+            # Proof enough, while the answer to the subscription is still behind a backlog.
+            self.subscribed |= len(deliveries) >= _INBOX_MESSAGES // 10
             self._waiting += deliveries
             self._bytes += sum(len(delivery.payload) for delivery in deliveries)
             self._filled.set()

@@ -73,7 +73,12 @@ class LogReader:
         file, headings = self.file, {heading(user) for user in self._users}
         header = find_header(file, lambda cells: header_score(cells, headings))
         is_text = file.suffix == ".txt"
-        if header and not (is_text and header_score(header[2], headings) < 4):
+        if header and is_text:
+            # A list of kinds may well have a comma and the word "id" somewhere.
+            line, delimiter, cells = header
+            if "id" not in map(heading, cells) or (line > 1 and delimiter != "\t"):
+                header = None
+        if header:
             return self._table(table_records(Table(file, header, self._decimal), self._users))
         if is_text:
             return self._kinds()

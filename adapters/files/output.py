@@ -120,7 +120,7 @@ def read_decisions(file: TextFile) -> Iterator[Decision]:
             header = find_header(file, lambda cells: "runner_up_gain" in cells)
             if header is None:
                 raise UsageError(f"{file.name} is not a table of decisions")
-            table = Table(file, header, None)
+            table = Table(file, header, None, trim=False)
             for row in table.rows(numeric=()):
                 line = row.line
                 yield _from_cells(dict(zip(table.header, row.cells, strict=False)), row.fault)

@@ -49,9 +49,14 @@ def find_header(
 
 class Table:
     def __init__(
-        self, file: TextFile, header: tuple[int, str, list[str]], decimal: Mark | None
+        self,
+        file: TextFile,
+        header: tuple[int, str, list[str]],
+        decimal: Mark | None,
+        trim: bool = True,
     ) -> None:
         self.file = file
+        self._trim = _trimmed if trim else list
         self.header_line, self._delimiter, self.header = header
         self.numbers = Numbers(self._delimiter, decimal)
         if any(_SPOILT.search(cell) for cell in self.header):
@@ -93,7 +98,7 @@ class Table:
         while True:
             line = self.header_line + reader.line_num
             try:
-                cells = _trimmed(next(reader))
+                cells = self._trim(next(reader))
             except StopIteration:
                 return
             except csv.Error as error:
@@ -123,7 +128,7 @@ def _reader(lines: Iterable[str], delimiter: str) -> "csv.Reader":  # type: igno
     return csv.reader(padded, delimiter=delimiter, skipinitialspace=True, strict=True)
 
 
-_PADDED_QUOTE = {mark: re.compile(f'" +(?={re.escape(mark)}|$)') for mark in _DELIMITERS}
+_PADDED_QUOTE = {mark: re.compile(f'(?<!")" +(?={re.escape(mark)}|$)') for mark in _DELIMITERS}
 
 
 def _trimmed(cells: list[str]) -> list[str]:

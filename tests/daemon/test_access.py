@@ -28,7 +28,8 @@ def secured(site):
         issued = authority.issue_cert(subject)
         issued.cert_chain_pems[0].write_to_path(site.path / f"{name}.pem")
         issued.private_key_pem.write_to_path(site.path / f"{name}.key")
-    tls = f"cafile {site.path}/ca.pem\ncertfile {site.path}/server.pem\nkeyfile {site.path}/server.key\n"
+    files = {"cafile": "ca.pem", "certfile": "server.pem", "keyfile": "server.key"}
+    tls = "".join(f"{key} {site.path / name}\n" for key, name in files.items())
     websockets = "protocol websockets\nsocket_domain ipv4\n"
     kinds = {
         "tls": tls,

@@ -21,9 +21,10 @@ def test_kill_9_under_load_loses_and_changes_nothing(any_site, mqtt_client):
     site, rng, count = any_site, random.Random(0), 1500
     site.configure(mqtt=f'client = "{mqtt_client}"')
     daemon = site.serve()
-    consumer, producer = site.client(["allocator/ads/decisions"], keep=True), site.client([])
+    consumer = site.client(["allocator/ads/decisions"], keep=True)
     stream = arrivals(count)
     for part in range(5):
+        producer = site.client([])
         # Each part is with the broker before the kill, so that even paho sends nothing again.
         producer.publish_all("allocator/ads/arrivals", stream[300 * part : 300 * part + 150])
         daemon.send(signal.SIGSTOP)
@@ -31,6 +32,7 @@ def test_kill_9_under_load_loses_and_changes_nothing(any_site, mqtt_client):
         daemon.send(signal.SIGCONT)
         time.sleep(rng.uniform(0, 0.03))
         daemon.kill()
+        producer.close()
         daemon.restart()
     wait_for(
         lambda: len(set(consumer.raw("allocator/ads/decisions"))) >= count,

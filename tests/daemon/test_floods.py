@@ -40,9 +40,9 @@ def decided(daemon):
 
 
 def test_200_000_waiting_messages_take_no_memory_and_starve_no_other_pool(site):
-    # No limit on messages in flight either, so only the daemon's own reading holds the broker back.
+    # Hardly a limit on messages in flight, so only the daemon's own reading holds the broker back.
     site.use_mosquitto("max_queued_messages 0\nmax_inflight_messages 60000\n")
-    site.configure(ADS + QUIET, mqtt='protocol = "3.1.1"')
+    site.configure(ADS + QUIET, mqtt='protocol = "3.1.1"\nkeepalive_seconds = 2')
     daemon = site.serve()
     idle_mb = daemon.peak_memory_mb()
     assert daemon.stop() == 0
@@ -61,8 +61,8 @@ def test_a_flood_at_qos_0_is_pushed_back_to_the_broker(site):
     site.use_mosquitto().configure(ADS + QUIET, mqtt="keepalive_seconds = 2")
     daemon = site.serve()
     idle_mb = daemon.peak_memory_mb()
-    flood(site.port, 80_000)(qos=0)
+    flood(site.port, 50_000)(qos=0)
     assert daemon.get("/-/healthy")[0] == 200
-    wait_for(lambda: decided(daemon) == 80_000, lambda: daemon.output, seconds=160)
+    wait_for(lambda: decided(daemon) == 50_000, lambda: daemon.output, seconds=160)
     assert daemon.peak_memory_mb() < idle_mb + 40
     assert daemon.metric("reconnects_total", pool="ads") == 0

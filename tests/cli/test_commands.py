@@ -1,0 +1,82 @@
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.processes import ROOT, need
+
+
+def test_help_and_version_load_none_of_the_machinery(site):
+    result = site.run("--help", env={"PYTHONPROFILEIMPORTTIME": "1"})
+    assert all(name in result.out for name in ("demo", "serve", "replay", "verify", "export"))
+    assert "numpy" not in result.err
+    assert site.run("--version").out.startswith("allocator 0.")
+
+
+def test_init_writes_what_works_and_overwrites_nothing(site):
+    site.run("init", "new folder")
+    config = "new folder/allocator.toml"
+    assert "3 users (1 budget, 1 top_k, 1 coverage)" in site.run("check", config).out
+    assert "10 arrivals" in site.run("replay", config, "new folder/arrivals.jsonl").out
+    assert "exists" in site.run("init", "new folder", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["check", "absent.toml"], "cannot read absent.toml"),
+        (["check", "."], "cannot read ."),
+        (["serve", "bad.toml"], "pools.ads.polcy: unknown key; did you mean 'policy'?"),
+        (["serve", "allocator.toml", "--broker", "localhost"], "mqtt.url"),
+        (["export", "allocator.toml"], "there is no journal"),
+        (["replay", "allocator.toml", "-", "--decisions", "no/such/folder"], "cannot write"),
+        (["replay", "allocator.toml", "-", "--encoding", "klingon"], "unknown encoding"),
+        (["send", "allocator.toml", "-", "--batch", "0"], "--batch"),
+        (["demo", "--scenario", "nope"], "--scenario"),
+    ],
+)
+def test_a_mistake_exits_2_with_its_cause(site, arguments, words):
+    site.write("bad.toml", "[pools.ads]\npolcy = 1")
+    assert words in site.run(*arguments, status=2).err
+
+
+@pytest.mark.parametrize("scenario", ["ads", "wireless", "coverage"])
+def test_the_demo_is_seeded_and_ignores_the_environment(site, scenario):
+    elsewhere = {"ALLOCATOR_STATE_DIRECTORY": "real", "ALLOCATOR_MQTT_URL": "mqtt://127.0.0.1:1"}
+    runs = [
+        site.run("demo", "--scenario", scenario, "--duration", 1, env=elsewhere) for _ in range(2)
+    ]
+    assert f"Pool {scenario}, epoch 1: 300 arrivals" in runs[0].out
+    assert runs[0].out.splitlines()[-5:] == runs[1].out.splitlines()[-5:]
+    assert not (site.path / "real").exists()
+
+
+@pytest.mark.timeout(400)
+def test_installed_from_a_git_url_the_demo_runs_anywhere(tmp_path):
+    """pip builds a wheel on the way, so this covers that too."""
+
+    def run(*command, cwd=tmp_path):
+        return subprocess.run(command, cwd=cwd, check=True, capture_output=True, text=True).stdout
+
+    source, git = tmp_path / "source", need("git")
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "state"))
+    run(git, "init", "-q", cwd=source)
+    run(git, "add", ".", cwd=source)
+    run(
+        git,
+        "-c",
+        "user.name=test",
+        "-c",
+        "user.email=test@example.org",
+        "commit",
+        "-qm",
+        "all",
+        cwd=source,
+    )
+    run(sys.executable, "-m", "venv", "--without-pip", "env")
+    pip = sys.executable, "-m", "pip", "--python", "env/bin/python"
+    run(*pip, "install", "--no-compile", "-c", ROOT / "constraints.txt", f"git+{source.as_uri()}")
+    shutil.rmtree(source)
+    assert "150 arrivals" in run("env/bin/allocator", "demo", "--duration", "0.5")
+    assert "Wrote" in run("env/bin/allocator", "init")

@@ -1,0 +1,75 @@
+import copy
+import json
+
+import pytest
+
+from tests.support.site import arrivals
+
+FILES = "log.jsonl", "--decisions", "decisions.jsonl", "--witness", "witness.json"
+
+
+@pytest.fixture
+def records(site):
+    log = arrivals(400)
+    log[20]["offers"] = {"acme": 0.9, "hooli": 0.8, "globex": 0.001}
+    site.write("log.jsonl", log)
+    site.run("replay", site.config, *FILES)
+    names = "log.jsonl", "decisions.jsonl", "witness.json"
+    return {
+        name: list(map(json.loads, (site.path / name).read_text().splitlines())) for name in names
+    }
+
+
+def test_an_honest_run_verifies_without_the_solver(site, records):
+    site.write("sitecustomize.py", "import allocator.certificate.solver as s\ndel s.Descent\n")
+    sabotaged = {"PYTHONPATH": str(site.path)}
+    assert "all 400 decisions follow" in site.run("verify", site.config, *FILES, env=sabotaged).out
+    with pytest.raises(AssertionError, match="Descent"):
+        site.replay("log.jsonl", env=sabotaged)
+
+
+ALTERATIONS = [
+    (
+        "decisions.jsonl",
+        [30, "user"],
+        "nobody",
+        "decision 31 of pool 'ads', for arrival 'r31', has user",
+    ),
+    ("decisions.jsonl", [30, "gain"], 99.0, "'r31', has gain 99.0"),
+    (
+        "decisions.jsonl",
+        [slice(399, None)],
+        [],
+        "decision 400 of pool 'ads', for 'r400', is missing",
+    ),
+    ("decisions.jsonl", [7], {"id": 1}, "decisions.jsonl, line 8: not a decision"),
+    ("log.jsonl", [30, "offers", "acme"], 50, "for arrival 'r31'"),
+    ("log.jsonl", [20, "offers", "globex"], 0.002, "an offer, kind or meta differs"),
+    ("log.jsonl", [slice(399, None)], [], "for 'r400', has no arrival in the log"),
+    ("witness.json", [0, "certificate", "ratio"], 0.9999, "claims ratio 0.9999"),
+    ("witness.json", [0, "certificate", "upper_bound"], 1.0, "claims upper_bound 1.0"),
+    ("witness.json", [0, "certificate", "bounds", "stepwise"], 0.9, "claims bounds.stepwise"),
+    ("witness.json", [0, "prices", "acme"], 1e-3, "claims ratio"),
+    ("witness.json", [0, "prices", "acme"], 1.5, "the price 1.5 for 'acme' is out of range"),
+    ("witness.json", [0, "prices", "globex"], -1, "out of range"),
+    ("witness.json", [0, "prices", "acme"], {"t": 1}, "does not fit"),
+    ("witness.json", [0, "last_seq"], 401, "which the log does not reach"),
+    ("witness.json", [0, "first_seq"], 2, "claims first_seq 2"),
+]
+
+
+def test_each_alteration_is_named(site, records):
+    for name, (*path, last), value, words in ALTERATIONS:
+        altered = part = copy.deepcopy(records[name])
+        for key in path:
+            part = part[key]
+        part[last] = value
+        site.write(name, altered)
+        assert words in site.run("verify", site.config, *FILES, status=1).err
+        site.write(name, records[name])
+
+
+def test_another_policy_verifies_only_when_named(site, records):
+    site.run("replay", site.config, *FILES, "--policy", "balance")
+    assert "not verified" in site.run("verify", site.config, *FILES, status=1).err
+    assert "Verified" in site.run("verify", site.config, *FILES, "--policy", "balance").out
