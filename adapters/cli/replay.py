@@ -43,7 +43,7 @@ def replay(
     if as_json:
         certificates = {pool: epoch.certificate() for pool, epoch in epochs.items()}
         result = {"pools": certificates, "rejected": router.rejected, "duplicates": run.duplicates}
-        print(msgspec.json.encode(result).decode(), file=out)
+        out.buffer.write(msgspec.json.encode(result) + b"\n")
     else:
         from adapters.cli.summary import print_replay
 

@@ -1,5 +1,6 @@
 """A recorded log in any of its formats, as a stream of inputs and rejections."""
 
+import logging
 import re
 from collections.abc import Collection, Iterator
 from itertools import chain
@@ -11,12 +12,14 @@ from adapters.errors import UsageError
 from adapters.files.encoding import compose
 from adapters.files.json_values import json_values
 from adapters.files.numbers import Mark
-from adapters.files.table import Table, find_header, heading
+from adapters.files.table import Table, find_header, heading, tidy
 from adapters.files.table_logs import Fields, header_score, table_records
 from adapters.files.text import TextFile, Unreadable
 from allocator.decoding import Decoder, LoadFactory, is_control
 from allocator.errors import Rejected, quote
 from allocator.messages import Arrival, Control
+
+log = logging.getLogger(__name__)
 
 Record: TypeAlias = Arrival | Control | Rejected
 
@@ -50,6 +53,9 @@ class LogReader:
         except Unreadable as error:
             self.line = 0
             yield Rejected("unreadable", f"{error}; nothing after that was read")
+        else:
+            if not self._count:
+                log.warning("%s holds no records", self.file.name)
 
     def place(self) -> str:
         return f"{self.file.name}, line {self.line}" if self.line else self.file.name
@@ -120,7 +126,7 @@ class LogReader:
     def _kinds(self) -> Iterator[Record]:
         for line in chain.from_iterable(self.file.line_blocks()):
             self.line += 1
-            if kind := line.decode(errors="surrogateescape").strip():
+            if kind := tidy(line.decode(errors="surrogateescape")):
                 yield self._from_fields({"kind": kind})
 
     def _table(self, records: Iterator[tuple[int, Fields | Rejected]]) -> Iterator[Record]:

@@ -1,6 +1,7 @@
 """The one table reader, for rosters, catalogs, logs and decisions."""
 
 import csv
+import functools
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from allocator.errors import quote
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
 _LOOKAHEAD_CELLS = 100_000
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal):?", re.IGNORECASE)
 _SPOILT = re.compile("[\udc80-\udcff\0]")
 
 
@@ -59,6 +61,8 @@ class Table:
         self._trim = _trimmed if trim else list
         self.header_line, self._delimiter, self.header = header
         self.numbers = Numbers(self._delimiter, decimal)
+        self._remaining = _doubting_a_total(self._rows()) if trim else self._rows()
+        self._unreadable: Unreadable | None = None
         if any(_SPOILT.search(cell) for cell in self.header):
             raise self.error(self.header_line, "the header is not valid text; set `encoding`")
 
@@ -77,17 +81,24 @@ class Table:
         except ValueError as error:
             raise ValueError(f"column {quote(self.header[column])}: {error}") from None
 
-    def rows(self, numeric: Collection[int]) -> Iterator[Row]:
-        """The rows that are not empty. `numeric` columns are read ahead for their decimal mark."""
-        rows = self._rows()
-        ahead: list[Row] = []
+    @functools.cached_property
+    def first_rows(self) -> list[Row]:
+        """Read ahead, to learn what the columns hold."""
+        rows: list[Row] = []
         try:
-            ahead.extend(islice(rows, 1 + _LOOKAHEAD_CELLS // len(self.header)))
-        except Unreadable:
-            yield from ahead
-            raise
-        self.numbers.learn(row.cells[at] for row in ahead if not row.fault for at in numeric)
-        yield from chain(ahead, rows)
+            rows.extend(islice(self._remaining, 1 + _LOOKAHEAD_CELLS // len(self.header)))
+        except Unreadable as error:
+            self._unreadable = error
+        return rows
+
+    def rows(self, numeric: Collection[int]) -> Iterator[Row]:
+        """The rows that are not empty. The `numeric` columns show the decimal mark."""
+        first = self.first_rows
+        self.numbers.learn(row.cells[at] for row in first if not row.fault for at in numeric)
+        yield from first
+        if self._unreadable:
+            raise self._unreadable
+        yield from self._remaining
 
     def _rows(self) -> Iterator[Row]:
         lines = islice(chain.from_iterable(self.file.line_blocks()), self.header_line - 1, None)
@@ -104,7 +115,7 @@ class Table:
             except csv.Error as error:
                 yield Row(line, [""] * width, _explain(error, self.file))
                 continue
-            if any(cells) and cells != self.header:
+            if any(cells) and cells != self.header and cells != ["```"]:
                 fault = self._fault(line, cells, unnamed)
                 yield Row(line, cells + [""] * (width - len(cells)), fault)
 
@@ -132,7 +143,25 @@ _PADDED_QUOTE = {mark: re.compile(f'(?<!")" +(?={re.escape(mark)}|$)') for mark 
 
 
 def _trimmed(cells: list[str]) -> list[str]:
-    return [cell.strip() for cell in cells]
+    return [tidy(cell) for cell in cells]
+
+
+def tidy(cell: str) -> str:
+    """A no-break space looks like any other, and comes with text pasted from a page."""
+    return cell.strip().replace("\u00a0", " ")
+
+
+def _doubting_a_total(rows: Iterator[Row]) -> Iterator[Row]:
+    suspect = None
+    for row in rows:
+        if suspect:
+            yield suspect
+        suspect = row if _TOTAL.fullmatch(next(filter(None, row.cells), "")) else None
+        if not suspect:
+            yield row
+    if suspect:
+        fault = "the last row looks like a sum; remove it, or move it up if it is not one"
+        yield Row(suspect.line, suspect.cells, fault)
 
 
 def _explain(error: csv.Error, file: TextFile) -> str:

@@ -44,6 +44,7 @@ FORMATS = {
         'Bids, March,,\n,,,\n, Id , RENÉ ,"acme, inc." ,\n'
         ',r1, $0.70 ,"1234.5",\n,,,,\n,café,2,,\n\n,r3,,0.25,\n'
     ),
+    "notes.csv": f"```csv\n{WIDE}```\n".replace('Inc."', 'Inc.",Remarks').replace(".25", ".25,ok"),
     "excel.csv": "sep=;\nid;René;Acme, Inc.\nr1;0,7;1\u00a0234,5 €\ncafé;2\nr3;;0,25\n",
 }
 SAVINGS = {
@@ -90,7 +91,7 @@ def test_kinds_topics_and_missing_ids(read):
         ("2", "id, please"),
         ("3", "[sic] a"),
     ]
-    assert read("k.csv", "kind\nshoes\n") == [("1", "shoes")]
+    assert read("k.csv", "kind\nred\u00a0shoes\n") == [("1", "red shoes")]
     assert read("t.csv", "id,user,offer,topic\n7,a,1,x\n7,a,2,y\n") == [
         ("7", {"a": {"x": 1, "y": 2}})
     ]
@@ -121,6 +122,7 @@ def test_other_code_pages_are_detected_or_declared(read):
             "line 3: the row has a value in a column with no heading",
         ),
         ("a.csv", "id,a\n1,2\n2,n/a\n3,4\n", "line 3: column 'a': 'n/a' is not a number"),
+        ("a.csv", "id,a\nTotal,2\n2,3\nTotal,5\n", "line 4: the last row looks like a sum"),
         ("a.csv", "id,a,b\n1,2,3\n2,3,4\n3,4", "line 4: the file is cut off in its last line"),
         ("a.csv", 'id,a\n1,2\n2,3\n"3,4\n4,5\n', "line 4: a quote opens here and never closes"),
         (
@@ -152,7 +154,7 @@ def test_other_code_pages_are_detected_or_declared(read):
         ("a.json", f"[{LINES[0]},\n7,\n{LINES[1]}]", "line 2: expected a JSON object"),
         (
             "a.gz",
-            gzip.compress(f"{LINES[0]}\n{LINES[1]}\n".encode())[:-6],
+            gzip.compress(f"{LINES[0]}\n{LINES[1]}\n".encode(), mtime=0)[:-6],
             "compressed file is cut off",
         ),
     ],

@@ -1,0 +1,93 @@
+"""The documentation's examples run, and its links lead somewhere."""
+
+import doctest
+import re
+import shlex
+import subprocess
+
+import msgspec
+import pytest
+
+from adapters.config import schema
+from tests.support.processes import ALLOCATOR, ROOT, need, wait_for
+from tests.support.site import fetch
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "pycon")], ids=lambda page: page.name
+)
+def test_python_examples(page):
+    failed, attempted = doctest.testfile(str(page), module_relative=False, encoding="utf-8")
+    assert (failed, attempted > 0) == (0, True)
+
+
+def test_the_readme_session(site):
+    """Each line shown under a command must appear in its output. Only the ports differ."""
+    ports = {
+        "ALLOCATOR_MQTT_LISTEN": f"127.0.0.1:{site.port}",
+        "ALLOCATOR_HTTP_LISTEN": f"127.0.0.1:{site.http_port}",
+    }
+    site.config.unlink()
+    waiting = []
+    for step in "".join(blocks(ROOT / "README.md", "console")).split("$ ")[1:]:
+        line, *shown = step.splitlines()
+        program, *arguments = shlex.split(line.removesuffix("&"))
+        command = (
+            [ALLOCATOR]
+            if program == "allocator"
+            else [need(program), "-h", "127.0.0.1", "-p", site.port]
+        )
+        if program == "mosquitto_sub":
+            command = [need("stdbuf"), "-oL", *command, "-d"]
+        process = site.spawn([*command, *arguments], env=ports)
+        if program == "mosquitto_sub":
+            process.wait_for_output("Subscribed")
+        if "serve" in arguments:
+            wait_for(lambda: fetch(f"http://127.0.0.1:{site.http_port}/-/ready")[0] == 200)
+        elif not line.endswith("&"):
+            assert process.wait() == 0, process.output
+        waiting += [(process, text) for text in shown]
+    assert len(waiting) >= 5
+    for process, text in waiting:
+        process.wait_for_output(text)
+
+
+def test_configurations_are_valid(site):
+    site.write("bidders.csv", "Advertiser,Keyword,Bid Value,Budget\nacme,shoes,0.5,10\n")
+    site.write("mine.py", "def Saturating(held, cap): return min(cap, sum(held))\n")
+    examples = [block for page in PAGES for block in blocks(page, "toml") if "[pools." in block]
+    assert len(examples) >= 4
+    for example in examples:
+        site.run("check", site.write("example.toml", example))
+
+
+def test_every_key_and_command_is_documented():
+    text = "".join(page.read_text() for page in PAGES)
+    sections = [
+        f.type for f in msgspec.structs.fields(schema.File) if isinstance(f.default, msgspec.Struct)
+    ]
+    keys = [key for section in [*sections, schema.Pool] for key in section.__struct_fields__]
+    assert [key for key in keys if not re.search(rf"`(\w+\.)?{key}`", text)] == []
+    listing = subprocess.run([ALLOCATOR, "--help"], capture_output=True, text=True).stdout
+    commands = re.findall(r"^  (\w+)", listing.split("Commands:")[1], re.MULTILINE)
+    assert len(commands) >= 8
+    assert [name for name in commands if f"| `{name} " not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
+            ], link
