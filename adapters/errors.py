@@ -1,5 +1,7 @@
 """Errors that end a command with a message and no traceback, split by whose fault they are."""
 
+import importlib.util
+
 
 class UsageError(Exception):
     """Bad usage or configuration: exit status 2."""
@@ -7,6 +9,11 @@ class UsageError(Exception):
 
 class Failure(Exception):
     """The work could not go on: exit status 1."""
+
+
+def require_extra(module: str, extra: str, wanted_by: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        raise UsageError(f"{wanted_by} needs {module}: from a clone, pip install '.[{extra}]'")
 
 
 def explain(error: OSError) -> str:

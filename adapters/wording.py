@@ -6,6 +6,12 @@ from msgspec.structs import asdict
 
 from allocator.messages import Certificate
 
+POLICY_KNOWS = {"greedy": "the past", "balance": "the past", "greedy_m": "the whole log"}
+
+
+def title(certificate: Certificate) -> str:
+    return f"Pool {certificate.pool}, epoch {certificate.epoch}: {certificate.arrivals:,} arrivals"
+
 
 def ratio(value: float | None) -> str:
     return "-" if value is None else f"{math.floor(value * 1e4 + 1e-9) / 1e4:.4f}"

@@ -2,6 +2,8 @@
 
 from allocator.errors import Rejected
 from allocator.messages import Certificate, Decision, Witness
+from allocator.offline.greedy import Selection, select
+from allocator.offline.matroids import Graphic, Partition, Uniform
 from allocator.pool import Pool
 from allocator.valuations.base import Valuation
 from allocator.valuations.budget import Budget
@@ -21,15 +23,20 @@ __all__ = [
     "Coverage",
     "Custom",
     "Decision",
+    "Graphic",
     "Linear",
     "Log",
+    "Partition",
     "Pool",
     "Power",
     "Reach",
     "Rejected",
+    "Selection",
     "TopK",
+    "Uniform",
     "Valuation",
     "Waterfilling",
     "Witness",
     "check_valuation",
+    "select",
 ]

@@ -3,6 +3,7 @@ import os
 
 import pytest
 
+from tests.support.processes import need
 from tests.support.site import Site
 
 
@@ -40,3 +41,15 @@ def any_site(site, request):
 @pytest.fixture(params=["aiomqtt"])
 def mqtt_client(request):
     return request.param
+
+
+@pytest.fixture
+def browser():
+    chromium = need("chromium")
+    from playwright.sync_api import sync_playwright
+
+    quiet = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
+    with sync_playwright() as playwright:
+        launched = playwright.chromium.launch(executable_path=chromium, args=quiet)
+        yield launched
+        launched.close()

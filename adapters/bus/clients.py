@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import importlib
-import importlib.util
 import logging
 import random
 import time
@@ -12,7 +11,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from adapters.bus.address import Broker
 from adapters.bus.link import UnsupportedProtocol
 from adapters.bus.protocol import Bus, BusError, Connection, Refused, Session
-from adapters.errors import UsageError
+from adapters.errors import require_extra
 from adapters.tasks import first_of
 
 log = logging.getLogger(__name__)
@@ -24,8 +23,7 @@ _REMINDER_SECONDS = 30.0
 
 
 def check_client(client: str) -> None:
-    if importlib.util.find_spec(client) is None:
-        raise UsageError(f"mqtt.client: {client} is not installed; install the extra [fast]")
+    require_extra(client, "fast", "mqtt.client")
 
 
 def mqtt_bus(broker: Broker, client: str) -> Bus:

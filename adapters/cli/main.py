@@ -200,6 +200,69 @@ def verify(
     verify(config, LogSource(log, pool, encoding, decimal, reconfigure), decisions, witness, policy)
 
 
+@app.command()
+def solve(
+    config: ConfigFile,
+    log: LogFile,
+    exact: Annotated[bool, Option("--exact", help="The true optimum, not GREEDY-M.")] = False,
+    time_limit: Annotated[
+        float, Option(metavar="SECONDS", min=0, help="For --exact, on each epoch.")
+    ] = 300,
+    decisions: DecisionsOut = None,
+    pool: OnePool = None,
+    as_json: Json = False,
+    reconfigure: Reconfigure = False,
+    encoding: Encoding = None,
+    decimal: DecimalMark = None,
+) -> None:
+    """Allocate a log with hindsight: GREEDY-M, or the true optimum."""
+    from adapters.cli.inputs import LogSource
+    from adapters.cli.solve import solve
+
+    source = LogSource(log, pool, encoding, decimal, reconfigure)
+    raise typer.Exit(solve(config, source, time_limit if exact else None, decisions, as_json))
+
+
+@app.command()
+def compare(
+    config: ConfigFile,
+    log: LogFile,
+    html: Annotated[Path | None, Option(metavar="FILE", help="Write a report with charts.")] = None,
+    pool: OnePool = None,
+    as_json: Json = False,
+    reconfigure: Reconfigure = False,
+    encoding: Encoding = None,
+    decimal: DecimalMark = None,
+) -> None:
+    """Run every policy on one log, against the bound on the optimum."""
+    from adapters.cli.compare import compare
+    from adapters.cli.inputs import LogSource
+
+    raise typer.Exit(
+        compare(config, LogSource(log, pool, encoding, decimal, reconfigure), html, as_json)
+    )
+
+
+@app.command()
+def select(
+    items: Annotated[Path, Argument(metavar="ITEMS", help="A table: id, then a column a topic.")],
+    k: Annotated[
+        int | None, Option("--k", metavar="K", min=0, help="At most so many items.")
+    ] = None,
+    group: Annotated[str | None, Option(metavar="COLUMN", help="Each item's group.")] = None,
+    per_group: Annotated[
+        int | None, Option(metavar="N", min=0, help="At most so many from a group. Default: 1.")
+    ] = None,
+    as_json: Json = False,
+    encoding: Encoding = None,
+    decimal: DecimalMark = None,
+) -> None:
+    """Pick the items that cover the topics best, by GREEDY under a matroid."""
+    from adapters.cli.select import select
+
+    select(items, k, group, per_group, as_json, encoding, decimal)
+
+
 def main() -> None:
     # NumPy's linear algebra is never used, and starting its threads slows every command.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

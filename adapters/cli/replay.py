@@ -2,14 +2,19 @@
 
 import contextlib
 import gc
-import sys
 from pathlib import Path
 
 import msgspec
 
 from adapters.cli.inputs import LogSource, policies, progress
 from adapters.config.load import load_config
-from adapters.files.output import open_output, refuse_overwriting, writing_decisions
+from adapters.files.output import (
+    open_output,
+    print_json,
+    refuse_overwriting,
+    summary_stream,
+    writing_decisions,
+)
 from adapters.replay.driver import Replay
 from adapters.replay.recorder import Recorder
 
@@ -38,12 +43,11 @@ def replay(
             witness_file.write(
                 msgspec.json.Encoder().encode_lines(e.witness() for e in epochs.values())
             )
-    # Where standard output carries a file, the summary must not get into it.
-    out = sys.stderr if Path("-") in (decisions, witness) else sys.stdout
+    out = summary_stream(decisions, witness)
     if as_json:
         certificates = {pool: epoch.certificate() for pool, epoch in epochs.items()}
         result = {"pools": certificates, "rejected": router.rejected, "duplicates": run.duplicates}
-        out.buffer.write(msgspec.json.encode(result) + b"\n")
+        print_json(out, result)
     else:
         from adapters.cli.summary import print_replay
 

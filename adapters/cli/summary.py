@@ -47,8 +47,9 @@ def describe(certificate: Certificate) -> RenderableType:
     facts.add_row("welfare", wording.amount(certificate.welfare))
     facts.add_row("certified ratio", Text(wording.ratio(certificate.ratio), "bold green"))
     facts.add_row("bounds", bounds or "-")
-    title = f"Pool {certificate.pool}, epoch {certificate.epoch}: {certificate.arrivals:,} arrivals"
-    return Group(Text(title, "bold"), facts, Text(wording.meaning(certificate)))
+    return Group(
+        Text(wording.title(certificate), "bold"), facts, Text(wording.meaning(certificate))
+    )
 
 
 def print_replay(
@@ -61,7 +62,11 @@ def print_replay(
             screen.print("", _users(epoch, tape), "", sep="\n")
     if any(epoch.valuations for epoch, _ in pools):
         screen.print(_PRICES)
-    screen.print(f"{rejected:,} rejected, {duplicates:,} duplicate(s).")
+    screen.print(counts(rejected, duplicates))
+
+
+def counts(rejected: int, duplicates: int) -> str:
+    return f"{rejected:,} rejected, {duplicates:,} duplicate(s)."
 
 
 def _users(epoch: Epoch, tape: Tape) -> RenderableType:

@@ -7,7 +7,7 @@ import json
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TextIO
 
 import msgspec
 
@@ -53,6 +53,16 @@ def open_output(path: Path) -> Iterator[BinaryIO]:
         raise
     except OSError as error:
         raise Failure(f"cannot write {path}: {explain(error)}") from None
+
+
+def summary_stream(*outputs: Path | None) -> TextIO:
+    """Where standard output carries a file, the summary must not get into it."""
+    return sys.stderr if Path("-") in outputs else sys.stdout
+
+
+def print_json(out: TextIO, result: object) -> None:
+    """As UTF-8, whatever the locale."""
+    out.buffer.write(msgspec.json.encode(result) + b"\n")
 
 
 def as_read_back(line: bytes) -> bytes:

@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import logging
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
@@ -12,6 +13,9 @@ from adapters.files.numbers import Mark, Numbers
 from adapters.files.text import TextFile, Unreadable
 from allocator.errors import quote
 
+log = logging.getLogger(__name__)
+
+_NUMBER_LIKE = re.compile(r"\W*\d[\d\W]*([eE][+-]?\d+)?")
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
 _LOOKAHEAD_CELLS = 100_000
@@ -90,6 +94,15 @@ class Table:
         except Unreadable as error:
             self._unreadable = error
         return rows
+
+    def leaves_out(self, column: int) -> bool:
+        """Whether a column holds remarks and not numbers, in which case a warning says so."""
+        cells = [row.cells[column] for row in self.first_rows if row.cells[column]]
+        if not cells or any(map(_NUMBER_LIKE.fullmatch, cells)):
+            return False
+        name = quote(self.header[column])
+        log.warning("%s: column %s holds no numbers and is left out", self.file.name, name)
+        return True
 
     def rows(self, numeric: Collection[int]) -> Iterator[Row]:
         """The rows that are not empty. The `numeric` columns show the decimal mark."""

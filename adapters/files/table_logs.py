@@ -1,7 +1,5 @@
 """Arrivals from a wide table (a column a user) or a long one (a row an offer)."""
 
-import logging
-import re
 from collections.abc import Collection, Iterator
 from itertools import groupby
 from typing import Any
@@ -9,9 +7,6 @@ from typing import Any
 from adapters.files.table import Row, Table, heading
 from allocator.errors import Rejected, quote
 
-log = logging.getLogger(__name__)
-
-_NUMBER_LIKE = re.compile(r"\W*\d[\d\W]*([eE][+-]?\d+)?")
 Fields = dict[str, Any]
 _OWN_COLUMNS = ("id", "kind", "pool")
 
@@ -44,18 +39,11 @@ def _user_columns(table: Table, taken: Collection[int], users: Collection[str]) 
     for at, cell in enumerate(table.header):
         if cell and at not in taken:
             user = cell if cell in users else by_heading.get(heading(cell)) or cell
-            if user not in users and _holds_only_words(table, at):
-                log.warning(
-                    "%s: column %s holds no numbers and is left out", table.file.name, quote(cell)
-                )
-            elif columns.setdefault(user, at) != at:
+            if user not in users and table.leaves_out(at):
+                continue
+            if columns.setdefault(user, at) != at:
                 raise table.error(table.header_line, f"there are two columns for {quote(user)}")
     return {at: user for user, at in columns.items()}
-
-
-def _holds_only_words(table: Table, column: int) -> bool:
-    cells = [row.cells[column] for row in table.first_rows if row.cells[column]]
-    return bool(cells) and not any(map(_NUMBER_LIKE.fullmatch, cells))
 
 
 def _own_fields(row: Row, own: dict[str, int]) -> Fields:

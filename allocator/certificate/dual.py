@@ -80,6 +80,18 @@ def shares(columns: Columns, table: Table, price: Floats, custom: CustomPrices) 
     return result
 
 
+def offer_shares(
+    valuations: Mapping[str, Valuation], prices: Mapping[str, Price], arrivals: list[Offers]
+) -> list[dict[str, float]]:
+    """For each arrival, the share of each of its offers."""
+    columns = Columns(valuations)
+    table = columns.tabulate(arrivals)
+    price = np.array([price_of(prices, user, topic) for user, topic in columns.keys])
+    per_entry = shares(columns, table, price, CustomPrices(valuations, prices))
+    each = iter(table.per_offer(per_entry).tolist())
+    return [{user: next(each) for user in offers} for offers in arrivals]
+
+
 class DualBound:
     """The bound under fixed prices. Each arrival adds one term, so it is valid at every instant."""
 

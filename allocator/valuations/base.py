@@ -44,6 +44,10 @@ class Account(Struct, Generic[OfferT], array_like=True, gc=False):
         """The curvature over everything seen, and over `including` if given."""
         raise NotImplementedError
 
+    def saturation(self) -> float | None:
+        """From 0 for empty to 1 for full; None where there is no natural measure."""
+        return None
+
     def dump(self) -> bytes:
         return msgspec.msgpack.encode(self)
 

@@ -38,6 +38,9 @@ class BudgetAccount(SumAccount, gc=False):
         # A user with no budget values nothing, which is linear.
         return super().curvature(including) if self.budget else 0.0
 
+    def saturation(self) -> float:
+        return max(0.0, 1.0 - self.left / self.budget) if self.budget else 1.0
+
     def marginal(self, base: float, offer: float) -> float:
         return min(offer, self._left_after(base) if base else self.budget)
 

@@ -16,6 +16,9 @@ class LinearAccount(Account[float], gc=False):
     def curvature(self, including: float | None = None) -> float:
         return 0.0
 
+    def saturation(self) -> float:
+        return 0.0
+
 
 class LinearMajorant(Majorant):
     """Exact without a price."""

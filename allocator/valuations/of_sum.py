@@ -31,6 +31,13 @@ class SumAccount(Account[float], kw_only=True, gc=False):
             self.others_seen.add(offer)
         return True
 
+    def saturation(self) -> float:
+        """How much of its worth alone the smallest offer seen would lose on top of the holdings."""
+        if not (held := self.held.value()):
+            return 0.0
+        smallest = self.smallest_seen
+        return max(0.0, 1.0 - self.marginal(held, smallest) / self.marginal(0.0, smallest))
+
     def curvature(self, including: float | None = None) -> float:
         smallest, others = self.smallest_seen, self.others_seen.value()
         if smallest == math.inf:

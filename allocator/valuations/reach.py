@@ -53,6 +53,14 @@ class ReachAccount(Account[Topics], gc=False):
     def curvature(self, including: Topics | None = None) -> float:
         return self.known_curvature if including is None else self._effect(including)[1]
 
+    def saturation(self) -> float:
+        """The mean chance of a hit, over the topics held."""
+        return (
+            1.0 - sum(miss.high for miss in self.misses.values()) / len(self.misses)
+            if self.misses
+            else 0.0
+        )
+
     def _effect(self, offer: Topics) -> tuple[dict[str, _Seen], float]:
         changed, curvature = {}, self.known_curvature
         for topic, chance in offer.items():

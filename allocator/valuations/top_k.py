@@ -66,6 +66,9 @@ class TopKAccount(Account[float], gc=False):
     def curvature(self, including: float | None = None) -> float:
         return float(self.seen + (including is not None) > self.k)
 
+    def saturation(self) -> float:
+        return len(self.heap) / self.k
+
     def _rank(self, offer: float, copies: int) -> None:
         self.ranked = treap.add(self.ranked, offer, copies, self._weigh)
 

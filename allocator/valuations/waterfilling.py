@@ -74,6 +74,13 @@ class WaterfillingAccount(Account[float], gc=False):
         last = _added_rate(seen.noise, (self.power - seen.power) / others, others)
         return min(1.0, max(0.0, 1.0 - last / math.log1p(self.power / seen.noise)))
 
+    def saturation(self) -> float:
+        """How much of its worth alone one more channel like the weakest in use would lose."""
+        if self.active is None:
+            return 0.0
+        noise = self.active.whole.noise
+        return max(0.0, 1.0 - self._pour(noise)[0] / math.log1p(self.power / noise))
+
     def _seen_with(self, offer: float) -> _Channels:
         new, seen = _Channels(1.0 / offer, 1), self.seen
         if seen is None:

@@ -5,7 +5,9 @@ import gzip
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.sparse.csgraph import shortest_path
 
 from allocator import Budget, TopK, Waterfilling
 
@@ -55,3 +57,13 @@ columns = {{ user = "Advertiser", budget = "Budget" }}
 file = "{bidders}"
 columns = {{ user = "Advertiser", kind = "Keyword", offer = "Bid Value" }}
 """
+
+
+def pmed(number):
+    """Each vertex's distance to every other, and the number of medians."""
+    header, *edges = (folder("pmed") / f"pmed{number}.txt").read_text().strip().splitlines()
+    count, _, medians = map(int, header.split())
+    lengths = np.zeros((count, count))
+    for one, other, cost in (map(int, edge.split()) for edge in edges):
+        lengths[one - 1, other - 1] = lengths[other - 1, one - 1] = cost
+    return shortest_path(lengths), medians

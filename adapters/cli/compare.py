@@ -1,0 +1,63 @@
+"""`allocator compare`."""
+
+import contextlib
+from pathlib import Path
+from typing import TextIO
+
+from adapters import wording
+from adapters.cli import summary
+from adapters.cli.inputs import LogSource, progress
+from adapters.cli.solve import with_greedy_m
+from adapters.config.load import load_config
+from adapters.errors import require_extra
+from adapters.files.output import open_output, print_json, refuse_overwriting, summary_stream
+from adapters.replay.driver import Replay
+from adapters.replay.problems import Problems
+from allocator.offline.comparison import Comparison, compare_with
+
+
+def compare(config_file: Path, source: LogSource, html: Path | None, as_json: bool) -> int:
+    if html:
+        require_extra("matplotlib", "report", "--html")
+    config = load_config(config_file)
+    refuse_overwriting([html], [source.path, *config.inputs()])
+    with source.open(config, "Reading") as router:
+        problems = Problems()
+        epochs = Replay(config, router, problems, {}, source.reconfigure).run()
+    with open_output(html) if html else contextlib.nullcontext() as report:
+        comparisons = []
+        for problem in map(problems.last, epochs.values()):
+            hindsight = with_greedy_m(problem)
+            with progress("Comparing", lambda: (0, None)):
+                comparisons.append(compare_with(problem, hindsight, with_history=bool(html)))
+        if report:
+            from adapters.report.page import render
+
+            report.write(render(source.path.name, comparisons).encode(errors="replace"))
+    out = summary_stream(html)
+    if as_json:
+        pools = {
+            c.pool: {"upper_bound": c.upper_bound, "policies": c.certificates} for c in comparisons
+        }
+        print_json(out, {"pools": pools})
+    else:
+        for comparison in comparisons:
+            _print(out, comparison)
+    return 1 if router.rejected else 0
+
+
+def _print(out: TextIO, comparison: Comparison) -> None:
+    screen, grid = (
+        summary.console(out),
+        summary.table("policy", "knows", "welfare", "certified ratio", text_columns=2),
+    )
+    for policy, certificate in comparison.certificates.items():
+        knows = wording.POLICY_KNOWS[policy]
+        grid.add_row(
+            policy, knows, wording.amount(certificate.welfare), wording.ratio(certificate.ratio)
+        )
+    screen.print(wording.title(comparison.certificates["greedy"]), style="bold")
+    screen.print(grid)
+    screen.print(
+        f"No allocation is worth more than {wording.amount(comparison.upper_bound, up=True)}.\n"
+    )

@@ -1,0 +1,59 @@
+"""`allocator select`."""
+
+import sys
+from pathlib import Path
+
+from adapters import wording
+from adapters.cli import summary
+from adapters.cli.inputs import decimal_mark, open_text
+from adapters.errors import UsageError
+from adapters.files.items import read_items
+from adapters.files.output import print_json
+from adapters.logs import printable
+from allocator import Partition, Selection, Uniform
+from allocator import select as greedy
+from allocator.limits import Limits
+
+
+def select(
+    path: Path,
+    k: int | None,
+    group: str | None,
+    per_group: int | None,
+    as_json: bool,
+    encoding: str | None,
+    decimal: str | None,
+) -> None:
+    if k is None and group is None:
+        raise UsageError("say how many to select: --k K, --group COLUMN --per-group N, or both")
+    if per_group is not None and group is None:
+        raise UsageError("--per-group needs --group")
+    with open_text(path, Limits(), encoding) as file:
+        items = read_items(file, group, decimal_mark(decimal))
+    partition = Partition(items.groups, 1 if per_group is None else per_group, k)
+    chosen = greedy(items.matrix, partition if group else Uniform(k or 0))
+    ids = [items.ids[item] for item in chosen.selected]
+    if as_json:
+        fields = {
+            name: getattr(chosen, name) for name in ("value", "ratio", "upper_bound", "bounds")
+        }
+        print_json(sys.stdout, {"selected": ids, **fields})
+    else:
+        _print(chosen, ids, len(items.ids))
+
+
+def _print(chosen: Selection, ids: list[str], count: int) -> None:
+    screen, grid = summary.console(sys.stdout), summary.table("id", "gain", "discriminant")
+    for id, gain, discriminant in zip(ids, chosen.gains, chosen.discriminants, strict=True):
+        grid.add_row(
+            printable(id), wording.amount(gain), f"{discriminant:.3g}" if discriminant else "-"
+        )
+    screen.print(
+        f"Selected {len(ids):,} of {count:,} items, worth {wording.amount(chosen.value)}",
+        style="bold",
+    )
+    screen.print(grid)
+    screen.print(
+        f"That is at least {wording.percent(chosen.ratio)} of the best selection: "
+        f"none is worth more than {wording.amount(chosen.upper_bound, up=True)}."
+    )

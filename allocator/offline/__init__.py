@@ -1,0 +1,1 @@
+"""The algorithms that see every item or arrival beforehand."""

@@ -1,0 +1,49 @@
+"""Every policy on one problem, against one bound on its optimum."""
+
+import math
+from dataclasses import dataclass
+
+from allocator.certificate.dual import with_dual
+from allocator.certificate.solver import solve
+from allocator.certificate.tape import Tape
+from allocator.messages import Certificate
+from allocator.offline.problem import Outcome, Problem, run_online
+
+_HISTORY_POINTS = 24
+# Smaller than for the final bound: these points only draw a line.
+_HISTORY_SAMPLE_ENTRIES = 30_000
+
+
+@dataclass
+class Comparison:
+    pool: str
+    upper_bound: float | None
+    outcomes: dict[str, Outcome]
+    certificates: dict[str, Certificate]
+    # Of the greedy policy, at even steps through the stream.
+    history: list[Certificate]
+
+
+def compare_with(problem: Problem, greedy_m: Outcome, *, with_history: bool) -> Comparison:
+    history: list[Certificate] = []
+    tape, step = Tape(problem.users), math.ceil(len(problem.offers) / _HISTORY_POINTS)
+
+    def note(outcome: Outcome) -> None:
+        index, user = outcome.picks[-1]
+        tape.add(problem.offers[index], user)
+        if with_history and index % step == 0 and index + 1 < len(problem.offers):
+            bound = solve(tape, _HISTORY_SAMPLE_ENTRIES).upper_bound
+            history.append(with_dual(outcome.epoch.certificate(), bound))
+
+    outcomes = {
+        "greedy": run_online(problem, "greedy", note),
+        "balance": run_online(problem, "balance"),
+        "greedy_m": greedy_m,
+    }
+    dual = solve(tape).upper_bound
+    certificates = {
+        name: with_dual(each.epoch.certificate(), dual) for name, each in outcomes.items()
+    }
+    bounds = [each.upper_bound for each in certificates.values() if each.upper_bound is not None]
+    history.append(certificates["greedy"])
+    return Comparison(problem.pool, min(bounds, default=None), outcomes, certificates, history)

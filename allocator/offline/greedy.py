@@ -1,0 +1,187 @@
+"""GREEDY under a matroid: Algorithm 1 of Rajaraman and Vaze (arXiv 1810.12861), with its bounds.
+
+Gains only fall, so an old one is an upper bound, and most need no refresh. The two best are always
+refreshed, since the discriminant is their ratio.
+"""
+
+import heapq
+import math
+from collections.abc import Callable
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import ArrayLike
+
+from allocator.offline.matroids import Growing, Matroid, grower
+from allocator.offline.objectives import FunctionObjective, MatrixObjective, Objective
+from allocator.valuations.base import Floats
+
+# The bound from gains is tried at each of the first steps, and then ever more rarely.
+_STEPS_ALWAYS_TRIED = 100
+
+
+class SelectionBounds(Struct, frozen=True):
+    """Proven lower bounds on value / optimum: Theorems 6, 7 and 9, and the one from gains."""
+
+    half: float
+    curvature: float
+    discriminant: float
+    gains: float
+
+
+class Selection(Struct, frozen=True):
+    """`selected`, `gains` and `discriminants` go step by step. None is an infinite discriminant.
+
+    `forced_from` is the paper's i_0: the step, counting from 1, from which no choice was left.
+    """
+
+    selected: list[int]
+    value: float
+    ratio: float
+    upper_bound: float
+    bounds: SelectionBounds
+    gains: list[float]
+    discriminants: list[float | None]
+    forced_from: int
+    curvature: float
+
+
+def select(
+    objective: ArrayLike | Callable[[list[int]], float],
+    matroid: Matroid,
+    *,
+    count: int | None = None,
+    lazy: bool = True,
+) -> Selection:
+    """Pick items greedily, ties to the earliest, and bound how far that is from the best.
+
+    `objective` is a matrix with a row for each item, where a set is worth the sum of its columns'
+    maxima. Or it is a monotone submodular function of a list of item numbers below `count`.
+
+    >>> from allocator import Uniform
+    >>> chosen = select([[3, 0, 0], [2, 2, 0], [0, 0, 2]], Uniform(2))
+    >>> chosen.selected, chosen.value
+    ([1, 2], 6.0)
+    """
+    function: Objective
+    if not callable(objective):
+        function = MatrixObjective(objective)
+    elif count is None:
+        raise ValueError("a function needs `count`, the number of items")
+    else:
+        function = FunctionObjective(objective, count)
+    return _Run(function, grower(matroid, function.count), lazy).finish()
+
+
+class _Run:
+    def __init__(self, objective: Objective, empty: Callable[[], Growing], lazy: bool) -> None:
+        self._objective, self._empty, self._lazy = objective, empty, lazy
+        self._chosen = empty()
+        self._alone = objective.gains(list(range(objective.count)))
+        # An upper bound on each item's gain, and the step at which it was exact.
+        self._known = self._alone.copy()
+        self._heap = [(-gain, item, 0) for item, gain in enumerate(self._alone.tolist())]
+        heapq.heapify(self._heap)
+        self._selected: list[int] = []
+        self._gains: list[float] = []
+        self._runner_up_gains: list[float] = []
+
+    def finish(self) -> Selection:
+        upper_bound, next_try = math.inf, 0
+        while best := self._best():
+            second = self._best()
+            if (step := len(self._selected)) >= next_try:
+                upper_bound = min(upper_bound, self._bound_from_gains())
+                next_try = step + 1 + step // _STEPS_ALWAYS_TRIED * (step // 20)
+            self._take(best[1], -best[0], -second[0] if second else 0.0)
+            if second:
+                heapq.heappush(self._heap, second)
+        self._refresh(np.flatnonzero(self._known).tolist())
+        return self._certify(min(upper_bound, self._bound_from_gains()))
+
+    def _best(self) -> tuple[float, int, int] | None:
+        """Remove and return the allowed item with the largest gain."""
+        heap, step = self._heap, len(self._selected)
+        while heap and not self._chosen.is_full:
+            stale: list[int] = []
+            while heap and heap[0][2] != step and len(stale) < self._objective.batch:
+                if self._chosen.allows(item := heapq.heappop(heap)[1]):
+                    stale.append(item)
+            for item, gain in zip(stale, self._refresh(stale), strict=True):
+                heapq.heappush(heap, (-gain, item, step))
+            if heap and heap[0][2] == step and self._chosen.allows((top := heapq.heappop(heap))[1]):
+                return top
+        return None
+
+    def _refresh(self, items: list[int]) -> list[float]:
+        gains: Floats = self._objective.gains(items)
+        if np.any(gains > self._known[items] + 1e-9 * (sum(self._gains[:1]) * len(self._gains))):
+            raise ValueError("the function is not submodular: a gain grew as items were added")
+        self._known[items] = gains
+        return list(gains.tolist())
+
+    def _take(self, item: int, gain: float, runner_up_gain: float) -> None:
+        self._selected.append(item)
+        self._gains.append(gain)
+        self._runner_up_gains.append(runner_up_gain)
+        self._chosen.add(item)
+        self._objective.add(item)
+        self._known[item] = 0.0
+        if not self._lazy:
+            self._heap = sorted((-math.inf, item, -1) for _, item, _ in self._heap)
+
+    def _bound_from_gains(self) -> float:
+        """The value so far, plus the most that any independent set's gains add up to."""
+        best, total = self._empty(), math.fsum(self._gains)
+        for item in np.argsort(-self._known).tolist():
+            if best.is_full or not self._known[item]:
+                break
+            if best.allows(item):
+                best.add(item)
+                total += float(self._known[item])
+        return total
+
+    def _forced_from(self) -> int:
+        """One more than the number of steps that it took to rule out every item not selected."""
+        chosen, steps = self._empty(), 0
+        for item in sorted(set(range(self._objective.count)) - set(self._selected)):
+            while steps < len(self._selected) and chosen.allows(item):
+                chosen.add(self._selected[steps])
+                steps += 1
+        return steps + 1
+
+    def _curvature(self) -> float:
+        useful = self._alone > 0.0
+        left_out = np.ones(len(useful), bool)
+        left_out[self._selected] = False
+        if np.any(useful & left_out & (self._known == 0.0)):
+            return 1.0  # Worthless on top of the selection, and so on top of everything.
+        kept = self._objective.last_gains()[useful] / self._alone[useful]
+        return 1.0 - float(kept.min(initial=1.0))
+
+    def _certify(self, upper_bound: float) -> Selection:
+        value, curvature, forced_from = (
+            math.fsum(self._gains),
+            self._curvature(),
+            self._forced_from(),
+        )
+        steps = list(zip(self._gains, self._runner_up_gains, strict=True))
+        closest = max((r / g for g, r in steps[: forced_from - 1] if g), default=0.0)
+        bounds = SelectionBounds(
+            half=0.5,
+            curvature=1.0 / (1.0 + curvature),
+            discriminant=1.0 / max(1.0, curvature + closest),
+            gains=value / upper_bound if upper_bound > value else 1.0,
+        )
+        ratio = max(bounds.discriminant, bounds.gains)
+        return Selection(
+            selected=self._selected,
+            value=value,
+            ratio=ratio,
+            upper_bound=value / ratio,
+            bounds=bounds,
+            gains=self._gains,
+            discriminants=[g / r if r else None for g, r in steps],
+            forced_from=forced_from,
+            curvature=curvature,
+        )

@@ -1,0 +1,104 @@
+"""The set functions that GREEDY maximises: anyone's own, or coverage from a matrix."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from allocator.valuations.base import Floats
+
+# So that a block of rows stays in the processor's cache.
+_CELLS_PER_BLOCK = 1 << 16
+_ROUNDING = 1e-12
+
+
+class Objective(Protocol):
+    count: int
+    # How many gains are worth computing at once, even if some turn out not to be needed.
+    batch: int
+
+    def gains(self, items: Sequence[int]) -> Floats:
+        """Of each item on top of those added."""
+
+    def add(self, item: int) -> None: ...
+
+    def last_gains(self) -> Floats:
+        """Of each item on top of all the others."""
+
+
+class FunctionObjective:
+    batch = 1
+
+    def __init__(self, function: Callable[[list[int]], float], count: int) -> None:
+        self.count = count
+        self._function = function
+        self._chosen: list[int] = []
+        self._value = self._evaluate([])
+        if self._value:
+            raise ValueError(f"the empty set must be worth 0, not {self._value}")
+
+    def gains(self, items: Sequence[int]) -> Floats:
+        return np.array(
+            [self._gain(self._evaluate([*self._chosen, i]), self._value) for i in items]
+        )
+
+    def add(self, item: int) -> None:
+        self._chosen.append(item)
+        self._value = self._evaluate(list(self._chosen))
+
+    def last_gains(self) -> Floats:
+        items = list(range(self.count))
+        whole = self._evaluate(list(items))
+        return np.array(
+            [self._gain(whole, self._evaluate(items[:i] + items[i + 1 :])) for i in items]
+        )
+
+    def _evaluate(self, items: list[int]) -> float:
+        value = float(self._function(items))
+        if not math.isfinite(value):
+            raise ValueError(f"the function gave {value} for a set of {len(items)} items")
+        return value
+
+    def _gain(self, larger: float, smaller: float) -> float:
+        if larger < smaller - _ROUNDING * abs(smaller):
+            raise ValueError(
+                f"the function is not monotone: one more item took {smaller} to {larger}"
+            )
+        return max(0.0, larger - smaller)
+
+
+class MatrixObjective:
+    """A row for each item. A set is worth the sum over the columns of its largest entry there."""
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        self._matrix: Any = np.ascontiguousarray(matrix, dtype=np.float64)
+        if self._matrix.ndim != 2:
+            raise ValueError("the matrix needs a row for each item and a column for each topic")
+        if not 0.0 <= self._matrix.min(initial=0.0) <= self._matrix.max(initial=0.0) <= 1e150:
+            raise ValueError("every entry of the matrix must be a number from 0 to 1e150")
+        self.count, columns = self._matrix.shape
+        self.batch = max(1, _CELLS_PER_BLOCK // max(columns, 1024))
+        self._covered = np.zeros(columns)
+
+    def gains(self, items: Sequence[int]) -> Floats:
+        gains = np.empty(len(items))
+        for start in range(0, len(items), self.batch):
+            rows = self._matrix[items[start : start + self.batch]]
+            np.maximum(rows, self._covered, out=rows)
+            rows -= self._covered
+            rows.sum(axis=1, out=gains[start : start + self.batch])
+        return gains
+
+    def add(self, item: int) -> None:
+        np.maximum(self._covered, self._matrix[item], out=self._covered)
+
+    def last_gains(self) -> Floats:
+        best, second = np.zeros((2, len(self._covered)))
+        leader = np.zeros(len(best), np.intp)
+        for item, row in enumerate(self._matrix):
+            np.maximum(second, np.minimum(best, row), out=second)
+            leader[row > best] = item
+            np.maximum(best, row, out=best)
+        return np.bincount(leader, best - second, self.count).astype(np.float64)
