@@ -5,6 +5,7 @@ from collections import Counter
 from importlib.resources import files
 from pathlib import Path
 
+from adapters import wording
 from adapters.errors import UsageError, explain
 from allocator.definition import Definition
 
@@ -49,11 +50,11 @@ def check(path: Path) -> None:
 
 def _facts(definition: Definition) -> list[str]:
     options, rule = definition.options, definition.options.epoch
-    kinds = Counter(type(each).__struct_config__.tag for each in definition.users.values())
+    kinds = Counter(wording.kind(each) for each in definition.users.values())
     users = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
     facts = [f"policy {options.policy}", f"{len(definition.users):,} users ({users or 'none yet'})"]
     if options.default:
-        facts.append(f"others join as {type(options.default).__struct_config__.tag}")
+        facts.append(f"others join as {wording.kind(options.default)}")
     if definition.catalog:
         facts.append(f"{len(definition.catalog):,} kinds in the catalog")
     ends = [f"every {rule.every} ({rule.timezone})"] * bool(rule.every)

@@ -13,13 +13,13 @@ from adapters.logs import printable
 from allocator.certificate.solver import appetites
 from allocator.certificate.tape import Tape
 from allocator.epoch import Epoch
-from allocator.messages import Certificate, Price
+from allocator.messages import Certificate
 
 _MOST_USERS = 10
 _PRICES = (
-    "Appetite is what a user's price leaves of their offers' face value. Near 0% they are full: "
-    "their capacity is scarce, and more of it would raise the optimum. Near 100% they have room, "
-    "and what is scarce is arrivals for them."
+    "Appetite is what a user's price leaves of their offers' face value. Near 0%, that user's "
+    "capacity is scarce, and more of it would raise the optimum. Near 100%, more would add "
+    "little: what is scarce is arrivals for them."
 )
 
 
@@ -76,34 +76,34 @@ def _users(epoch: Epoch, tape: Tape) -> RenderableType:
         user: winnings[user].gains.value() if user in winnings else 0.0 for user in epoch.valuations
     }
     grid = table(
-        "user", "valuation", "won", "welfare", "share", "price", "appetite", "", text_columns=2
+        "user",
+        "valuation",
+        "won",
+        "welfare",
+        "share",
+        "price",
+        "appetite",
+        "capacity is",
+        text_columns=2,
     )
     for user in heapq.nsmallest(_MOST_USERS, welfare, key=lambda user: (-welfare[user], user)):
         left = appetite.get(user, 0.0)
         grid.add_row(
             printable(user),
-            str(type(epoch.valuations[user]).__struct_config__.tag),
+            wording.kind(epoch.valuations[user]),
             f"{winnings[user].count if user in winnings else 0:,}",
             wording.amount(welfare[user]),
             f"{welfare[user] / (witness.certificate.welfare or 1):.1%}",
-            _price(witness.prices.get(user)),
+            wording.price(witness.prices.get(user)),
             f"{left:.0%}",
             _state(left),
         )
     if len(welfare) <= _MOST_USERS:
         return grid
-    full = sum(_state(appetite.get(user, 0.0)) == "full" for user in welfare)
-    more = f"  and {len(welfare) - _MOST_USERS:,} more; {full:,} of all {len(welfare):,} are full"
+    scarce = sum(_state(appetite.get(user, 0.0)) == "scarce" for user in welfare)
+    more = f"  and {len(welfare) - _MOST_USERS:,} more; capacity is scarce for {scarce:,} in all"
     return Group(grid, Text(more))
 
 
 def _state(appetite: float) -> str:
-    return "full" if appetite < 0.1 else "has room" if appetite > 0.9 else "filling"
-
-
-def _price(price: Price | None) -> str:
-    if isinstance(price, dict):
-        return f"{len(price)} topic(s)"
-    if isinstance(price, list):
-        return f"{len(price)} held"
-    return "-" if price is None else f"{price:.4g}"
+    return "scarce" if appetite < 0.1 else "not scarce" if appetite > 0.9 else "partly scarce"

@@ -24,6 +24,7 @@ from adapters.journal.entries import (
 from adapters.journal.protocol import Block
 from allocator.definition import Definition
 from allocator.engine import Duplicate, Engine
+from allocator.epoch import Epoch
 from allocator.messages import Arrival, Certificate, Change, Control, Decision, Start, Witness
 from allocator.valuations import AnyValuation
 
@@ -74,6 +75,8 @@ class Ledger:
         # The time to put on checkpoints. None while nothing is ever dropped, and none are needed.
         self.checkpoint_time: float | None = None
         self.staged: list[Entry] = []
+        # Only for the status page, which shows it until the next epoch has an arrival.
+        self.last_ended: Epoch | None = None
         self._sealed: deque[Block] = deque()
 
     @classmethod
@@ -184,6 +187,7 @@ class Ledger:
 
     def _note_ended(self) -> None:
         books, epoch = self.books, self.engine.ended.pop()
+        self.last_ended = epoch if self.engine.ended_by_count else None
         here = books.position + 1
         books.unsettled.append(
             Unsettled(epoch.witness(), epoch.valuations, books.epoch_position, here)

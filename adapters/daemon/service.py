@@ -29,6 +29,8 @@ class Service:
         self.config = config
         self.workers: dict[str, Worker] = {}
         self.recovered = False
+        # Who runs each pool, in a cluster.
+        self.owners: dict[str, str] = {}
         self.stopping = stopping
         self._world, self._store = world, store
         self._tasks: dict[str, asyncio.Task[None]] = {}

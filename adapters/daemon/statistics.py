@@ -5,12 +5,15 @@ from bisect import bisect_left
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
-from allocator.messages import Decision, Rejection
+from msgspec import Struct
+
+from allocator.messages import Bounds, Certificate, Decision, Rejection
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)
 _DISCRIMINANTS = (1.0, 1.01, 1.05, 1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0)
 _SIZES = (1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0, 500.0, 1000.0, 10_000.0)
-_LATEST = 12
+_LATEST = 8
+_MOMENTS, _MOMENT_SECONDS = 600, 1.0
 
 
 class Histogram:
@@ -35,6 +38,17 @@ class Tally:
     waits: list[tuple[float, int]] = field(default_factory=list)
 
 
+class Moment(Struct, frozen=True, gc=False):
+    """A point on the status page's charts. Rate and latency are since the point before."""
+
+    at: float
+    bounds: Bounds
+    welfare: float
+    upper_bound: float | None
+    per_second: float
+    mean_latency_seconds: float | None
+
+
 class Statistics:
     def __init__(self) -> None:
         self.outcomes = dict.fromkeys(("assigned", "unassigned", "duplicate", "rejected"), 0)
@@ -49,6 +63,18 @@ class Statistics:
         self.last_audit_at = 0.0
         self.audit_failures = 0
         self.dropped_responses = 0
+        self.history: deque[Moment] = deque(maxlen=_MOMENTS)
+        self._at_last_moment = time.time(), 0, 0.0
+
+    def note(self, certificate: Certificate) -> None:
+        now, count, total = time.time(), sum(self.latencies.counts), self.latencies.total
+        then, earlier_count, earlier_total = self._at_last_moment
+        if now - then < _MOMENT_SECONDS:
+            return
+        self._at_last_moment, decided = (now, count, total), count - earlier_count
+        latency = (total - earlier_total) / decided if decided else None
+        figures = certificate.bounds, certificate.welfare, certificate.upper_bound
+        self.history.append(Moment(now, *figures, decided / (now - then), latency))
 
     def count(self, tally: Tally) -> None:
         outcomes, decisions = self.outcomes, tally.decisions

@@ -188,8 +188,8 @@ class Worker:
             await self.keeper.outbox.room()
             async with self.keeper.transaction() as transaction:
                 self._follow_clock(transaction)
-                if self.sender.connection:
-                    self._announce(transaction)
+                certificate = self._announce(transaction)
+            self.keeper.statistics.note(certificate)
             self.answers.warnings.flush()
             await asyncio.sleep(tick_seconds)
 
@@ -197,11 +197,12 @@ class Worker:
         self._published = None  # The broker may have lost what it retained.
         await self.keeper.outbox.drain(connection)
 
-    def _announce(self, transaction: Transaction) -> None:
+    def _announce(self, transaction: Transaction) -> Certificate:
         certificate = transaction.ledger.witness().certificate
-        if certificate != self._published:
+        if self.sender.connection and certificate != self._published:
             transaction.publications.append(self.answers.certificate(certificate))
             self._published = certificate
+        return certificate
 
     def _set_schedule(self, ledger: Ledger) -> None:
         rule = ledger.engine.roster.options.epoch

@@ -74,6 +74,9 @@ class _Scrape(Collector):
             lambda p: p.certificate.epoch,
         )
         yield one(
+            "epoch_arrivals", "Arrivals decided in this epoch.", lambda p: p.certificate.arrivals
+        )
+        yield one(
             "last_audit_timestamp_seconds",
             "When prices were last solved; 0 if not since the start.",
             lambda p: p.statistics.last_audit_at,

@@ -18,6 +18,7 @@ from adapters.daemon.service import Service
 from adapters.daemon.worker import Worker
 from adapters.errors import Failure, explain
 from adapters.web.metrics import registry_for
+from adapters.web.status import page, status
 from allocator.errors import quote, suggest
 
 log = logging.getLogger(__name__)
@@ -43,6 +44,8 @@ class _Routes:
 
     def table(self) -> list[web.RouteDef]:
         return [
+            web.get("/", self._page),
+            web.get("/api/status", self._status),
             web.get("/metrics", self._metrics),
             web.get("/-/healthy", self._healthy),
             web.get("/-/ready", self._ready),
@@ -52,6 +55,13 @@ class _Routes:
             web.get("/api/pools/{pool}/decisions", self._decision),
             web.get("/api/pools/{pool}/epochs", self._epochs),
         ]
+
+    async def _page(self, _: web.Request) -> web.Response:
+        return page()
+
+    async def _status(self, request: web.Request) -> web.Response:
+        query = request.query
+        return _json(await status(self._service, query.get("pool", ""), query.get("user", "")))
 
     async def _metrics(self, request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
@@ -109,7 +119,9 @@ def _guard(token: str | None) -> Middleware:
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         response: web.StreamResponse
         if token and request.path not in _OPEN_ROUTES and not _bears(request, token):
-            response = _json({"error": "this needs the bearer token"}, 401)
+            # The page holds no data, and asks for the token itself.
+            refusal = _json({"error": "this needs the bearer token"}, 401)
+            response = page(401) if request.path == "/" else refusal
             response.headers["WWW-Authenticate"] = "Bearer"
         else:
             try:

@@ -20,6 +20,20 @@ _PROBE_PER_TEMPERATURE = 0.1
 _JUDGE_EVERY = 4
 
 
+class _Strides:
+    def __init__(self, first: Floats) -> None:
+        self._length = first
+        self._longest = 4.0 * np.maximum(first, 1.0)
+        self._last_sign: Floats = np.zeros(len(first))
+
+    def against(self, slope: Floats, temperature: float) -> Floats:
+        sign = np.sign(slope)
+        turn, self._last_sign = sign * self._last_sign, sign
+        length = self._length * np.where(turn > 0.0, _FASTER, np.where(turn < 0.0, _SLOWER, 1.0))
+        self._length = np.clip(length, 1e-12, self._longest * np.sqrt(temperature))
+        return -sign * self._length
+
+
 class Descent:
     def __init__(
         self, columns: Columns, table: Table, multiplicity: Floats, custom: CustomPrices
@@ -52,20 +66,22 @@ class Descent:
     def _descend(self) -> Floats:
         lowest, highest = self._search_range()
         price = np.sqrt(lowest) * np.sqrt(highest)
-        stride = np.log(highest / lowest) / 8.0
-        longest = 4.0 * np.maximum(stride, 1.0)
-        last_sign = np.zeros(len(price))
+        each = _Strides(np.log(highest / lowest) / 8.0)
+        common = _Strides(np.ones(1) / 4.0)
         best, best_value = price, np.inf
         rounds = min(max(_ENTRY_ROUNDS // len(self._column), _FEWEST_ROUNDS), _MOST_ROUNDS)
         for number, temperature in enumerate(np.geomspace(_HOTTEST, _COLDEST, rounds), 1):
             share = self._shares(price)
             if number % _JUDGE_EVERY == 0 and (value := self._value(price, share)) < best_value:
                 best, best_value = price, value
-            sign = np.sign(np.nan_to_num(self._slope(price, share, temperature)))
-            turn = sign * last_sign
-            stride *= np.where(turn > 0.0, _FASTER, np.where(turn < 0.0, _SLOWER, 1.0))
-            stride = np.clip(stride, 1e-12, longest * np.sqrt(temperature))
-            price, last_sign = np.clip(price * np.exp(-sign * stride), lowest, highest), sign
+            slope, intercept_slope = map(np.nan_to_num, self._slopes(price, share, temperature))
+            # Rivals' prices can be right against each other and wrong together, where no single
+            # one has a slope. So all that are free also move as one, towards higher intercepts.
+            free = np.where(slope > 0.0, price > lowest, price < highest)
+            together = np.sign(intercept_slope) * free
+            move = each.against(slope, temperature)
+            move += together * common.against((slope * together).sum(keepdims=True), temperature)
+            price = np.clip(price * np.exp(move), lowest, highest)
         return best
 
     def _search_range(self) -> tuple[Floats, Floats]:
@@ -99,8 +115,8 @@ class Descent:
         fixed = intercepts(self._columns, self._every, price).sum()
         return float(fixed + (best * self._multiplicity).sum())
 
-    def _slope(self, price: Floats, share: Floats, temperature: float) -> Floats:
-        """By column, how much the softened bound falls when the price is lowered a little."""
+    def _slopes(self, price: Floats, share: Floats, temperature: float) -> tuple[Floats, Floats]:
+        """By column, how the softened bound, and its intercept, rise with the price."""
         lower = price * np.exp(-_PROBE_PER_TEMPERATURE * temperature)
         change = self._shares(lower)
         np.subtract(share, change, out=change)
@@ -113,7 +129,8 @@ class Descent:
         appeal *= (self._multiplicity / total)[self._arrival_of_offer]
         change *= self._spread(appeal)
         fixed = intercepts(self._columns, self._every, price)
-        return self._by_column(change) + (fixed - intercepts(self._columns, self._every, lower))
+        fixed -= intercepts(self._columns, self._every, lower)
+        return self._by_column(change) + fixed, fixed
 
     def _without_useless(self, price: Floats) -> Floats:
         """Drop each price whose intercept costs more than its shares save."""

@@ -4,6 +4,7 @@ import doctest
 import re
 import shlex
 import subprocess
+import sys
 
 import msgspec
 import pytest
@@ -56,6 +57,34 @@ def test_the_readme_session(site):
     assert len(waiting) >= 5
     for process, text in waiting:
         process.wait_for_output(text)
+
+
+@pytest.mark.parametrize("name", ["ads", "subcarriers"])
+def test_a_guide_shows_what_its_commands_print(name):
+    steps = "".join(blocks(ROOT / "docs" / f"guide-{name}.md", "console")).split("$ ")[1:]
+    assert len(steps) >= 2
+    for line, *shown in map(str.splitlines, steps):
+        command, folder = [ALLOCATOR, *shlex.split(line)[1:]], ROOT / "docs" / "examples" / name
+        printed = subprocess.run(
+            command, cwd=folder, capture_output=True, text=True, check=True
+        ).stdout
+        assert [
+            text for text in shown if " ".join(text.split()) not in " ".join(printed.split())
+        ] == []
+
+
+def test_the_producer_and_the_consumer(site):
+    examples, broker = ROOT / "docs" / "examples", ("127.0.0.1", site.use_mosquitto().port)
+    consumer = site.spawn([sys.executable, examples / "consumer.py", *broker, "won.sqlite"])
+    consumer.wait_for_output("listening")
+    producer = site.spawn([sys.executable, examples / "producer.py", *broker, "a"])
+    producer.wait_for_output("no answer yet")
+    site.serve()
+    assert producer.wait() == 0
+    for id in "ab":
+        assert site.spawn([sys.executable, examples / "producer.py", *broker, id]).wait() == 0
+    consumer.wait_for_output("2 b")
+    assert consumer.output.splitlines() == ["listening", "1 a globex", "2 b globex"]
 
 
 def test_configurations_are_valid(site):

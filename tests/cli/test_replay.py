@@ -43,15 +43,15 @@ def test_standard_input_ends_with_a_solve_too(site):
     assert report["pools"]["ads"]["ratio"] > 1.2 * report["pools"]["ads"]["bounds"]["stepwise"]
 
 
-def test_the_summary_says_what_the_ratio_means_and_who_is_full(site):
+def test_the_summary_says_what_the_ratio_means_and_who_is_scarce(site):
     site.configure(LINEAR + 'users."[red]small\\u001b" = { valuation = "budget", budget = 1 }')
     log = site.write("log.jsonl", [{"offers": {"[red]small\x1b": 1, "big": 0.01}}] * 50)
     summary = site.run("replay", site.config, log).out
     assert "worth at least 99.9% of the best allocation" in " ".join(summary.split())
     assert "The dual bound proves it" in " ".join(summary.split())
     rows = {line.split()[0]: line.rstrip() for line in summary.splitlines() if "%  " in line}
-    assert rows["[red]small\\x1b"].endswith("full")
-    assert rows["big"].endswith("has room")
+    assert rows["[red]small\\x1b"].endswith("  scarce")
+    assert rows["big"].endswith("not scarce")
 
 
 def test_a_terminal_gets_a_progress_bar(site):

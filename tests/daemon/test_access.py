@@ -99,7 +99,9 @@ def test_a_password_works_and_shows_nowhere(site, source):
         daemon.wait_for_output("refused the login")
     else:
         assert site.client(login=("allocator", SECRET)).ask(arrivals(1)[0])["seq"] == 1
-    shown = [daemon.get(route)[1] for route in ("/", "/metrics", "/api/pools", "/-/ready")]
+    shown = [
+        daemon.get(route)[1] for route in ("/", "/api/status", "/metrics", "/api/pools", "/-/ready")
+    ]
     shown += [daemon.output, site.run("check", site.config, env=env).out]
     shown += [file.read_text(errors="replace") for file in (site.path / "state").iterdir()]
     assert not [text for text in shown if "pa$$" in text or "pa%24" in text]
@@ -117,7 +119,7 @@ def test_the_embedded_broker_takes_a_login_and_keeps_it_off_the_disk(site):
 
 def test_a_token_guards_all_but_the_probes(site):
     daemon = site.serve(env={"ALLOCATOR_HTTP_TOKEN": "s3cret"})
-    for route in "/metrics", "/api/pools", "/api/pools/ads/witness":
+    for route in "/", "/api/status", "/metrics", "/api/pools", "/api/pools/ads/witness":
         tries = [{}, {"Authorization": "Bearer s3cre"}, {"Authorization": "Bearer s3cret"}]
         assert [daemon.get(route, headers)[0] for headers in tries] == [401, 401, 200]
     assert daemon.get("/-/healthy")[0] == 200

@@ -41,7 +41,9 @@ def is_listening(port):
 
 
 def need(program):
-    path = shutil.which(program) or shutil.which(program, path="/usr/sbin:/usr/local/sbin")
+    path = shutil.which(program) or shutil.which(
+        program, path=f"/usr/sbin:{Path(ALLOCATOR).parent}"
+    )
     return path or pytest.skip(f"{program} is not installed")
 
 
@@ -109,6 +111,11 @@ class Process:
 
     def kill(self):
         return self.stop(signal.SIGKILL)
+
+    def kill_group(self):
+        if self.popen.poll() is None:
+            os.killpg(self.popen.pid, signal.SIGKILL)
+        self.wait()
 
     def peak_memory_mb(self):
         status = Path(f"/proc/{self.popen.pid}/status")

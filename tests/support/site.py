@@ -138,8 +138,10 @@ class Site:
         return client
 
     def spawn(self, command, env=None):
-        process = Process(command, self._log(), env=self._environment(env), cwd=self.path)
-        self.cleanup.callback(process.kill)
+        # In a group of its own, so that a shell's children end with it.
+        options = {"env": self._environment(env), "cwd": self.path, "start_new_session": True}
+        process = Process(command, self._log(), **options)
+        self.cleanup.callback(process.kill_group)
         return process
 
     def run(self, *arguments, status=0, input=b"", env=None, **options):

@@ -1,0 +1,57 @@
+groups:
+  - name: allocator
+    rules:
+      - alert: AllocatorDown
+        expr: up{job="allocator"} == 0 or absent(up{job="allocator"})
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: The daemon cannot be scraped.
+          runbook: docs/monitoring.md#allocatordown
+
+      - alert: AllocatorBrokerLost
+        expr: allocator_broker_connected == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: The daemon has no working connection to the broker.
+          runbook: docs/monitoring.md#allocatorbrokerlost
+
+      - alert: AllocatorRatioLow
+        expr: allocator_certified_ratio < 0.75
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: Pool {{ $labels.pool }} is not proved to reach 75% of the optimum.
+          runbook: docs/monitoring.md#allocatorratiolow
+
+      - alert: AllocatorAuditStale
+        # An idle pool needs no solve, and a long epoch only one for each 3% of growth.
+        expr: |
+          allocator_unaudited_arrivals > 0.05 * allocator_epoch_arrivals
+          and time() - allocator_last_audit_timestamp_seconds > 300
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The prices of pool {{ $labels.pool }} are out of date.
+          runbook: docs/monitoring.md#allocatorauditstale
+
+      - alert: AllocatorRejectionsHigh
+        expr: |
+          sum by (pool) (rate(allocator_arrivals_total{outcome="rejected"}[5m]))
+          > 0.05 * sum by (pool) (rate(allocator_arrivals_total[5m]))
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Pool {{ $labels.pool }} rejects over 5% of its arrivals.
+          runbook: docs/monitoring.md#allocatorrejectionshigh
+
+      - alert: AllocatorSlowDecisions
+        expr: |
+          histogram_quantile(0.99,
+            sum by (pool, le) (rate(allocator_decision_duration_seconds_bucket[5m]))) > 0.5
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: One in a hundred decisions of pool {{ $labels.pool }} takes over half a second.
+          runbook: docs/monitoring.md#allocatorslowdecisions

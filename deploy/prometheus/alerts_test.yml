@@ -1,0 +1,136 @@
+# Run with: promtool test rules alerts_test.yml
+rule_files:
+  - alerts.yml
+
+tests:
+  - name: one missed scrape is quiet, and an outage fires
+    interval: 1m
+    input_series:
+      - series: 'up{job="allocator"}'
+        values: 1 0 1 1 0 0 0
+    alert_rule_test:
+      - { alertname: AllocatorDown, eval_time: 2m, exp_alerts: [] }
+      - alertname: AllocatorDown
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { job: allocator, severity: critical }
+            exp_annotations:
+              summary: The daemon cannot be scraped.
+              runbook: docs/monitoring.md#allocatordown
+
+  - name: a reconnection is quiet, and an outage fires
+    interval: 1m
+    input_series:
+      - series: 'allocator_broker_connected'
+        values: 1 0 1 1 0 0 0
+    alert_rule_test:
+      - { alertname: AllocatorBrokerLost, eval_time: 2m, exp_alerts: [] }
+      - alertname: AllocatorBrokerLost
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: The daemon has no working connection to the broker.
+              runbook: docs/monitoring.md#allocatorbrokerlost
+
+  - name: only a ratio that stays low fires
+    interval: 1m
+    input_series:
+      - series: 'allocator_certified_ratio{pool="ads"}'
+        values: 0.6x20
+      - series: 'allocator_certified_ratio{pool="good"}'
+        values: 0.9x20
+    alert_rule_test:
+      - { alertname: AllocatorRatioLow, eval_time: 10m, exp_alerts: [] }
+      - alertname: AllocatorRatioLow
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { pool: ads, severity: warning }
+            exp_annotations:
+              summary: Pool ads is not proved to reach 75% of the optimum.
+              runbook: docs/monitoring.md#allocatorratiolow
+
+  - name: only a pool with unaudited growth fires
+    interval: 1m
+    input_series:
+      - series: 'allocator_unaudited_arrivals{pool="ads"}'
+        values: 500x20
+      - series: 'allocator_unaudited_arrivals{pool="idle"}'
+        values: 0x20
+      - series: 'allocator_unaudited_arrivals{pool="long"}'
+        values: 10x20
+      - series: 'allocator_unaudited_arrivals{pool="fresh"}'
+        values: 500x20
+      - series: 'allocator_epoch_arrivals{pool="ads"}'
+        values: 1000x20
+      - series: 'allocator_epoch_arrivals{pool="idle"}'
+        values: 1000x20
+      - series: 'allocator_epoch_arrivals{pool="long"}'
+        values: 1000x20
+      - series: 'allocator_epoch_arrivals{pool="fresh"}'
+        values: 1000x20
+      - series: 'allocator_last_audit_timestamp_seconds{pool="ads"}'
+        values: 0x20
+      - series: 'allocator_last_audit_timestamp_seconds{pool="idle"}'
+        values: 0x20
+      - series: 'allocator_last_audit_timestamp_seconds{pool="long"}'
+        values: 0x20
+      - series: 'allocator_last_audit_timestamp_seconds{pool="fresh"}'
+        values: 0+60x20
+    alert_rule_test:
+      - { alertname: AllocatorAuditStale, eval_time: 4m, exp_alerts: [] }
+      - alertname: AllocatorAuditStale
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { pool: ads, severity: warning }
+            exp_annotations:
+              summary: The prices of pool ads are out of date.
+              runbook: docs/monitoring.md#allocatorauditstale
+
+  - name: only a large share of rejections fires
+    interval: 1m
+    input_series:
+      - series: 'allocator_arrivals_total{pool="ads",outcome="assigned"}'
+        values: 0+100x20
+      - series: 'allocator_arrivals_total{pool="ads",outcome="rejected"}'
+        values: 0+20x20
+      - series: 'allocator_arrivals_total{pool="good",outcome="assigned"}'
+        values: 0+100x20
+      - series: 'allocator_arrivals_total{pool="good",outcome="rejected"}'
+        values: 0+1x20
+      - series: 'allocator_arrivals_total{pool="idle",outcome="rejected"}'
+        values: 5x20
+    alert_rule_test:
+      - { alertname: AllocatorRejectionsHigh, eval_time: 5m, exp_alerts: [] }
+      - alertname: AllocatorRejectionsHigh
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { pool: ads, severity: warning }
+            exp_annotations:
+              summary: Pool ads rejects over 5% of its arrivals.
+              runbook: docs/monitoring.md#allocatorrejectionshigh
+
+  - name: only a slow tail fires
+    interval: 1m
+    input_series:
+      - series: 'allocator_decision_duration_seconds_bucket{pool="ads",le="0.5"}'
+        values: 0+90x20
+      - series: 'allocator_decision_duration_seconds_bucket{pool="ads",le="1.0"}'
+        values: 0+100x20
+      - series: 'allocator_decision_duration_seconds_bucket{pool="ads",le="+Inf"}'
+        values: 0+100x20
+      - series: 'allocator_decision_duration_seconds_bucket{pool="good",le="0.5"}'
+        values: 0+100x20
+      - series: 'allocator_decision_duration_seconds_bucket{pool="good",le="1.0"}'
+        values: 0+100x20
+      - series: 'allocator_decision_duration_seconds_bucket{pool="good",le="+Inf"}'
+        values: 0+100x20
+    alert_rule_test:
+      - { alertname: AllocatorSlowDecisions, eval_time: 5m, exp_alerts: [] }
+      - alertname: AllocatorSlowDecisions
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { pool: ads, severity: warning }
+            exp_annotations:
+              summary: One in a hundred decisions of pool ads takes over half a second.
+              runbook: docs/monitoring.md#allocatorslowdecisions
