@@ -2,13 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint check install
+.PHONY: demo test bench lint check install
 
 demo: $(READY)
 	$(BIN)/allocator demo
 
 test: $(READY)
 	$(BIN)/pytest -q -n 3
+
+# `make bench ONLY="replay latency"` runs some. All take about half an hour.
+bench: $(READY)
+	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench]'
+	$(BIN)/python -m tests.benchmarks $(ONLY)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -38,7 +38,7 @@ def any_site(site, request):
     return site
 
 
-@pytest.fixture(params=["aiomqtt"])
+@pytest.fixture(params=["aiomqtt", "mqttium"])
 def mqtt_client(request):
     return request.param
 

@@ -23,6 +23,8 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from adapters.bus.address import Broker
 from adapters.bus.link import (
+    CONNECT_SECONDS,
+    GOODBYE_SECONDS,
     NEVER_EXPIRES,
     WINDOW,
     Link,
@@ -32,10 +34,7 @@ from adapters.bus.link import (
 )
 from adapters.bus.protocol import BusError, Delivery, Publication, Refused, Session
 
-_BUFFERED_BYTES = 1 << 20
 _PACKETS_PER_TURN = 256
-_CONNECT_SECONDS = 10.0
-_GOODBYE_SECONDS = 0.5
 _UNSUPPORTED_PROTOCOL = 0x84
 
 # Every failure is reported once, by whoever reconnects.
@@ -49,9 +48,6 @@ class _Connection(Link):
         self._loop = asyncio.get_running_loop()
         self._client = _make_client(broker, session, version_5)
         self._sent: dict[int, tuple[Publication, Parcel]] = {}
-        self._received: list[Delivery] = []
-        self._received_bytes = 0
-        self._arrived = asyncio.Event()
         self._paused = False
         self._has_will = session.will is not None
         self._paho = inner = self._client._client
@@ -90,7 +86,7 @@ class _Connection(Link):
         try:
             if not self.failure.done() and not self._has_will:
                 with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
-                    async with asyncio.timeout(_GOODBYE_SECONDS):
+                    async with asyncio.timeout(GOODBYE_SECONDS):
                         await self._client.__aexit__(None, None, None)
         finally:
             self._abandon()
@@ -103,15 +99,11 @@ class _Connection(Link):
             raise BusError(f"cannot subscribe: {error}") from None
         check_granted(topics, [getattr(code, "value", code) for code in codes])
 
-    async def receive(self) -> list[Delivery]:
-        await self._arrived.wait()
-        self._arrived.clear()
-        received, self._received, self._received_bytes = self._received, [], 0
+    def resume_reading(self) -> None:
         if self._paused and (connection := self._paho.socket()):
             self._paused = False
             self._loop.add_reader(connection.fileno(), self._read)
             self._loop.call_soon(self._read)  # TLS may hold bytes that the socket no longer shows.
-        return received
 
     def send(self, publication: Publication, parcel: Parcel) -> None:
         properties = None
@@ -142,25 +134,19 @@ class _Connection(Link):
             self._paho.ack(packet_id, qos)
 
     def _on_message(self, _: paho.Client, __: Any, message: paho.MQTTMessage) -> None:
-        self.packets += 1
         payload, properties = bytes(message.payload), message.properties
         acknowledge = functools.partial(self._acknowledge, message.mid, message.qos)
         delivery = Delivery(message.topic, payload, message.retain, time.monotonic(), acknowledge)
         if properties is not None:
             delivery.response_topic = getattr(properties, "ResponseTopic", None)
             delivery.correlation = getattr(properties, "CorrelationData", None)
-        self._received.append(delivery)
-        self._received_bytes += len(payload)
-        self._arrived.set()
-        full = len(self._received) >= WINDOW or self._received_bytes >= _BUFFERED_BYTES
-        if full and (connection := self._paho.socket()):
+        if self.hold(delivery) and (connection := self._paho.socket()):
             self._paused = True
             self._loop.remove_reader(connection.fileno())
 
     def _on_publish(
         self, _: paho.Client, __: Any, packet_id: int, code: ReasonCode, ___: Any
     ) -> None:
-        self.packets += 1
         self.answered(*self._sent.pop(packet_id), str(code) if code.is_failure else None)
 
     def _on_connect(self, *arguments: Any) -> None:
@@ -216,7 +202,7 @@ def _make_client(broker: Broker, session: Session, version_5: bool) -> aiomqtt.C
         transport="websockets" if broker.over_websocket else "tcp",
         websocket_path=broker.path if broker.over_websocket else None,
         tls_context=broker.tls,
-        timeout=min(_CONNECT_SECONDS, 2 * broker.keepalive_seconds),
+        timeout=min(CONNECT_SECONDS, 2 * broker.keepalive_seconds),
         keepalive=broker.keepalive_seconds,
         max_inflight_messages=0,  # `Link` keeps the window; paho would scan it at every PUBACK.
     )

@@ -1,4 +1,4 @@
-"""What both MQTT clients need around them: a send window, confirmations and one way to fail."""
+"""What both MQTT clients need around them: bounded buffers, confirmations, one way to fail."""
 
 import asyncio
 import logging
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn, TypeVar
 
 from adapters.bus.address import Broker
-from adapters.bus.protocol import BusError, Publication, Refused
+from adapters.bus.protocol import BusError, Delivery, Publication, Refused
 from adapters.logs import Throttled
 from adapters.tasks import first_of
 from allocator.errors import quote
@@ -20,6 +20,9 @@ T = TypeVar("T")
 NEVER_EXPIRES = 0xFFFFFFFF
 # How many unacknowledged messages an MQTT 5 broker may send, and we may.
 WINDOW = 1000
+CONNECT_SECONDS = 10.0
+GOODBYE_SECONDS = 0.5
+_BUFFERED_BYTES = 1 << 20
 _HEADER_BYTES = 2048
 
 
@@ -45,10 +48,31 @@ class Link:
         self._in_flight = 0
         self._last_progress = 0.0
         self._optional_refusals = Throttled(log)
+        self._received: list[Delivery] = []
+        self._received_bytes = 0
+        self._arrived = asyncio.Event()
 
     def send(self, publication: Publication, parcel: Parcel) -> None:
         """Hand one publication to the client, and call `answered` on its PUBACK."""
         raise NotImplementedError
+
+    def resume_reading(self) -> None:
+        """Called whenever what was received has been taken."""
+
+    def hold(self, delivery: Delivery) -> bool:
+        """Keep a delivery for `receive`. True if reading should now pause."""
+        self.packets += 1
+        self._received.append(delivery)
+        self._received_bytes += len(delivery.payload)
+        self._arrived.set()
+        return len(self._received) >= WINDOW or self._received_bytes >= _BUFFERED_BYTES
+
+    async def receive(self) -> list[Delivery]:
+        await self._arrived.wait()
+        self._arrived.clear()
+        received, self._received, self._received_bytes = self._received, [], 0
+        self.resume_reading()
+        return received
 
     def respect(self, receive_maximum: int | None, packet_bytes: int | None) -> None:
         """The limits in an MQTT 5 broker's CONNACK."""
@@ -68,6 +92,7 @@ class Link:
         self._send_waiting()
 
     def answered(self, publication: Publication, parcel: Parcel, refusal: str | None) -> None:
+        self.packets += 1
         self._in_flight -= 1
         self._last_progress = time.monotonic()
         if refusal:

@@ -65,8 +65,8 @@ def test_a_broker_absent_at_the_start_and_then_restarted_without_its_sessions(si
     assert daemon.stop() == 0
 
 
-def test_a_silent_broker_is_noticed_and_does_not_hold_up_shutdown(site):
-    site.use_mosquitto().configure(mqtt="keepalive_seconds = 1")
+def test_a_silent_broker_is_noticed_and_does_not_hold_up_shutdown(site, mqtt_client):
+    site.use_mosquitto().configure(mqtt=f'keepalive_seconds = 1\nclient = "{mqtt_client}"')
     daemon = site.serve()
     site.broker.send(signal.SIGSTOP)
     wait_for(lambda: daemon.metric("broker_connected") == 0)
@@ -87,7 +87,7 @@ def test_shutdown_during_a_handshake_that_never_ends(site):
             assert daemon.stop() == 0
 
 
-def test_a_refused_subscription_is_said(site):
+def test_a_refused_subscription_is_said(site, mqtt_client):
     """Mosquitto's ACL filters messages and refuses no subscription, so a stand-in answers."""
 
     def refuse(connection):
@@ -106,7 +106,7 @@ def test_a_refused_subscription_is_said(site):
     with socket.create_server(("127.0.0.1", site.port)) as listener:
         threading.Thread(target=accept, args=[listener], daemon=True).start()
         site.url = f"mqtt://127.0.0.1:{site.port}"
-        site.configure(mqtt='protocol = "3.1.1"')
+        site.configure(mqtt=f'protocol = "3.1.1"\nclient = "{mqtt_client}"')
         daemon = site.serve(ready=False)
         daemon.wait_for_output("refused the subscription to allocator/ads/arrivals")
         assert daemon.get("/-/ready")[0] == 503

@@ -57,8 +57,10 @@ def test_200_000_waiting_messages_take_no_memory_and_starve_no_other_pool(site):
     assert daemon.metric("reconnects_total", pool="ads") == 0
 
 
-def test_a_flood_at_qos_0_is_pushed_back_to_the_broker(site):
-    site.use_mosquitto().configure(ADS + QUIET, mqtt="keepalive_seconds = 2")
+def test_a_flood_at_qos_0_is_pushed_back_to_the_broker(site, mqtt_client):
+    site.use_mosquitto().configure(
+        ADS + QUIET, mqtt=f'keepalive_seconds = 2\nclient = "{mqtt_client}"'
+    )
     daemon = site.serve()
     idle_mb = daemon.peak_memory_mb()
     flood(site.port, 50_000)(qos=0)

@@ -1,7 +1,6 @@
 """The dual bound is tight, against linear programs and published values."""
 
 import random
-from collections import Counter
 
 import pytest
 
@@ -59,13 +58,8 @@ def test_public_data(name, welfare, feasible, reference):
 def test_prices_that_are_wrong_only_together_are_found(count):
     """Near the end of AdWords all prices can sink as one, to a bound 5% too high."""
     users, arrivals = datasets.adwords()
-    program = relaxation.Program()
-    for kind, times in Counter(tuple(offers.items()) for offers in arrivals[:count]).items():
-        for user, offer in kind:
-            given = program.variable(offer, times)
-            program.put(kind, times, given, 1)
-            program.put(user, users[user].budget, given, offer)
-    assert solve(taped(users, arrivals[:count])).upper_bound <= 1.005 * program.maximum()
+    optimum = relaxation.budget_optimum(users, arrivals[:count])
+    assert solve(taped(users, arrivals[:count])).upper_bound <= 1.005 * optimum
 
 
 def test_adwords_picks_are_those_of_exact_arithmetic():

@@ -117,11 +117,14 @@ class Process:
             os.killpg(self.popen.pid, signal.SIGKILL)
         self.wait()
 
-    def peak_memory_mb(self):
-        status = Path(f"/proc/{self.popen.pid}/status")
+    def peak_memory_mb(self, pid=None):
+        status = Path(f"/proc/{pid or self.popen.pid}/status")
         if not status.exists():
             pytest.skip("measuring memory needs /proc")
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+    def children_peak_memory_mb(self):
+        return sum(map(self.peak_memory_mb, descendants(self.popen.pid)))
 
 
 class Server(Process):

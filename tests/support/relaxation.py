@@ -5,7 +5,7 @@ Concave curves are replaced by chords, so the result is at most the convex relax
 
 import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 from scipy.optimize import linprog
@@ -37,6 +37,17 @@ class Program:
         result = linprog(-np.array(self.profits) / unit, matrix, self.limits, bounds=bounds)
         assert result.success, result.message
         return -result.fun * unit
+
+
+def budget_optimum(users, arrivals):
+    """The exact linear program for unweighted budgets, with arrivals that are alike as one."""
+    program = Program()
+    for kind, times in Counter(tuple(offers.items()) for offers in arrivals).items():
+        for user, offer in kind:
+            given = program.variable(offer, times)
+            program.put(kind, times, given, 1)
+            program.put(user, users[user].budget, given, offer)
+    return program.maximum()
 
 
 def fractional_welfare(users, arrivals):

@@ -1,0 +1,192 @@
+"""The bus on mqttium, from the extra [fast]. It is pinned, as two private names are used."""
+
+import asyncio
+import contextlib
+import functools
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Sequence
+from typing import NoReturn
+
+import mqttium
+from mqttium.api import AsyncClient, Message, Properties, PublishMessage, PublishReceipt
+from mqttium.codec import properties as property_codec
+
+from adapters.bus.address import Broker
+from adapters.bus.link import (
+    CONNECT_SECONDS,
+    GOODBYE_SECONDS,
+    NEVER_EXPIRES,
+    WINDOW,
+    Link,
+    Parcel,
+    UnsupportedProtocol,
+    check_granted,
+)
+from adapters.bus.protocol import BusError, Delivery, Publication, Refused, Session
+from adapters.tasks import cancel, first_of
+
+_UNSUPPORTED_PROTOCOL = (0x01, 0x84)
+_LARGEST_PACKET_BYTES = 268_435_455
+_ERRORS = (mqttium.MQTTError, OSError, ValueError)
+
+# Mosquitto 2.0.11 passes on a response topic with a wildcard. mqttium would hang up on it, get it
+# again, and never see another message. The daemon checks response topics itself.
+property_codec._validate_response_topic = lambda value, error_type: None
+
+
+class _Connection(Link):
+    def __init__(self, broker: Broker, client: AsyncClient) -> None:
+        super().__init__(broker)
+        self._client = client
+        self._room = asyncio.Event()
+        self._unacknowledged: deque[Message] = deque()
+        self._due = asyncio.Event()
+        self.respect(client.negotiated.receive_maximum, client.negotiated.maximum_packet_size)
+
+    async def run(self) -> None:
+        try:
+            await first_of(self._read(), self._keep_acknowledging())
+        except _ERRORS as error:
+            self.on_end(error)
+        finally:
+            self.on_end(None)
+
+    def on_end(self, error: BaseException | None) -> None:
+        taken_over = getattr(error, "reason_code", None) == 0x8E
+        cause = ": Session taken over" if taken_over else f": {error}" if error else ""
+        self.fail(BusError(f"the connection ended{cause}"))
+
+    async def subscribe(self, topics: Sequence[str]) -> None:
+        try:
+            result = await self.patiently(self._client.subscribe(topics, qos=1, timeout=1e9))
+        except mqttium.SubscribeError as error:
+            result = error.result
+        except _ERRORS as error:
+            raise BusError(f"cannot subscribe: {error}") from None
+        check_granted(topics, result.reason_codes)
+
+    def resume_reading(self) -> None:
+        self._room.set()
+        # Messages prove the broker alive, and the answer to a ping may be behind a whole backlog.
+        self._client._ping_pending = False
+
+    def send(self, publication: Publication, parcel: Parcel) -> None:
+        topic, payload, correlation = (
+            publication.topic,
+            publication.payload,
+            publication.correlation,
+        )
+        properties = None if correlation is None else Properties({"correlation_data": correlation})
+        try:
+            receipt = self._client.publish_nowait(
+                topic, payload, qos=1, retain=publication.retain, properties=properties
+            )
+        except _ERRORS as error:
+            self.fail(BusError(f"cannot publish: {error}"))
+        else:
+            receipt.add_done_callback(functools.partial(self._on_receipt, publication, parcel))
+
+    async def acknowledge_all(self) -> None:
+        while self._unacknowledged:
+            # A message that the broker sent twice is acknowledged twice, which mqttium refuses.
+            with contextlib.suppress(mqttium.ProtocolError):
+                await self._client.ack(self._unacknowledged.popleft())
+
+    def _on_receipt(
+        self, publication: Publication, parcel: Parcel, receipt: PublishReceipt
+    ) -> None:
+        error = receipt.exception()
+        if error is None or isinstance(error, mqttium.PublishRejectedError):
+            self.answered(publication, parcel, f"code {error.reason_code:#x}" if error else None)
+        else:
+            self.on_end(error)
+
+    def _acknowledge(self, message: Message) -> None:
+        if not self.failure.done():
+            self._unacknowledged.append(message)
+            self._due.set()
+
+    async def _keep_acknowledging(self) -> NoReturn:
+        while True:
+            await self._due.wait()
+            self._due.clear()
+            await self.acknowledge_all()
+
+    async def _read(self) -> None:
+        async for message in self._client.messages():
+            acknowledge = functools.partial(self._acknowledge, message)
+            delivery = Delivery(
+                message.topic, message.payload, message.retain, time.monotonic(), acknowledge
+            )
+            if properties := message.properties:
+                delivery.response_topic = properties.get("response_topic")
+                delivery.correlation = properties.get("correlation_data")
+            if self.hold(delivery):
+                self._room.clear()
+                await self._room.wait()
+
+
+def _make_client(broker: Broker, session: Session, version_5: bool) -> AsyncClient:
+    will, versions = session.will, mqttium.MQTTProtocolVersion
+    expiry = {"session_expiry_interval": NEVER_EXPIRES if session.persistent else 0}
+    return AsyncClient(
+        session.client_id,
+        protocol=versions.MQTTv5 if version_5 else versions.MQTTv311,
+        clean_start=not session.persistent,
+        keepalive=broker.keepalive_seconds,
+        username=broker.username,
+        password=broker.password,
+        connect_properties=Properties(expiry) if version_5 else None,
+        will=PublishMessage(will.topic, will.payload, qos=1, retain=will.retain) if will else None,
+        manual_ack=True,
+        # Mosquitto 2.0.11 overruns Receive Maximum, at which mqttium would hang up.
+        max_inbound_inflight=65_535,
+        # A message too large for us must arrive to be rejected, or it would come again for good.
+        maximum_packet_size=_LARGEST_PACKET_BYTES,
+        max_iterator_messages=WINDOW,
+        max_iterator_bytes=None,
+        # `Link` and the outbox bound these already.
+        max_unacknowledged_bytes=None,
+        max_write_queue_bytes=4 * _LARGEST_PACKET_BYTES,
+        connect_timeout=min(CONNECT_SECONDS, 2 * broker.keepalive_seconds),
+    )
+
+
+async def _open(client: AsyncClient, broker: Broker) -> None:
+    try:
+        if broker.over_websocket:
+            await client.connect_ws(f"{broker}{broker.path}", ssl=broker.tls)
+        else:
+            await client.connect(broker.address.host, broker.address.port, ssl=broker.tls)
+    except mqttium.ConnectRefusedError as error:
+        kind = UnsupportedProtocol if error.reason_code in _UNSUPPORTED_PROTOCOL else Refused
+        raise kind(f"the broker refused the login: code {error.reason_code:#x}") from None
+    except _ERRORS as error:
+        if "invalid reason code 0x01" in str(error):  # A 3.1.1 broker's answer to MQTT 5.
+            raise UnsupportedProtocol("the broker does not speak MQTT 5") from None
+        raise BusError(str(error.__cause__ or error) or type(error).__name__) from None
+
+
+@contextlib.asynccontextmanager
+async def connect(broker: Broker, session: Session, version_5: bool) -> AsyncIterator[_Connection]:
+    client = _make_client(broker, session, version_5)
+    await _open(client, broker)
+    connection = _Connection(broker, client)
+    client.on_disconnect = connection.on_end
+    running = asyncio.create_task(connection.run())
+    try:
+        yield connection
+    finally:
+        with contextlib.suppress(*_ERRORS):
+            async with asyncio.timeout(GOODBYE_SECONDS):
+                await connection.acknowledge_all()
+                # mqttium always says goodbye, which cancels the will, so it is sent by hand.
+                if (will := session.will) and not connection.failure.done():
+                    await client.publish_nowait(
+                        will.topic, will.payload, qos=1, retain=will.retain
+                    ).wait()
+        with contextlib.suppress(*_ERRORS):
+            async with asyncio.timeout(GOODBYE_SECONDS):
+                await client.disconnect()
+        await cancel([running])

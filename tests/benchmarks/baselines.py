@@ -1,0 +1,87 @@
+"""What a user would write instead, and echoes that do no work. usage: baselines.py NAME ARGUMENT...
+
+The plain programs know budgets only, and have no validation, deduplication or certificate.
+"""
+
+import json
+import sys
+import tomllib
+from pathlib import Path
+
+IN, OUT = "allocator/ads/arrivals", "allocator/ads/decisions"
+
+
+def budgets(config):
+    users = tomllib.loads(Path(config).read_text())["pools"]["ads"]["users"]
+    return {name: user["budget"] for name, user in users.items()}
+
+
+def decide(left, message):
+    arrival = json.loads(message)
+    worth = {name: min(offer, left[name]) for name, offer in arrival["offers"].items()}
+    winner = max(worth, key=worth.get)
+    left[winner] -= worth[winner]
+    return arrival["id"], json.dumps({"id": arrival["id"], "user": winner, "gain": worth[winner]})
+
+
+def script(config, log, output):
+    left = budgets(config)
+    with Path(log).open() as arrivals, Path(output).open("w") as decisions:
+        for line in arrivals:
+            decisions.write(decide(left, line)[1] + "\n")
+
+
+def with_aiomqtt(port, handle):
+    import asyncio
+    import socket
+
+    import aiomqtt
+
+    async def run():
+        options = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+        async with aiomqtt.Client("127.0.0.1", int(port), socket_options=options) as client:
+            client.pending_calls_threshold = 1 << 30
+            await client.subscribe(IN, qos=1)
+            print("ready", flush=True)
+            async with asyncio.TaskGroup() as tasks:
+                async for message in client.messages:
+                    await handle(client, tasks, message.payload)
+
+    asyncio.run(run())
+
+
+def daemon(port, config, state):
+    import sqlite3
+
+    left, database = budgets(config), sqlite3.connect(state, isolation_level=None)
+    database.execute("PRAGMA journal_mode = WAL")
+    database.execute("PRAGMA synchronous = FULL")
+    database.execute("CREATE TABLE answers (id TEXT PRIMARY KEY, arrival BLOB, answer TEXT)")
+
+    async def handle(client, _, payload):
+        id, answer = decide(left, payload)
+        database.execute("INSERT OR IGNORE INTO answers VALUES (?, ?, ?)", (id, payload, answer))
+        await client.publish(OUT, answer, qos=1)
+
+    with_aiomqtt(port, handle)
+
+
+def aiomqtt_echo(port):
+    async def handle(client, tasks, payload):
+        tasks.create_task(client.publish(OUT, payload, qos=1))
+
+    with_aiomqtt(port, handle)
+
+
+def socket_echo(port):
+    from tests.benchmarks.wire import Wire
+
+    wire = Wire(int(port), "echo", [IN])
+    print("ready", flush=True)
+    while True:
+        for payload in wire.receive():
+            wire.publish(OUT, payload)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

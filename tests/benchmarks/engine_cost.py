@@ -1,0 +1,90 @@
+"""What an arrival costs inside the engine, as users, history and width grow."""
+
+import gc
+import time
+
+import numpy as np
+
+from allocator import Budget, Coverage, Custom, Linear, Log, Power, Reach, TopK, Waterfilling
+from allocator.definition import Definition
+from allocator.engine import Engine
+from allocator.messages import Arrival, PlainArrival, Start
+from tests.benchmarks.harness import report
+from tests.support.definitions import RootOfTotal
+
+TIMED = 50_000
+VALUATIONS = {
+    "linear": Linear(),
+    "budget": Budget(40_000),
+    "log": Log(),
+    "power": Power(0.5),
+    "top_k": TopK(1000),
+    "waterfilling": Waterfilling(100),
+    "coverage": Coverage(),
+    "reach": Reach(),
+    "custom": Custom(RootOfTotal),
+}
+
+
+class Stream:
+    def __init__(self, valuation, users, width=8):
+        self._names, self._width = [f"user-{number}" for number in range(users)], width
+        self.engine = Engine(
+            "p", Start(Definition(dict.fromkeys(self._names, valuation)), id="start")
+        )
+        self._by_topic = isinstance(valuation, Coverage | Reach)
+        self._rng, self._made = np.random.default_rng(0), 0
+
+    def cost(self, count):
+        """Microseconds for each of the next `count` arrivals, the live dual bound included."""
+        seconds, size = 0.0, min(count, 1 + 8000 // self._width)
+        for _ in range(count // size):
+            arrivals = self._make(size)
+            started = time.perf_counter()
+            for arrival in arrivals:
+                self.engine.arrive(arrival)
+            seconds += time.perf_counter() - started
+        return seconds / (count // size * size) * 1e6
+
+    def _make(self, count):
+        names, arrivals = self._names, []
+        firsts = self._rng.integers(len(names), size=count).tolist()
+        for first, amounts in zip(
+            firsts, self._rng.uniform(0.01, 1, (count, self._width)).tolist(), strict=True
+        ):
+            self._made += 1
+            offers = {names[(first + 7 * place) % len(names)]: x for place, x in enumerate(amounts)}
+            if self._by_topic:
+                offers = {
+                    user: {"abcd"[self._made % 4]: amount / 1e3} for user, amount in offers.items()
+                }
+            arrivals.append((Arrival if self._by_topic else PlainArrival)(str(self._made), offers))
+        return arrivals
+
+
+def users():
+    gc.disable()
+    for name, valuation in VALUATIONS.items():
+        few, many = Stream(valuation, 100), Stream(valuation, 100_000)
+        # Each user's first offers open their account, which is not the cost of an arrival.
+        few.cost(3 * TIMED), many.cost(3 * TIMED)
+        small, large = few.cost(TIMED), many.cost(TIMED)
+        report(
+            f"`{name}`: cost with 100,000 users over 100",
+            large / small,
+            f"{large:.1f} µs, {small:.1f} µs",
+            at_most=2,
+        )
+    gc.enable()
+
+
+def history():
+    for name, valuation in VALUATIONS.items():
+        stream = Stream(valuation, 100)
+        early, _, late = stream.cost(TIMED), stream.cost(5_000_000 - 2 * TIMED), stream.cost(TIMED)
+        report(
+            f"`{name}`: cost late in 5,000,000 over early",
+            late / early,
+            f"{late:.1f} µs, {early:.1f} µs",
+            at_most=2,
+        )

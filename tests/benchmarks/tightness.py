@@ -1,0 +1,68 @@
+"""How close the bounds come to the truth on the public data, after a solve and live."""
+
+import statistics
+import time
+
+from allocator import Pool
+from tests.benchmarks.harness import fresh_site, report
+from tests.support import datasets, relaxation
+from tests.support.processes import ALLOCATOR
+
+# Each data set's best known bound on the optimum from below and from above.
+OPTIMA = {
+    "adwords": (17_671.4, 17_843.83),
+    "display": (98_711_415.645,) * 2,
+    "wifi": (206.1134, None),
+}
+
+
+def bounds():
+    print("\n| data | curvature | discriminant | stepwise | dual | true ratio | upper bound |")
+    for name, (lowest, highest) in OPTIMA.items():
+        users, arrivals = getattr(datasets, name)()
+        pool = Pool(users)
+        for offers in arrivals:
+            pool.allocate(offers)
+        found = pool.tighten()
+        four = " | ".join(
+            f"{getattr(found.bounds, each):.4f}" for each in found.bounds.__struct_fields__
+        )
+        least, most = found.welfare / (highest or found.upper_bound), found.welfare / lowest
+        truth = f"{most:.4f}" if lowest == highest else f"{least:.4f} to {most:.4f}"
+        print(f"| {name} | {four} | {truth} | {found.upper_bound:,.2f} |")
+
+
+def live_slack():
+    users, arrivals = datasets.adwords()
+    with fresh_site() as site:
+        site.use_mosquitto().configure(datasets.adwords_pool())
+        daemon, seen = site.serve(), []
+        site.spawn(
+            [
+                ALLOCATOR,
+                "send",
+                site.config,
+                datasets.folder("adwords") / "queries.txt",
+                "--rate",
+                1000,
+            ]
+        )
+        while not seen or seen[-1]["arrivals"] < len(arrivals):
+            seen.append(daemon.json("/api/pools/ads/certificate"))
+            time.sleep(0.1)
+        ended = time.perf_counter() - 0.2
+        while daemon.json("/api/pools/ads/certificate")["upper_bound"] > 17_843.83 * 1.005:
+            time.sleep(0.02)
+        waited = time.perf_counter() - ended
+    slack = [
+        100 * (c["upper_bound"] / relaxation.budget_optimum(users, arrivals[: c["arrivals"]]) - 1)
+        for c in seen
+        if c["arrivals"]
+    ]
+    report(
+        "live AdWords at 1,000/s: median % over the LP",
+        statistics.median(slack),
+        f"at worst {max(slack):.2f}%",
+        at_most=1,
+    )
+    report("live AdWords: seconds from the last arrival to within 0.5%", waited, "", at_most=5)

@@ -1,0 +1,159 @@
+"""Replay and the daemon, beside the baselines and the broker's own limit."""
+
+import statistics
+import sys
+import time
+
+from tests.benchmarks import workload
+from tests.benchmarks.harness import BASELINES, best_of, fresh_site, report, timed
+from tests.benchmarks.wire import pump, round_trips
+from tests.support.processes import ALLOCATOR
+
+
+def batches(lines, size=100):
+    batch = []
+    for line in lines:
+        batch.append(line)
+        if len(batch) == size:
+            yield b"[%s]" % b",".join(batch)
+            batch = []
+
+
+def replay():
+    with fresh_site() as site:
+        site.configure(workload.pool(500_000))
+        log, out = workload.write(site.path / "log.jsonl", 500_000), site.path / "out.jsonl"
+        plain, ours = best_of(
+            3,
+            [*BASELINES, "script", site.config, log, out],
+            [ALLOCATOR, "replay", site.config, log, "--decisions", out],
+        )
+    report(
+        "replay of 500,000: speed over the plain script's",
+        plain / ours,
+        f"{ours:.2f} s, {plain:.2f} s",
+        1.5,
+    )
+
+
+def start_up():
+    bare, ours, library = best_of(
+        10,
+        [sys.executable, "-c", "pass"],
+        [ALLOCATOR, "--help"],
+        [sys.executable, "-c", "import typer"],
+    )
+    detail = (
+        f"{ours * 1e3:.0f} ms, {bare * 1e3:.0f} ms; importing typer takes {library * 1e3:.0f} ms"
+    )
+    report("`--help`: time over bare Python's", ours / bare, detail, at_most=5)
+
+
+def on_mosquitto(program, count, measure):
+    with fresh_site() as site:
+        client = program if program in ("aiomqtt", "mqttium") else "aiomqtt"
+        site.use_mosquitto().configure(workload.pool(count), mqtt=f'client = "{client}"')
+        if program == client:
+            site.serve()
+        else:
+            state = [site.config, "plain.sqlite"] if program == "daemon" else []
+            site.spawn([*BASELINES, program, site.port, *state]).wait_for_output("ready")
+        return measure(site.port)
+
+
+def rate(program, count, batched=False):
+    lines = list(workload.lines(count))
+    payloads, window = (list(batches(lines)), 50) if batched else (lines, 500)
+    return count / on_mosquitto(program, count, lambda port: pump(port, payloads, window=window))
+
+
+def throughput():
+    plain, echo, raw = (
+        rate("daemon", 5000),
+        rate("aiomqtt_echo", 10_000),
+        rate("socket_echo", 100_000),
+    )
+    for client, times_plain, (limit, name, part) in [
+        ("aiomqtt", 2, (echo, "an aiomqtt echo", 0.7)),
+        ("mqttium", 6, (raw, "a raw-socket echo", 0.6)),
+    ]:
+        single, batched = rate(client, 60_000), rate(client, 400_000, batched=True)
+        report(
+            f"{client}: rate over the plain daemon's",
+            single / plain,
+            f"{single:,.0f}/s, {plain:,.0f}/s",
+            times_plain,
+        )
+        report(
+            f"{client}: rate over that of {name}",
+            single / limit,
+            f"{single:,.0f}/s, {limit:,.0f}/s",
+            part,
+        )
+        report(
+            f"{client}, batches of 100: rate over the plain daemon's",
+            batched / plain,
+            f"{batched:,.0f}/s",
+            25,
+        )
+
+
+def latency():
+    lines = list(workload.lines(4000))
+    plain, ours = (
+        statistics.quantiles(
+            on_mosquitto(program, 4000, lambda port: round_trips(port, lines, 200)), n=100
+        )
+        for program in ("daemon", "aiomqtt")
+    )
+    for percentile in 50, 99:
+        mine, theirs = ours[percentile - 1] * 1e3, plain[percentile - 1] * 1e3
+        measure = f"p{percentile} latency at 200/s, solver running: over the plain daemon's"
+        report(measure, mine / theirs, f"{mine:.2f} ms, {theirs:.2f} ms", at_most=1.5)
+
+
+def long_replay():
+    runs = {}
+    for count in 500_000, 1_000_000, 5_000_000:
+        with fresh_site() as site:
+            site.configure(workload.pool(count))
+            log = workload.write(site.path / "log.jsonl", count)
+            runs[count] = timed(ALLOCATOR, "replay", site.config, log, "--json")
+    (short, _), (_, small), (long, large) = runs.values()
+    report(
+        "replay with its solve: time an arrival, 5,000,000 over 500,000",
+        long / short / 10,
+        f"{long:.1f} s, {short:.1f} s",
+    )
+    report(
+        "replay: peak memory, 5,000,000 over 1,000,000",
+        large / small,
+        f"{large:.0f} MB, {small:.0f} MB",
+        at_most=1.3,
+    )
+
+
+def long_daemon():
+    with fresh_site() as site:
+        site.use_mosquitto().configure(workload.pool(5_000_000))
+        daemon, stream = site.serve(), batches(workload.lines(5_000_000))
+        pump(site.port, (next(stream) for _ in range(10_000)), window=50)
+        small = daemon.peak_memory_mb()
+        pump(site.port, stream, window=50)
+        large = daemon.peak_memory_mb()
+        solver = f"the solver's process: {daemon.children_peak_memory_mb():.0f} MB"
+        report(
+            "daemon: peak memory, 5,000,000 over 1,000,000",
+            large / small,
+            f"{large:.0f} MB, {small:.0f} MB; {solver}",
+            at_most=1.3,
+        )
+        daemon.kill()
+        started = time.perf_counter()
+        daemon.restart()
+        report(
+            "seconds to ready after kill -9, with 5,000,000 journaled",
+            time.perf_counter() - started,
+            "",
+            at_most=3,
+        )
