@@ -74,8 +74,7 @@ class Engine:
             decision = epoch.decide(id, offers, arrival.meta)
             epoch.apply(offers, decision, content)
         except Rejected as error:
-            for user in newcomers or ():
-                epoch.seats.vacate(user)
+            epoch.vacate(newcomers or [])
             self.roster.undo_admit(newcomers or [])
             raise Rejected(error.reason, error.message, id) from error.__cause__
         if topics:

@@ -9,6 +9,7 @@ from allocator.errors import Rejected
 from allocator.messages import Bounds, Certificate, Decision, Price, Witness
 from allocator.policy import top_two
 from allocator.roster import Roster
+from allocator.screening import WIDE_FROM_OFFERS, Screen
 from allocator.seats import Seats
 from allocator.valuations.base import Offers
 
@@ -34,21 +35,24 @@ class Epoch:
         self.dual = DualBound(self.valuations, {}) if keeps_dual else None
         self.topics: set[tuple[str, str]] = set()
         self._roster = roster
+        self._screen: Screen | None = None
 
     @property
     def arrivals(self) -> int:
         return self.seq + 1 - self.first_seq
 
     def decide(self, id: str, offers: Offers, meta: Any) -> Decision:
-        user, gain, runner_up, second = top_two(self.seats, offers)
         discriminant = None
         if self.policy == "greedy":
+            contenders = offers if len(offers) < WIDE_FROM_OFFERS else self._screened(offers)
+            user, gain, runner_up, second = top_two(self.seats, contenders)
             worthless = not gain
             if second:
                 discriminant = gain / second
                 if discriminant > _LARGEST_FLOAT:
                     discriminant = _LARGEST_FLOAT
         else:
+            user, _, runner_up, _ = top_two(self.seats, offers)
             accounts = self.seats.accounts
             gain = accounts[user].gain(offers[user]) if user else 0.0
             second = accounts[runner_up].gain(offers[runner_up]) if runner_up else 0.0
@@ -68,6 +72,8 @@ class Epoch:
             seats.accounts[user].take(offers[user])
             if decision.gain:
                 self.running.record(user, decision)
+            if self._screen:
+                self._screen.changed.add(user)
         if watched := seats.watched:
             accounts, stale = seats.accounts, self.running.stale
             for user in watched.intersection(offers):
@@ -92,6 +98,12 @@ class Epoch:
             message = f"this epoch has no room for more topics: limits.topics is {most:,}"
             raise Rejected("too_many_topics", message)
         return pairs
+
+    def vacate(self, users: list[str]) -> None:
+        """Forget users whose admission was undone."""
+        for user in users:
+            self.seats.vacate(user)
+            self._screen = None
 
     def adopt(self, prices: dict[str, Price], upper_bound: float) -> None:
         """Take prices whose bound covers every arrival so far, unless those in use do better."""
@@ -129,3 +141,7 @@ class Epoch:
             prices,
             self.certificate(),
         )
+
+    def _screened(self, offers: Offers) -> Offers:
+        self._screen = self._screen or Screen(self.seats)
+        return self._screen.contenders(offers)

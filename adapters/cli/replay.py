@@ -1,7 +1,6 @@
 """`allocator replay`."""
 
 import contextlib
-import gc
 from pathlib import Path
 
 import msgspec
@@ -29,7 +28,6 @@ def replay(
 ) -> int:
     config = load_config(config_file)
     refuse_overwriting([decisions, witness], [source.path, *config.inputs()])
-    gc.freeze()
     with contextlib.ExitStack() as outputs:
         with source.open(config, "Replaying") as router:
             witness_file = outputs.enter_context(open_output(witness)) if witness else None

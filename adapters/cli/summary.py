@@ -73,7 +73,7 @@ def _users(epoch: Epoch, tape: Tape) -> RenderableType:
     witness, winnings = epoch.witness(), epoch.running.winnings
     appetite = appetites(tape, witness.prices)
     welfare = {
-        user: winnings[user].gains.value() if user in winnings else 0.0 for user in epoch.valuations
+        user: winnings[user].welfare() if user in winnings else 0.0 for user in epoch.valuations
     }
     grid = table(
         "user",

@@ -21,7 +21,7 @@ from allocator.messages import Decision, Witness
 _COLUMNS = Decision.__struct_fields__
 # What makes a spreadsheet run a cell, and the apostrophe that prevents it.
 _RISKY_STARTS = ("=", "+", "-", "@", "'", "\uff1d", "\uff0b", "\uff0d", "\uff20")
-_BUFFERED_DECISIONS = 512
+_BUFFERED_DECISIONS = 256
 
 _encode_lines = msgspec.json.Encoder().encode_lines
 _decode_decision = msgspec.json.Decoder(Decision).decode

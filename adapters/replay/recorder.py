@@ -12,13 +12,16 @@ from allocator.valuations.base import Offers
 class Recorder:
     def __init__(self, writer: DecisionWriter | None = None) -> None:
         self._writer = writer
+        self._epoch: Epoch | None = None
         self._tapes: dict[str, tuple[Epoch, Tape]] = {}
 
     def opened(self, epoch: Epoch) -> None:
         """A tape is replaced only by an arrival, as the epoch before may yet be the last."""
 
     def decided(self, epoch: Epoch, offers: Offers, decision: Decision) -> None:
-        self.tape(epoch).add(offers, decision.user)
+        if epoch is not self._epoch:
+            self._epoch, self._add = epoch, self.tape(epoch).add
+        self._add(offers, decision.user)
         if self._writer:
             self._writer.add(decision)
 

@@ -84,7 +84,7 @@ def _users(comparison: Comparison) -> str:
 
 def _shares(outcome: Outcome) -> dict[str, float]:
     welfare, winnings = outcome.welfare, outcome.epoch.running.winnings
-    return {user: won.gains.value() / welfare for user, won in winnings.items()}
+    return {user: won.welfare() / welfare for user, won in winnings.items()}
 
 
 def _cell(value: float | None, full: float) -> str:

@@ -208,6 +208,6 @@ async def _read(worker: Worker, most_users: int) -> _Pool:
         async with worker.keeper.reading() as ledger:
             winnings = ledger.engine.epoch.running.winnings.items()
             top_users = heapq.nlargest(
-                most_users, ((won.gains.value(), user) for user, won in winnings)
+                most_users, ((won.welfare(), user) for user, won in winnings)
             )
     return _Pool(worker, certificate, worker.keeper.statistics, top_users)

@@ -73,7 +73,7 @@ async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
         )
         winnings = epoch.running.winnings
         leaders = heapq.nlargest(
-            _MOST_USERS, matching, key=lambda u: winnings[u].gains.high if u in winnings else 0.0
+            _MOST_USERS, matching, key=lambda u: winnings[u].welfare() if u in winnings else 0.0
         )
         certificate = witness.certificate
         return {
@@ -105,7 +105,7 @@ def _user(user: str, epoch: Epoch, price: Price | None) -> dict[str, Any]:
     won, account = epoch.running.winnings.get(user), epoch.seats.accounts.get(user)
     return {
         "name": user,
-        "welfare": won.gains.value() if won else 0.0,
+        "welfare": won.welfare() if won else 0.0,
         "saturation": account.saturation() if account else None,
         "price": wording.price(price),
     }

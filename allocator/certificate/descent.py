@@ -14,7 +14,7 @@ from allocator.valuations.base import Floats
 
 _HOTTEST, _COLDEST = 0.3, 3e-4
 # A small table gets more rounds, since they cost little there.
-_ENTRY_ROUNDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 5_000_000, 80, 200
+_ENTRY_ROUNDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 3_000_000, 50, 200
 _FASTER, _SLOWER = 1.2, 0.5
 _PROBE_PER_TEMPERATURE = 0.1
 _JUDGE_EVERY = 4
@@ -103,7 +103,9 @@ class Descent:
         """Not lowered to the value alone: that would flatten the slopes that lead the way."""
         result = self._alone.copy()
         for majorant, part, column, parameter, amount in self._families:
-            result[part] = majorant.share(parameter, price[column], amount) * self._weight[part]
+            result[part] = (
+                majorant.share(parameter, price.take(column), amount) * self._weight[part]
+            )
         return result
 
     def _best(self, per_entry: Floats) -> Floats:

@@ -14,12 +14,17 @@ from allocator.messages import Binding, Bounds, Decision
 from allocator.summation import Sum
 from allocator.valuations.base import Account
 
+# So many gains are added plainly before the slower, exact sum takes them.
+_PLAIN_TERMS = 16
+
 
 class Winnings(Struct, array_like=True, gc=False):
     """What one user won: P, S and m of docs/certificate.md, and the decision that set m."""
 
     gains: Sum = field(default_factory=Sum)
     runner_up_gains: Sum = field(default_factory=Sum)
+    recent_gains: float = 0.0
+    recent_runner_up_gains: float = 0.0
     closest: float = -1.0
     closest_id: str = ""
     closest_seq: int = 0
@@ -27,6 +32,9 @@ class Winnings(Struct, array_like=True, gc=False):
     # What the totals hold for this user, until the next refresh.
     counted_welfare: float = 0.0
     counted_ceiling: float = 0.0
+
+    def welfare(self) -> float:
+        return self.gains.value() + self.recent_gains
 
 
 class RunningBounds(Struct, gc=False):
@@ -48,10 +56,15 @@ class RunningBounds(Struct, gc=False):
         if won is None:
             won = self.winnings[user] = Winnings()
         self.stale.add(user)
+        gain, runner_up_gain = decision.gain, decision.runner_up_gain
         won.count += 1
-        won.gains.add(decision.gain)
-        won.runner_up_gains.add(decision.runner_up_gain)
-        closeness = decision.runner_up_gain / decision.gain
+        won.recent_gains += gain
+        won.recent_runner_up_gains += runner_up_gain
+        if not won.count % _PLAIN_TERMS:
+            won.gains.add(won.recent_gains)
+            won.runner_up_gains.add(won.recent_runner_up_gains)
+            won.recent_gains = won.recent_runner_up_gains = 0.0
+        closeness = runner_up_gain / gain
         if closeness > won.closest:
             won.closest, won.closest_id, won.closest_seq = closeness, decision.id, decision.seq
             self.min_discriminant = min(self.min_discriminant, decision.discriminant or math.inf)
@@ -75,8 +88,9 @@ class RunningBounds(Struct, gc=False):
         )
 
     def _recount(self, user: str, won: Winnings, curvature: float) -> None:
-        welfare, factor = won.gains.value(), curvature + won.closest
-        ceiling = min(welfare + curvature * won.runner_up_gains.value(), max(1.0, factor) * welfare)
+        welfare, factor = won.welfare(), curvature + won.closest
+        passed_over = won.runner_up_gains.value() + won.recent_runner_up_gains
+        ceiling = min(welfare + curvature * passed_over, max(1.0, factor) * welfare)
         self.welfare.add(-won.counted_welfare)
         self.welfare.add(welfare)
         self.ceiling.add(-won.counted_ceiling)

@@ -13,7 +13,7 @@ from allocator.certificate.tape import Tape
 from allocator.messages import Price
 from allocator.valuations.base import Floats
 
-SAMPLE_ENTRIES = 200_000
+SAMPLE_ENTRIES = 100_000
 # A sample that misjudges its own prices by more than this has missed arrivals that matter.
 _MISJUDGED = 0.005
 

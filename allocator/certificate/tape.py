@@ -8,7 +8,8 @@ from allocator.certificate.table import Columns, Table, concatenate
 from allocator.valuations.base import Offer, Offers, Valuation
 
 # Small enough to stay in the processor's cache while it is tabulated.
-_BUFFERED_OFFERS = 16_384
+_BUFFERED_OFFERS = 4096
+_SHELVED_ENTRIES = 32_768
 
 
 class Shelf(Protocol):
@@ -51,7 +52,7 @@ class Tape:
         self.arrivals += len(self._offers)
         self.entries += len(table.column)
         self._last = concatenate([self._last, table]) if self._last else table
-        if len(self._last.column) >= _BUFFERED_OFFERS:
+        if len(self._last.column) >= _SHELVED_ENTRIES:
             self._shelf.append(self._last)
             self._last = None
         self._offers, self._winners, self._buffered = [], [], 0

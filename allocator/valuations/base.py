@@ -1,5 +1,6 @@
 """What every valuation provides: its parameters, a running account and a price majorant."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar
 
@@ -43,6 +44,10 @@ class Account(Struct, Generic[OfferT], array_like=True, gc=False):
     def curvature(self, including: OfferT | None = None) -> float:
         """The curvature over everything seen, and over `including` if given."""
         raise NotImplementedError
+
+    def ceiling(self) -> tuple[float, float, float]:
+        """A slope, a floor and a cap: no gain exceeds min(cap, slope * max(0, offer - floor))."""
+        return math.inf, 0.0, math.inf
 
     def saturation(self) -> float | None:
         """From 0 for empty to 1 for full; None where there is no natural measure."""

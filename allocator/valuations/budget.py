@@ -30,13 +30,15 @@ class BudgetAccount(SumAccount, gc=False):
             held.add(offer)
             self.left = self._left_after(held.high + held.low)
 
-    def see(self, offer: float) -> bool:
-        super().see(offer)
+    def may_curve_more(self) -> bool:
         return self.others_seen.value() < self.budget
 
     def curvature(self, including: float | None = None) -> float:
         # A user with no budget values nothing, which is linear.
         return super().curvature(including) if self.budget else 0.0
+
+    def ceiling(self) -> tuple[float, float, float]:
+        return self.weight, 0.0, self.weight * self.left
 
     def saturation(self) -> float:
         return max(0.0, 1.0 - self.left / self.budget) if self.budget else 1.0

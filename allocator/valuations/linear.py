@@ -1,5 +1,7 @@
 """`linear`: the sum of the offers held."""
 
+import math
+
 from allocator.valuations.base import Account, Floats, Majorant, Valuation
 
 
@@ -15,6 +17,9 @@ class LinearAccount(Account[float], gc=False):
 
     def curvature(self, including: float | None = None) -> float:
         return 0.0
+
+    def ceiling(self) -> tuple[float, float, float]:
+        return self.weight, 0.0, math.inf
 
     def saturation(self) -> float:
         return 0.0

@@ -11,6 +11,13 @@ from allocator.valuations.of_sum import SumAccount
 class LogAccount(SumAccount, gc=False):
     scale: float
 
+    def gain(self, offer: float) -> float:
+        held = self.held
+        return self.weight * math.log1p(offer / (self.scale + (held.high + held.low)))
+
+    def ceiling(self) -> tuple[float, float, float]:
+        return self.weight / (self.scale + self.held.value()), 0.0, math.inf
+
     def marginal(self, base: float, offer: float) -> float:
         return math.log1p(offer / (self.scale + base))
 

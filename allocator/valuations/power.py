@@ -9,6 +9,11 @@ from allocator.valuations.of_sum import SumAccount
 class PowerAccount(SumAccount, gc=False):
     exponent: float
 
+    def ceiling(self) -> tuple[float, float, float]:
+        held = self.held.value()
+        slope = self.exponent * math.pow(held, self.exponent - 1.0) if held else math.inf
+        return self.weight * slope, 0.0, math.inf
+
     def marginal(self, base: float, offer: float) -> float:
         exponent = self.exponent
         if not base or exponent == 1.0:

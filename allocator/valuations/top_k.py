@@ -66,6 +66,9 @@ class TopKAccount(Account[float], gc=False):
     def curvature(self, including: float | None = None) -> float:
         return float(self.seen + (including is not None) > self.k)
 
+    def ceiling(self) -> tuple[float, float, float]:
+        return self.weight, self.floor, math.inf
+
     def saturation(self) -> float:
         return len(self.heap) / self.k
 

@@ -74,6 +74,14 @@ class WaterfillingAccount(Account[float], gc=False):
         last = _added_rate(seen.noise, (self.power - seen.power) / others, others)
         return min(1.0, max(0.0, 1.0 - last / math.log1p(self.power / seen.noise)))
 
+    def ceiling(self) -> tuple[float, float, float]:
+        if self.active is None:
+            return self.weight * self.power / _LN2, 0.0, math.inf
+        # At level t a channel adds less than ln(tx), and so less than tx - 1, nats.
+        whole = self.active.whole
+        level = whole.noise + max(0.0, self.power - whole.power) / whole.count
+        return self.weight * level / _LN2, 1.0 / level, math.inf
+
     def saturation(self) -> float:
         """How much of its worth alone one more channel like the weakest in use would lose."""
         if self.active is None:

@@ -16,6 +16,7 @@ USUAL = [
     whole_programs.long_daemon,
     engine_cost.users,
     engine_cost.history,
+    engine_cost.width,
     hindsight.greedy_m,
     hindsight.facility_location,
     tightness.live_slack,

@@ -2,10 +2,22 @@
 
 import gc
 import time
+from unittest import mock
 
 import numpy as np
 
-from allocator import Budget, Coverage, Custom, Linear, Log, Power, Reach, TopK, Waterfilling
+from allocator import (
+    Budget,
+    Coverage,
+    Custom,
+    Linear,
+    Log,
+    Power,
+    Reach,
+    TopK,
+    Waterfilling,
+    screening,
+)
 from allocator.definition import Definition
 from allocator.engine import Engine
 from allocator.messages import Arrival, PlainArrival, Start
@@ -39,16 +51,16 @@ class Stream:
         """Microseconds for each of the next `count` arrivals, the live dual bound included."""
         seconds, size = 0.0, min(count, 1 + 8000 // self._width)
         for _ in range(count // size):
-            arrivals = self._make(size)
+            arrivals = self.make(size)
             started = time.perf_counter()
             for arrival in arrivals:
                 self.engine.arrive(arrival)
             seconds += time.perf_counter() - started
         return seconds / (count // size * size) * 1e6
 
-    def _make(self, count):
+    def make(self, count):
         names, arrivals = self._names, []
-        firsts = self._rng.integers(len(names), size=count).tolist()
+        firsts = self._rng.integers(len(names) - self._width + 1, size=count).tolist()
         for first, amounts in zip(
             firsts, self._rng.uniform(0.01, 1, (count, self._width)).tolist(), strict=True
         ):
@@ -87,4 +99,26 @@ def history():
             late / early,
             f"{late:.1f} µs, {early:.1f} µs",
             at_most=2,
+        )
+
+
+def width():
+    for name in "linear", "budget", "top_k", "log":
+        costs = []
+        for wide_from in screening.WIDE_FROM_OFFERS, 1 << 30:
+            with mock.patch("allocator.epoch.WIDE_FROM_OFFERS", wide_from):
+                stream = Stream(VALUATIONS[name], 1000, width=1000)
+                stream.cost(3000)
+                whole, epoch, arrivals = stream.cost(1000), stream.engine.epoch, stream.make(1000)
+                started = time.perf_counter()
+                for arrival in arrivals:
+                    epoch.decide(arrival.id, arrival.offers, None)
+                costs.append(((time.perf_counter() - started) * 1e3, whole))
+        (choice, whole), (scalar_choice, scalar_whole) = costs
+        detail = f"{choice:.0f} µs, {scalar_choice:.0f} µs; the whole arrival: {scalar_whole / whole:.1f} times"
+        report(
+            f"`{name}`, 1,000 offers: choosing with NumPy over without",
+            scalar_choice / choice,
+            detail,
+            3,
         )
