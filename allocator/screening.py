@@ -4,15 +4,16 @@ Nothing is decided here. Those that remain go through the same code as any other
 decision is the same bytes with or without this.
 """
 
+import struct
 from array import array
 
 import numpy as np
 
+from allocator import packing
 from allocator.seats import Seats
 from allocator.valuations.base import Offers
 
 WIDE_FROM_OFFERS = 100
-_PROBES = 4
 # Ceilings are loosened by this, which is far more than their rounding.
 _MARGIN = 1e-9
 
@@ -30,19 +31,27 @@ class Screen:
 
     def contenders(self, offers: Offers) -> Offers:
         try:
-            amounts = np.fromiter(offers.values(), np.float64, len(offers))
-        except TypeError:
+            amounts = packing.floats(offers.values(), len(offers))
+        except struct.error:
             return offers  # Some have topics.
         if (users := list(offers)) != self._last_users:
             self._last_slots, self._last_users = self._find(users), users
-        for user in self.changed & self._slots.keys():
-            self._read(user)
+        for user in self.changed:
+            if user in self._slots:
+                self._read(user)
         self.changed.clear()
         slope, floor, cap = np.frombuffer(self._ceilings).reshape(-1, 3).take(self._last_slots, 0).T
-        most = np.minimum(slope * np.maximum(amounts - floor, 0.0), cap)
-        probes = (users[at] for at in most.argpartition(-_PROBES)[-_PROBES:].tolist())
-        second = sorted(self._seats[user](offers[user]) for user in probes)[-2]
-        return {users[at]: offers[users[at]] for at in np.flatnonzero(most >= second).tolist()}
+        most = np.minimum(slope * (amounts - floor), cap)
+        # Any two gains bound the second best from below, and these two most likely are the best.
+        probes = []
+        for _ in range(2):
+            probes.append(users[at := most.argmax()])
+            most[at] = -np.inf
+        second = min(self._seats[user](offers[user]) for user in probes)
+        if not second:
+            return offers
+        probes += [users[at] for at in (most >= second).nonzero()[0].tolist()]
+        return {user: offers[user] for user in probes}
 
     def _find(self, users: list[str]) -> np.ndarray[tuple[int], np.dtype[np.intp]]:
         try:

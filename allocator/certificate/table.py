@@ -6,12 +6,13 @@ A column is whatever has one price: a user, or one topic of a user.
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, filterfalse
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from allocator import packing
 from allocator.valuations.base import Floats, Majorant, Offer, Offers, TopicValuation, Valuation
 
 Indices: TypeAlias = NDArray[np.int32]
@@ -125,18 +126,23 @@ class Columns:
 
     def tabulate(self, arrivals: Sequence[Offers]) -> Table:
         """Every arrival must have an offer."""
-        sizes = np.fromiter(map(len, arrivals), np.int32, len(arrivals))
-        count = int(sizes.sum())
+        sizes = packing.integers(map(len, arrivals), len(arrivals))
+        count, plain = int(sizes.sum()), self._of_plain_user
         try:
-            users = map(self._of_plain_user.__getitem__, chain.from_iterable(arrivals))
-            column = np.fromiter(users, np.int32, count)
+            column = packing.integers(map(plain.__getitem__, chain.from_iterable(arrivals)), count)
         except KeyError:
-            return self._tabulate_slowly(arrivals, sizes)
-        amount = np.fromiter(chain.from_iterable(map(dict.values, arrivals)), np.float64, count)
+            for user in dict.fromkeys(
+                filterfalse(plain.__contains__, chain.from_iterable(arrivals))
+            ):
+                if self.valuations[user].offer_types != (float,):
+                    return self._tabulate_slowly(arrivals, sizes)
+                self.find(user)
+            return self.tabulate(arrivals)
+        amount = packing.floats(chain.from_iterable(map(dict.values, arrivals)), count)
         return Table(sizes, None, column, amount, {})
 
     def _tabulate_slowly(self, arrivals: Sequence[Offers], sizes: Indices) -> Table:
-        """For topics, custom valuations, and users not met before."""
+        """For topics and custom valuations."""
         entries: list[int] = []
         column: list[int] = []
         amount: list[float] = []

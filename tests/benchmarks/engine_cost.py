@@ -1,10 +1,11 @@
-"""What an arrival costs inside the engine, as users, history and width grow."""
+"""What an arrival costs from its bytes to its decision's, as users, history and width grow."""
 
 import gc
 import time
 from unittest import mock
 
 import numpy as np
+from msgspec.json import encode
 
 from allocator import (
     Budget,
@@ -18,13 +19,16 @@ from allocator import (
     Waterfilling,
     screening,
 )
+from allocator.decoding import Decoder
 from allocator.definition import Definition
 from allocator.engine import Engine
-from allocator.messages import Arrival, PlainArrival, Start
+from allocator.limits import Limits
+from allocator.messages import Start
 from tests.benchmarks.harness import report
 from tests.support.definitions import RootOfTotal
 
-TIMED = 50_000
+DECODER = Decoder(Limits())
+TIMED = 30_000
 VALUATIONS = {
     "linear": Linear(),
     "budget": Budget(40_000),
@@ -54,7 +58,7 @@ class Stream:
             arrivals = self.make(size)
             started = time.perf_counter()
             for arrival in arrivals:
-                self.engine.arrive(arrival)
+                encode(self.engine.arrive(DECODER.arrival(arrival)))
             seconds += time.perf_counter() - started
         return seconds / (count // size * size) * 1e6
 
@@ -70,7 +74,7 @@ class Stream:
                 offers = {
                     user: {"abcd"[self._made % 4]: amount / 1e3} for user, amount in offers.items()
                 }
-            arrivals.append((Arrival if self._by_topic else PlainArrival)(str(self._made), offers))
+            arrivals.append(encode({"id": str(self._made), "offers": offers}))
         return arrivals
 
 
@@ -79,7 +83,7 @@ def users():
     for name, valuation in VALUATIONS.items():
         few, many = Stream(valuation, 100), Stream(valuation, 100_000)
         # Each user's first offers open their account, which is not the cost of an arrival.
-        few.cost(3 * TIMED), many.cost(3 * TIMED)
+        few.cost(TIMED), many.cost(3 * TIMED)
         small, large = few.cost(TIMED), many.cost(TIMED)
         report(
             f"`{name}`: cost with 100,000 users over 100",
@@ -109,13 +113,18 @@ def width():
             with mock.patch("allocator.epoch.WIDE_FROM_OFFERS", wide_from):
                 stream = Stream(VALUATIONS[name], 1000, width=1000)
                 stream.cost(3000)
-                whole, epoch, arrivals = stream.cost(1000), stream.engine.epoch, stream.make(1000)
+                whole, epoch, arrivals = (
+                    stream.cost(1000),
+                    stream.engine.epoch,
+                    list(map(DECODER.arrival, stream.make(10))) * 100,
+                )
                 started = time.perf_counter()
                 for arrival in arrivals:
                     epoch.decide(arrival.id, arrival.offers, None)
                 costs.append(((time.perf_counter() - started) * 1e3, whole))
         (choice, whole), (scalar_choice, scalar_whole) = costs
-        detail = f"{choice:.0f} µs, {scalar_choice:.0f} µs; the whole arrival: {scalar_whole / whole:.1f} times"
+        detail = f"{choice:.0f} µs, {scalar_choice:.0f} µs; "
+        detail += f"the whole arrival: {scalar_whole / whole:.1f} times"
         report(
             f"`{name}`, 1,000 offers: choosing with NumPy over without",
             scalar_choice / choice,
