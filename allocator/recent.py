@@ -5,6 +5,7 @@ from array import array
 from collections import deque
 
 import msgspec
+import numpy as np
 
 from allocator.messages import Arrival
 
@@ -58,6 +59,9 @@ class RecentIds:
         """Fill an empty window whose `last_seq` is that of the last id."""
         self._ids.extend(ids)
         self._fingerprints.frombytes(fingerprints)
-        seqs = self._seqs
-        for seq, id in enumerate(ids, self._last_seq - len(ids) + 1):
-            seqs[hash(id) % _PARTS][id] = seq
+        parts = np.fromiter(map(hash, ids), np.int64, len(ids)) % _PARTS
+        for part, seqs in enumerate(self._seqs):
+            # One part at a time, which stays in the processor's cache.
+            places = np.flatnonzero(parts == part)
+            numbers = (places + (self._last_seq - len(ids) + 1)).tolist()
+            seqs.update(zip(map(ids.__getitem__, places.tolist()), numbers, strict=True))

@@ -13,7 +13,7 @@ from typing import Protocol
 import msgspec
 
 from adapters.audit.jobs import LENGTH_BYTES, Job, Result, Setup, frame
-from adapters.config.schema import Audit
+from adapters.config.schema import Audit, Cluster
 
 # Work that may be done at once after a quiet spell, beyond the long-run share.
 _BURST_SECONDS = 2.0
@@ -30,9 +30,9 @@ class Auditor(Protocol):
 
 
 class AuditProcess:
-    def __init__(self, settings: Audit, state_directory: Path) -> None:
+    def __init__(self, settings: Audit, state_directory: Path, cluster: Cluster) -> None:
         self._settings = settings
-        self._directory = state_directory
+        self._directory, self._cluster = state_directory, cluster
         self._process: asyncio.subprocess.Process | None = None
         self._lock = asyncio.Lock()
         self._rested_at = 0.0
@@ -92,7 +92,9 @@ class AuditProcess:
                 env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
                 start_new_session=True,
             )
-            request = frame(Setup(str(self._directory.absolute()), sys.path)) + request
+            request = (
+                frame(Setup(str(self._directory.absolute()), sys.path, self._cluster)) + request
+            )
         stdin, stdout = self._process.stdin, self._process.stdout
         assert stdin is not None
         assert stdout is not None

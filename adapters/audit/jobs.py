@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from adapters.config.schema import Cluster
 from adapters.factories import encode_msgpack
 from allocator.messages import Price
 from allocator.valuations import AnyValuation
@@ -30,6 +31,7 @@ class Result(Struct, frozen=True):
 class Setup(Struct, frozen=True):
     state_directory: str
     module_path: list[str]
+    cluster: Cluster
 
 
 def frame(message: Job | Result | Setup) -> bytes:

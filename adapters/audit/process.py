@@ -17,7 +17,7 @@ from adapters.factories import from_name
 from adapters.files.spool import Spool
 from adapters.journal.entries import decided_in
 from adapters.journal.protocol import Store, scan
-from adapters.journal.sqlite import SqliteStore
+from adapters.journal.stores import open_to_read
 from allocator.certificate.solver import solve
 from allocator.certificate.tape import Tape
 from allocator.errors import Rejected
@@ -78,11 +78,15 @@ def _read_frames(frames: queue.SimpleQueue[bytes]) -> None:
 def _serve(frames: queue.SimpleQueue[bytes], replies: BinaryIO) -> None:
     setup = msgspec.msgpack.decode(frames.get(), type=Setup)
     sys.path[:] = setup.module_path
-    directory = Path(setup.state_directory)
-    solver = Solver(SqliteStore(directory, writable=False), setup.state_directory)
+    scratch = None if setup.cluster.servers else setup.state_directory
     with asyncio.Runner() as runner:
+        solver = Solver(
+            runner.run(open_to_read(Path(setup.state_directory), setup.cluster)), scratch
+        )
         while True:
-            job = msgspec.msgpack.decode(frames.get(), type=Job, dec_hook=from_name)
+            # Waited for inside the loop, which a connection to a cluster needs for its pings.
+            request = runner.run(asyncio.to_thread(frames.get))
+            job = msgspec.msgpack.decode(request, type=Job, dec_hook=from_name)
             try:
                 result = runner.run(solver.solve(job))
             except (Failure, Rejected) as error:

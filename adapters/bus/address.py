@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-from adapters.config.schema import Mqtt
+from adapters.config.schema import Cluster, Mqtt
 from adapters.errors import explain
 from allocator.errors import quote
 from allocator.validation import Invalid, blaming
@@ -115,7 +115,7 @@ def _embedded(mqtt: Mqtt, password: str | None) -> Listen:
     return listen
 
 
-def tls_context(section: str, files: Mqtt, base: Path) -> ssl.SSLContext:
+def tls_context(section: str, files: Mqtt | Cluster, base: Path) -> ssl.SSLContext:
     key = f"{section}.ca_file"
     try:
         context = ssl.create_default_context(cafile=base / files.ca_file if files.ca_file else None)

@@ -49,7 +49,7 @@ class _Connection(Link):
         self._client = _make_client(broker, session, version_5)
         self._sent: dict[int, tuple[Publication, Parcel]] = {}
         self._paused = False
-        self._has_will = session.will is not None
+        self.will_stands = session.will is not None
         self._paho = inner = self._client._client
         inner.manual_ack_set(True)
         inner.disable_logger()
@@ -84,7 +84,7 @@ class _Connection(Link):
     async def close(self) -> None:
         """A session with a will just hangs up, since a polite goodbye would cancel the will."""
         try:
-            if not self.failure.done() and not self._has_will:
+            if not self.failure.done() and not self.will_stands:
                 with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
                     async with asyncio.timeout(GOODBYE_SECONDS):
                         await self._client.__aexit__(None, None, None)

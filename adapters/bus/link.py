@@ -43,6 +43,7 @@ class Link:
         self._patience_seconds = 2 * broker.keepalive_seconds
         # Counts what the broker has sent, which shows that it is alive.
         self.packets = 0
+        self.will_stands = True
         self._window = WINDOW
         self._waiting: deque[tuple[Publication, Parcel]] = deque()
         self._in_flight = 0
@@ -117,6 +118,9 @@ class Link:
             raise BusError(f"the broker gave no answer in {self._patience_seconds} s")
 
         return await first_of(answer, silence())
+
+    def cancel_will(self) -> None:
+        self.will_stands = False
 
     def fail(self, error: BusError) -> None:
         if not self.failure.done():

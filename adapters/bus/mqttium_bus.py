@@ -182,7 +182,8 @@ async def connect(broker: Broker, session: Session, version_5: bool) -> AsyncIte
             async with asyncio.timeout(GOODBYE_SECONDS):
                 await connection.acknowledge_all()
                 # mqttium always says goodbye, which cancels the will, so it is sent by hand.
-                if (will := session.will) and not connection.failure.done():
+                will = session.will if connection.will_stands else None
+                if will and not connection.failure.done():
                     await client.publish_nowait(
                         will.topic, will.payload, qos=1, retain=will.retain
                     ).wait()

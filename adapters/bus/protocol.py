@@ -55,6 +55,9 @@ class Connection(Protocol):
     def publish(self, publications: Sequence[Publication], confirmed: Callable[[], Any]) -> None:
         """Send in order at QoS 1, and call back once the broker has accepted every one."""
 
+    def cancel_will(self) -> None:
+        """Unless this is called, the will is published however the connection ends."""
+
     async def lost(self) -> NoReturn:
         """Raises `BusError` when the connection ends, or the broker refuses a publication."""
 

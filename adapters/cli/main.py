@@ -263,6 +263,14 @@ def select(
     select(items, k, group, per_group, as_json, encoding, decimal)
 
 
+@app.command()
+def migrate(config: ConfigFile, state: State = None) -> None:
+    """Move the SQLite journal into the configuration's cluster."""
+    from adapters.cli.migrate import migrate
+
+    migrate(config, state)
+
+
 def main() -> None:
     # NumPy's linear algebra is never used, and starting its threads slows every command.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -43,7 +43,9 @@ def check(path: Path) -> None:
         f"topics: {mqtt.prefix}/<pool>/...; control messages are {'on' if mqtt.control else 'off'}"
     )
     print(f"http:   {config.listen}{', with a token' if config.token() else ''}")
-    print(f"state:  {config.state_directory}, kept for {config.file.state.retention or 'good'}")
+    servers = config.cluster().servers
+    store = f"the cluster at {', '.join(servers)}" if servers else config.state_directory
+    print(f"state:  {store}, kept for {config.file.state.retention or 'good'}")
     for name, definition in config.pools.items():
         print(f"pool {name}: {'; '.join(_facts(definition))}")
 

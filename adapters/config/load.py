@@ -1,6 +1,7 @@
 """A checked configuration: flags beat environment variables, which beat the file."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from adapters.bus.address import Broker, Listen, parse_broker, parse_listen
+from adapters.bus.address import Broker, Listen, parse_broker, parse_listen, tls_context
 from adapters.bus.topics import check_prefix
 from adapters.config import schema
 from adapters.config.pools import define
@@ -24,8 +25,16 @@ from allocator.limits import Limits
 from allocator.validation import Invalid, blaming, convert
 
 _LARGEST_FILE_BYTES = 64 << 20
-_SECRETS = (("mqtt", "url"), ("mqtt", "password"), ("http", "token"))
-_PATHS = ("directory", "password_file", "token_file", "ca_file", "cert_file", "key_file")
+_NATS_URL = re.compile(r"(nats|tls)://([\w.-]+|\[[0-9a-fA-F:]+\])(:[0-9]{1,5})?")
+_SECRETS = (
+    ("mqtt", "url"),
+    ("mqtt", "password"),
+    ("http", "token"),
+    ("cluster", "password"),
+    ("cluster", "token"),
+)
+_CLUSTER_FILES = ("credentials_file", "ca_file", "cert_file", "key_file")
+_PATHS = ("directory", "password_file", "token_file", *_CLUSTER_FILES)
 
 
 @dataclass(frozen=True)
@@ -46,10 +55,33 @@ class Config:
         """Reads secrets and certificates, which commands that need no broker must not require."""
         mqtt = self.file.mqtt
         try:
+            if self.file.cluster.servers and mqtt.url is None:
+                raise Invalid("mqtt.url", "is required with [cluster]: workers must share a broker")
             password = self._secret(mqtt.password, mqtt.password_file, "mqtt.password_file")
             return parse_broker(mqtt, password, self.path.parent)
         except Invalid as error:
             raise UsageError(f"{self.path}: {error}") from None
+
+    def cluster(self) -> schema.Cluster:
+        """With its password read and its paths absolute, to be used anywhere."""
+        cluster = self.file.cluster
+        password = self._secret(cluster.password, cluster.password_file, "cluster.password_file")
+        paths = {
+            key: self.path.parent / name
+            for key in _CLUSTER_FILES
+            if (name := getattr(cluster, key))
+        }
+        for key, path in paths.items():
+            if not path.is_file():
+                raise UsageError(f"{self.path}: cluster.{key}: there is no file {path}")
+        absolute = {key: str(path.absolute()) for key, path in paths.items()}
+        cluster = msgspec.structs.replace(cluster, password=password, **absolute)
+        try:
+            if cluster.ca_file or cluster.cert_file or cluster.key_file:
+                tls_context("cluster", cluster, Path())
+        except Invalid as error:
+            raise UsageError(f"{self.path}: {error}") from None
+        return cluster
 
     def token(self) -> str | None:
         return self._secret(self.file.http.token, self.file.http.token_file, "http.token_file")
@@ -88,6 +120,7 @@ def load_config(
     """`flags` are keyed as in `mqtt.url`."""
     document = _read(path)
     factories: set[str] = set()
+    has_cluster = "cluster" in document
 
     def load(name: str) -> NamedFactory:
         factories.add(name)
@@ -98,6 +131,12 @@ def load_config(
         file: schema.File = convert(document, schema.File, load)
         if not file.pools:
             raise Invalid("pools", "is empty; add a table such as [pools.ads.users]")
+        if not all(map(_NATS_URL.fullmatch, file.cluster.servers)):
+            raise Invalid(
+                "cluster.servers", "expected nats://HOST:PORT or tls://HOST:PORT, with no login"
+            )
+        if has_cluster and not file.cluster.servers:
+            raise Invalid("cluster.servers", "is required")
         with blaming("mqtt.prefix"):
             check_prefix(file.mqtt.prefix)
         with blaming("http.listen"):
@@ -155,6 +194,8 @@ def _override(
 
 
 def _from_text(text: str, field: msgspec.structs.FieldInfo, variable: str) -> object:
+    if field.name == "servers":
+        return text.replace(",", " ").split()
     if field.name in _PATHS:
         return str(Path(text).absolute())  # From the working directory, not from the file.
     try:

@@ -58,6 +58,22 @@ class Audit(Section, frozen=True):
     timeout_seconds: Annotated[float, Meta(gt=0, le=1e6)] = 30.0
 
 
+class Cluster(Section, frozen=True):
+    servers: tuple[Text, ...] = ()
+    name: Annotated[str, Meta(pattern="^[A-Za-z0-9_]{1,40}$")] = "allocator"
+    replicas: Annotated[int, Meta(ge=1, le=5)] = 3
+    lease_seconds: Annotated[float, Meta(ge=1, le=600)] = 4.0
+    username: Text | None = None
+    password: Text | None = None
+    password_file: Text | None = None
+    token: Text | None = None
+    credentials_file: Text | None = None
+    ca_file: Text | None = None
+    cert_file: Text | None = None
+    key_file: Text | None = None
+    verify: bool = True
+
+
 class TableSource(Section, frozen=True):
     file: Text
     columns: dict[str, Text] = {}
@@ -88,4 +104,5 @@ class File(Section, frozen=True):
     state: State = State()
     log: Log = Log()
     audit: Audit = Audit()
+    cluster: Cluster = Cluster()
     limits: Limits = Limits()

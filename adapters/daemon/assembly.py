@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import resource
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 
@@ -11,14 +12,19 @@ from adapters.bus.address import Broker, Listen
 from adapters.bus.clients import mqtt_bus
 from adapters.bus.embedded import EmbeddedBroker
 from adapters.config.load import Config
+from adapters.daemon.pools import AllHere, Placement
 from adapters.daemon.service import Service
 from adapters.daemon.worker import World
-from adapters.journal.sqlite import SqliteStore
+from adapters.errors import UsageError
+from adapters.journal.protocol import Store
+from adapters.journal.sqlite import FILE_NAME, MIGRATED_NAME, SqliteStore
 from adapters.journal.state_directory import claimed
 from adapters.tasks import first_of
 from adapters.web.server import serving
 
 log = logging.getLogger(__name__)
+
+_OPEN_FILES = 10_240
 
 
 @dataclass(frozen=True)
@@ -33,17 +39,43 @@ class Daemon:
         await first_of(self.service.run(), supervision)
 
 
+def _open_store(config: Config, stack: contextlib.AsyncExitStack) -> tuple[Store, Placement]:
+    directory, cluster = config.state_directory, config.cluster()
+    if not cluster.servers:
+        stack.enter_context(claimed(directory))
+        if (directory / MIGRATED_NAME).exists():
+            raise UsageError(f"the journal in {directory} has moved to a cluster; set [cluster]")
+        return SqliteStore(directory, writable=True), AllHere(World.tick_seconds)
+    from adapters.cluster.connection import Nats
+    from adapters.cluster.placement import ClusterPlacement
+    from adapters.journal.jetstream import JetStreamStore
+
+    if (directory / FILE_NAME).exists():
+        raise UsageError(f"{directory} holds a journal; move it first with `allocator migrate`")
+    store = JetStreamStore(Nats(cluster, patience_seconds=None), writable=True)
+    return store, ClusterPlacement(store)
+
+
+def _allow_many_connections() -> None:
+    """Each pool has two, and some systems start a process with room for 256."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(OSError, ValueError):
+        most = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, most), hard))
+
+
 @contextlib.asynccontextmanager
 async def assembled(config: Config, stopping: asyncio.Event) -> AsyncIterator[Daemon]:
     broker, token, directory = config.broker(), config.token(), config.state_directory
-    bus = mqtt_bus(broker, config.file.mqtt.client)
+    bus, cluster = mqtt_bus(broker, config.file.mqtt.client), config.cluster()
+    _allow_many_connections()
     async with contextlib.AsyncExitStack() as stack:
-        stack.enter_context(claimed(directory))
-        store = SqliteStore(directory, writable=True)
+        store, placement = _open_store(config, stack)
         stack.push_async_callback(store.close)
-        auditor = AuditProcess(config.file.audit, directory)
+        auditor = AuditProcess(config.file.audit, directory, cluster)
         stack.push_async_callback(auditor.close)
-        service = Service(config, World(bus, str(broker), auditor), store, stopping)
+        world = World(bus, str(broker), auditor, is_shared=bool(cluster.servers))
+        service = Service(config, world, store, placement, stopping)
         http = await stack.enter_async_context(serving(service, config.listen, token))
         embedded = None
         if broker.embedded_on:
@@ -52,5 +84,11 @@ async def assembled(config: Config, stopping: asyncio.Event) -> AsyncIterator[Da
             stack.push_async_callback(embedded.stop)
             await embedded.start()
         kind = "embedded broker" if embedded else "broker"
-        log.info("%s %s, status page http://%s/, state in %s", kind, broker, http, directory)
+        log.info(
+            "%s %s, status page http://%s/, state in %s",
+            kind,
+            broker,
+            http,
+            "the cluster" if cluster.servers else directory,
+        )
         yield Daemon(service, broker, http, embedded)

@@ -25,10 +25,11 @@ class Transaction:
     publications: list[Publication] = field(default_factory=list)
     causes: list[Delivery] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
+    needs_a_commit: bool = False
 
 
 class Keeper:
-    def __init__(self, ledger: Ledger, journal: Journal, outbox: Outbox) -> None:
+    def __init__(self, ledger: Ledger, journal: Journal, outbox: Outbox, is_shared: bool) -> None:
         self.journal = journal
         self.outbox = outbox
         self.statistics = Statistics()
@@ -36,6 +37,7 @@ class Keeper:
         self.committed_bytes = 0
         self.busy_since: float | None = None
         self._ledger = ledger
+        self._is_shared = is_shared
         self._lock = asyncio.Lock()
         self._broken = False
         self._recalled: dict[int, bytes] = {}
@@ -53,7 +55,10 @@ class Keeper:
         async with self.reading() as ledger:
             self._broken, self.busy_since = True, time.monotonic()
             yield (transaction := Transaction(ledger))
-            if blocks := ledger.uncommitted():
+            # Only a commit proves that a shared pool is still ours, and so that even a rejection
+            # or a certificate rests on its whole history.
+            must_prove = self._is_shared and bool(transaction.publications)
+            if blocks := ledger.uncommitted(at_least_one=must_prove or transaction.needs_a_commit):
                 started = time.monotonic()
                 await self.journal.append(blocks)
                 self.statistics.commits.observe(time.monotonic() - started)

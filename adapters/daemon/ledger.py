@@ -134,8 +134,8 @@ class Ledger:
                 return ended
         return self.engine.epoch.witness()
 
-    def uncommitted(self) -> list[Block]:
-        if self.staged:
+    def uncommitted(self, at_least_one: bool) -> list[Block]:
+        if self.staged or (at_least_one and not self._sealed):
             self._seal()
         return list(self._sealed)
 

@@ -1,7 +1,8 @@
-"""The daemon as a whole: its pools, its status on the bus, reloading and shutdown."""
+"""The daemon as a whole: its status on the bus, its health, reloading and shutdown."""
 
 import asyncio
 import contextlib
+import functools
 import logging
 import time
 from collections.abc import Callable
@@ -10,40 +11,55 @@ from adapters.bus.clients import Reconnector
 from adapters.bus.protocol import Connection, Publication, Session
 from adapters.bus.topics import status_topic
 from adapters.config.load import Config
+from adapters.daemon.pools import Placement, Pools
 from adapters.daemon.systemd import notify
 from adapters.daemon.worker import Worker, World, client_id_of
 from adapters.errors import UsageError
 from adapters.journal.protocol import Store
-from adapters.tasks import cancel, first_of
+from adapters.tasks import first_of
 
 log = logging.getLogger(__name__)
 
 # A transaction that lasts this long is stuck on a disk or in custom code.
 _STUCK_SECONDS = 60.0
 _FAREWELL_SECONDS = 0.5
-_NEEDS_A_RESTART = ("mqtt", "http", "log", "audit")
+_GLANCE_SECONDS = 0.02
+_NEEDS_A_RESTART = ("mqtt", "http", "log", "audit", "cluster")
 
 
 class Service:
-    def __init__(self, config: Config, world: World, store: Store, stopping: asyncio.Event) -> None:
-        self.config = config
-        self.workers: dict[str, Worker] = {}
-        self.recovered = False
-        # Who runs each pool, in a cluster.
-        self.owners: dict[str, str] = {}
+    def __init__(
+        self,
+        config: Config,
+        world: World,
+        store: Store,
+        placement: Placement,
+        stopping: asyncio.Event,
+    ) -> None:
+        self.pools = Pools(config, world, store)
+        self.placement = placement
         self.stopping = stopping
-        self._world, self._store = world, store
-        self._tasks: dict[str, asyncio.Task[None]] = {}
-        self._failed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._world = world
         self._reloads: asyncio.Queue[Callable[[], Config]] = asyncio.Queue(1)
-        self._changing = asyncio.Lock()
         self._topic = status_topic(config.file.mqtt.prefix)
-        session = Session(f"{client_id_of(config)}-status", will=self._status("offline"))
-        self.herald = Reconnector(world.bus, session, world.broker_name)
+        self._herald: Reconnector | None = None
+
+    @property
+    def config(self) -> Config:
+        return self.pools.config
+
+    @property
+    def workers(self) -> dict[str, Worker]:
+        return self.pools.workers
+
+    @property
+    def recovered(self) -> bool:
+        return self.placement.settled and self.pools.recovered
 
     @property
     def connected(self) -> bool:
-        return self.herald.connection is not None and all(w.ready for w in self.workers.values())
+        heralded = self._herald is not None and self._herald.connection is not None
+        return heralded and all(worker.ready for worker in self.workers.values())
 
     @property
     def ready(self) -> bool:
@@ -63,96 +79,77 @@ class Service:
         """Returns once `stopping` is set and the pools have finished; raises if anything fails."""
         try:
             await first_of(
-                self._failed,
-                self._serve(),
-                self._feed_watchdog(),
-                self.herald.run(self._announce),
+                self.pools.failed, self._serve(), self._tell_systemd(), self._keep_status()
             )
         finally:
-            await cancel(self._tasks.values())
-
-    async def start_pool(self, pool: str) -> None:
-        started = time.monotonic()
-        journal = await self._store.journal(pool)
-        self.workers[pool] = worker = await Worker.recover(pool, self.config, self._world, journal)
-        self._tasks[pool] = asyncio.create_task(worker.run())
-        self._tasks[pool].add_done_callback(self._on_pool_end)
-        async with worker.keeper.reading() as ledger:
-            epoch = ledger.engine.epoch
-            seconds = time.monotonic() - started
-            log.info(
-                "pool %r: epoch %d, %d decisions, recovered in %.1f s",
-                pool,
-                epoch.number,
-                epoch.seq,
-                seconds,
-            )
-
-    async def stop_pool(self, pool: str) -> None:
-        self.workers[pool].stop()
-        await self._tasks[pool]
-        del self.workers[pool], self._tasks[pool]
-
-    def _on_pool_end(self, task: asyncio.Task[None]) -> None:
-        if not task.cancelled() and (error := task.exception()) and not self._failed.done():
-            self._failed.set_exception(error)
+            await self.pools.abandon(self.pools.started)
 
     async def _serve(self) -> None:
-        await first_of(self._manage(), self._until_stopped())
+        await first_of(self.placement.run(self.pools), self._follow_reloads(), self.stopping.wait())
         notify("STOPPING=1")
-        await asyncio.gather(*map(self.stop_pool, list(self.workers)))
-        if connection := self.herald.connection:
+        await self.placement.leave(self.pools)
+        if self._herald and (connection := self._herald.connection):
+            if not self.placement.alone:
+                connection.cancel_will()
+                return
             # The last will says the same, but an embedded broker is about to stop as well.
             confirmed = asyncio.Event()
             connection.publish([self._status("offline")], confirmed.set)
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(confirmed.wait(), _FAREWELL_SECONDS)
 
-    async def _until_stopped(self) -> None:
-        await self.stopping.wait()
-        await self._changing.acquire()  # A reload under way has transactions to finish.
-
-    async def _manage(self) -> None:
-        for pool in self.config.pools:
-            await self.start_pool(pool)
-        self.recovered = True
-        notify("READY=1")
+    async def _follow_reloads(self) -> None:
         while True:
             load = await self._reloads.get()
             try:
                 config = await asyncio.to_thread(load)
             except UsageError as error:
                 log.error("the configuration was not reloaded, and nothing changed: %s", error)
-            else:
-                async with self._changing:
-                    await self._adopt(config)
+                continue
+            old = self.config.file
+            kept = {name: getattr(old, name) for name in _NEEDS_A_RESTART}
+            edited = [
+                name for name, section in kept.items() if section != getattr(config.file, name)
+            ]
+            if config.file.state.directory != old.state.directory:
+                edited.append("state")
+            if edited:
+                log.warning("the changes in [%s] wait for a restart", "], [".join(edited))
+            self.pools.config = config = config.keeping(kept)
+            # Placement and workers pick it up at their next tick.
+            await asyncio.sleep(2 * self._world.tick_seconds)
+            while any(worker.config is not config for worker in self.workers.values()):
+                await asyncio.sleep(_GLANCE_SECONDS)
+            log.info("reloaded %s", config.path)
 
-    async def _adopt(self, config: Config) -> None:
-        old = self.config.file
-        kept = {name: getattr(old, name) for name in _NEEDS_A_RESTART}
-        edited = [name for name, section in kept.items() if section != getattr(config.file, name)]
-        if config.file.state.directory != old.state.directory:
-            edited.append("state")
-        if edited:
-            log.warning("the changes in [%s] wait for a restart", "], [".join(edited))
-        self.config = config.keeping(kept)
-        for pool in self.workers.keys() - config.pools.keys():
-            await self.stop_pool(pool)
-        for pool in config.pools:
-            if pool in self.workers:
-                await self.workers[pool].configure(self.config)
-            else:
-                await self.start_pool(pool)
-        log.info("reloaded %s", config.path)
+    async def _keep_status(self) -> None:
+        """Only a worker that is alone has a last will: another's death is not the service's."""
+        client_id = "-".join(
+            filter(None, [client_id_of(self.config), "status", self.placement.worker])
+        )
+        while True:
+            alone = self.placement.alone and (self.placement.settled or not self.placement.worker)
+            session = Session(client_id, will=self._status("offline") if alone else None)
+            self._herald = Reconnector(self._world.bus, session, self._world.broker_name)
+            await self._herald.run(functools.partial(self._announce, alone))
 
-    async def _announce(self, connection: Connection) -> None:
+    async def _announce(self, has_will: bool, connection: Connection) -> None:
         """`online` means that an arrival sent now is heard."""
-        while not self.ready:
-            await asyncio.sleep(0.02)
-        connection.publish([self._status("online")], lambda: log.info("ready"))
-        await asyncio.Future()
+        placement, announced_to = self.placement, None
+        while not placement.settled or placement.alone == has_will or self.stopping.is_set():
+            # Again when the members change, in case one of them took a last will along.
+            if self.ready and announced_to != placement.members:
+                connection.publish([self._status("online")], lambda: log.info("ready"))
+                announced_to = placement.members
+            await asyncio.sleep(
+                _GLANCE_SECONDS if announced_to is None else self._world.tick_seconds
+            )
+        connection.cancel_will()
 
-    async def _feed_watchdog(self) -> None:
+    async def _tell_systemd(self) -> None:
+        while not self.recovered:
+            await asyncio.sleep(_GLANCE_SECONDS)
+        notify("READY=1")
         while True:
             if self.healthy:
                 notify("WATCHDOG=1")

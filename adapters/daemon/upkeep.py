@@ -12,14 +12,17 @@ from adapters.daemon.recovery import Capture, with_checksum
 log = logging.getLogger(__name__)
 
 # Each is about a second of recovery.
-SNAPSHOT_EVERY_BYTES = 24 << 20
-SNAPSHOT_EVERY_BLOCKS = 30_000
+SNAPSHOT_EVERY_BYTES = 12 << 20
+SNAPSHOT_EVERY_BLOCKS = 15_000
+_NETWORK_SLOWDOWN = 5
 
 
 class Upkeep:
-    def __init__(self, keeper: Keeper, snapshot_position: int) -> None:
+    def __init__(self, keeper: Keeper, snapshot_position: int, is_shared: bool) -> None:
         self.retention_seconds: float | None = None
         self._keeper = keeper
+        self._is_shared = is_shared
+        self._every_blocks = SNAPSHOT_EVERY_BLOCKS // (_NETWORK_SLOWDOWN if is_shared else 1)
         self._noted_position = keeper.outbox.confirmed_position
         self._snapshot_position = snapshot_position
         self._snapshot_bytes = 0
@@ -31,11 +34,17 @@ class Upkeep:
             await self.note_confirmed()
             if (
                 keeper.committed_bytes - self._snapshot_bytes >= SNAPSHOT_EVERY_BYTES
-                or keeper.committed_position - self._snapshot_position >= SNAPSHOT_EVERY_BLOCKS
+                or keeper.committed_position - self._snapshot_position >= self._every_blocks
             ):
                 await self.snapshot()
             if self.retention_seconds is not None:
                 await self._prune(time.time() - self.retention_seconds)
+
+    async def finish(self) -> None:
+        await self.note_confirmed()
+        # In a cluster another worker is waiting, and reads the rest sooner than this would write.
+        if not self._is_shared:
+            await self.snapshot()
 
     async def note_confirmed(self) -> None:
         """It may lag: that only repeats a few publications after a crash."""

@@ -32,7 +32,7 @@ from adapters.daemon.mailboxes import Inbox, Outbox
 from adapters.daemon.recovery import checked, recover
 from adapters.daemon.upkeep import Upkeep
 from adapters.journal.entries import unseal
-from adapters.journal.protocol import Journal, scan
+from adapters.journal.protocol import MOVING_NOTE, Journal, JournalError, scan
 from adapters.logs import Throttled
 from adapters.schedule import Schedule
 from adapters.tasks import first_of
@@ -51,6 +51,8 @@ class World:
     bus: Bus
     broker_name: str
     auditor: Auditor
+    # Whether other workers may write the same journals.
+    is_shared: bool = False
     tick_seconds: float = 0.2
     now: Callable[[], float] = time.time
 
@@ -61,6 +63,7 @@ class Worker:
     ) -> None:
         mqtt = config.file.mqtt
         self.pool = pool
+        self.config = config
         self.keeper = keeper
         self.answers = Answers(pool, keeper, mqtt)
         self.inbox = Inbox(self.answers.topics, mqtt.control)
@@ -69,7 +72,7 @@ class Worker:
         self.receiver = Reconnector(world.bus, Session(f"{client_id}-in", True), world.broker_name)
         self.sender = Reconnector(world.bus, Session(f"{client_id}-out"), world.broker_name)
         self._world = world
-        self._upkeep = Upkeep(keeper, snapshot_position)
+        self._upkeep = Upkeep(keeper, snapshot_position, world.is_shared)
         self._schedule: Schedule | None = None
         self._published: Certificate | None = None
         self._shown: Witness | None = None
@@ -77,22 +80,31 @@ class Worker:
 
     @classmethod
     async def recover(cls, pool: str, config: Config, world: World, journal: Journal) -> Self:
+        if world.is_shared and await journal.get(MOVING_NOTE):
+            raise JournalError(
+                f"pool {pool!r} is only partly migrated; run `allocator migrate` again"
+            )
         recovered = await recover(pool, journal)
         ledger, snapshot_position = recovered or (
             Ledger.begin(pool, config.pools[pool], world.now()),
             0,
         )
-        first, last = await journal.span()
+        first, last = (await journal.span())[0], ledger.books.position
         confirmed = min(last, checked(await journal.get("confirmed"), int) or 0)
-        keeper = Keeper(ledger, journal, Outbox(confirmed))
+        keeper = Keeper(ledger, journal, Outbox(confirmed), world.is_shared)
         worker = cls(pool, config, world, keeper, snapshot_position)
         worker.answers.route_by_user = config.file.pools[pool].route_by_user
         unconfirmed = scan(journal, max(first, confirmed + 1), last)
         entries = [entry async for block in unconfirmed for entry in unseal(block)]
         keeper.outbox.post(last, worker.answers.again(entries), [])
         worker._set_schedule(ledger)
-        await worker.configure(config)
-        await worker.witness()
+        worker._upkeep.retention_seconds = config.retention_seconds
+        async with keeper.transaction() as transaction:
+            # Whoever had the pool before is fenced off by this, before any message is taken.
+            transaction.needs_a_commit = world.is_shared
+            # First, so that an edit made while the daemon was down meets today's epoch.
+            worker._follow_clock(transaction)
+            worker._configure(transaction, config)
         return worker
 
     @property
@@ -114,42 +126,22 @@ class Worker:
         certificate = (await self.witness()).certificate
         return self.audits.unaudited(certificate.epoch, certificate.arrivals)
 
-    async def configure(self, config: Config) -> None:
-        """Journal whatever the file now says differently."""
-        definition = config.pools[self.pool]
-        async with self.keeper.transaction() as transaction:
-            ledger = transaction.ledger
-            self._upkeep.retention_seconds = config.retention_seconds
-            self.answers.route_by_user = config.file.pools[self.pool].route_by_user
-            self.answers.decoder = Decoder(config.file.limits)
-            # First, so that an edit made while the daemon was down meets today's epoch.
-            self._follow_clock(transaction)
-            if definition == ledger.books.declared:
-                return
-            notices = Throttled(log)
-            for command in edits(ledger.books.declared, definition, self._world.now()):
-                answer = ledger.command(command)
-                transaction.publications.append(self.answers.change(answer))
-                notices.warn(f"pool {self.pool!r} follows its configuration: {answer.message}")
-            ledger.declare(definition)
-            self._set_schedule(ledger)
-
-    async def run(self) -> None:
+    async def run(self, current_config: Callable[[], Config]) -> None:
         """Returns after `stop`, and raises as soon as any part fails."""
         await first_of(
             self.receiver.run(self.inbox.fill),
             self.sender.run(self._send),
-            self._work(),
+            self._work(current_config),
         )
 
     def stop(self) -> None:
         self._stopping.set()
 
-    async def _work(self) -> None:
+    async def _work(self, current_config: Callable[[], Config]) -> None:
         tick = self._world.tick_seconds
         await first_of(
             self._decide(),
-            self._keep_time(tick),
+            self._keep_up(tick, current_config),
             self.audits.run(tick),
             self._upkeep.run(tick),
             self._until_stopped(),
@@ -160,8 +152,7 @@ class Worker:
         if self.sender.connection:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self.keeper.outbox.emptied(), _FLUSH_SECONDS)
-        await self._upkeep.note_confirmed()
-        await self._upkeep.snapshot()
+        await self._upkeep.finish()
         if self.inbox:
             log.info(
                 "pool %r leaves %d messages undecided; the broker keeps those of QoS 1",
@@ -183,12 +174,16 @@ class Worker:
                     await self.answers.answer(transaction, delivery)
                 self.audits.settle_overflow(transaction)
 
-    async def _keep_time(self, tick_seconds: float) -> None:
+    async def _keep_up(self, tick_seconds: float, current_config: Callable[[], Config]) -> None:
         while True:
             await self.keeper.outbox.room()
             async with self.keeper.transaction() as transaction:
                 self._follow_clock(transaction)
+                config = current_config()
+                if config is not self.config and self.pool in config.pools:
+                    self._configure(transaction, config)
                 certificate = self._announce(transaction)
+            self.config = config
             self.keeper.statistics.note(certificate)
             self.answers.warnings.flush()
             await asyncio.sleep(tick_seconds)
@@ -203,6 +198,21 @@ class Worker:
             transaction.publications.append(self.answers.certificate(certificate))
             self._published = certificate
         return certificate
+
+    def _configure(self, transaction: Transaction, config: Config) -> None:
+        """Journal whatever the file now says differently."""
+        ledger, definition = transaction.ledger, config.pools[self.pool]
+        self._upkeep.retention_seconds = config.retention_seconds
+        self.answers.route_by_user = config.file.pools[self.pool].route_by_user
+        self.answers.decoder = Decoder(config.file.limits)
+        if definition != ledger.books.declared:
+            notices = Throttled(log)
+            for command in edits(ledger.books.declared, definition, self._world.now()):
+                answer = ledger.command(command)
+                transaction.publications.append(self.answers.change(answer))
+                notices.warn(f"pool {self.pool!r} follows its configuration: {answer.message}")
+            ledger.declare(definition)
+            self._set_schedule(ledger)
 
     def _set_schedule(self, ledger: Ledger) -> None:
         rule = ledger.engine.roster.options.epoch

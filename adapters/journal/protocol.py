@@ -12,6 +12,14 @@ class JournalError(Failure):
     """The journal cannot be trusted or written. Whoever meets this stops."""
 
 
+class Fenced(JournalError):
+    """Another worker has written to this journal, which is therefore no longer ours."""
+
+
+# A note that is not empty while a journal is only partly copied.
+MOVING_NOTE = "moving"
+
+
 class Block(Struct, frozen=True, gc=False):
     """Entries that are stored whole or not at all. Positions count from 1, with no gaps."""
 
@@ -29,7 +37,10 @@ class Journal(Protocol):
         """The first and last positions held; (1, 0) if there are none."""
 
     async def append(self, blocks: Sequence[Block]) -> None:
-        """Returns once they are durable. Fails unless they follow the last block held."""
+        """Returns once they are durable. Fails unless they follow the last block held.
+
+        After a failure, the first few of them may be held.
+        """
 
     async def read(self, first: int, last: int) -> list[Block]:
         """Blocks in order from `first`: at least that one, if held, and a bounded amount."""

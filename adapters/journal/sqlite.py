@@ -23,6 +23,7 @@ _Statement: TypeAlias = tuple[str, tuple[Any, ...]]
 _Write: TypeAlias = tuple[list[_Statement], asyncio.Future[None]]
 
 FILE_NAME = "journal.sqlite"
+MIGRATED_NAME = "journal.sqlite.migrated"
 _APPLICATION_ID = 0x616C6C6F
 _READ_BYTES = 1 << 19
 _PRUNED_BLOCKS_PER_COMMIT = 200

@@ -110,7 +110,9 @@ class _Routes:
         if pool in service.workers:
             return service.workers[pool]
         if pool in service.config.pools:
-            raise _Problem(503, f"pool {quote(pool)} is not running here at the moment")
+            owner = service.placement.owners.get(pool)
+            elsewhere = f"; its worker is {owner}" if owner else ""
+            raise _Problem(503, f"pool {quote(pool)} is not running here at the moment{elsewhere}")
         raise _Problem(404, f"no pool {quote(pool)}{suggest(pool, service.config.pools)}")
 
 

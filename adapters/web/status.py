@@ -54,7 +54,7 @@ async def status(service: Service, pool: str, user_filter: str) -> dict[str, Any
         "recovered": service.recovered,
         "connected": service.connected,
         "pools": [
-            {"name": name, "here": name in workers, "owner": service.owners.get(name)}
+            {"name": name, "here": name in workers, "owner": service.placement.owners.get(name)}
             for name in names
         ],
         "chosen": chosen,

@@ -133,7 +133,7 @@ class _Run:
     def _bound_from_gains(self) -> float:
         """The value so far, plus the most that any independent set's gains add up to."""
         best, total = self._empty(), math.fsum(self._gains)
-        for item in np.argsort(-self._known).tolist():
+        for item in map(int, np.argsort(-self._known)):
             if best.is_full or not self._known[item]:
                 break
             if best.allows(item):

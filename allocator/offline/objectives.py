@@ -76,19 +76,25 @@ class MatrixObjective:
         self._matrix: Any = np.ascontiguousarray(matrix, dtype=np.float64)
         if self._matrix.ndim != 2:
             raise ValueError("the matrix needs a row for each item and a column for each topic")
-        if not 0.0 <= self._matrix.min(initial=0.0) <= self._matrix.max(initial=0.0) <= 1e150:
+        # As unsigned bits, negative numbers and NaN are above every valid one: one pass, not two.
+        suspect = self._matrix.view(np.uint64).max(initial=0) > np.float64(1e150).view(np.uint64)
+        if suspect and not 0.0 <= self._matrix.min() <= self._matrix.max() <= 1e150:
             raise ValueError("every entry of the matrix must be a number from 0 to 1e150")
         self.count, columns = self._matrix.shape
         self.batch = max(1, _CELLS_PER_BLOCK // max(columns, 1024))
         self._covered = np.zeros(columns)
+        self._scratch = np.empty((self.batch, columns))
 
     def gains(self, items: Sequence[int]) -> Floats:
         gains = np.empty(len(items))
         for start in range(0, len(items), self.batch):
-            rows = self._matrix[items[start : start + self.batch]]
-            np.maximum(rows, self._covered, out=rows)
-            rows -= self._covered
-            rows.sum(axis=1, out=gains[start : start + self.batch])
+            some = items[start : start + self.batch]
+            excess = self._scratch[: len(some)]
+            # Row by row, since gathering the rows first would be one more pass over them.
+            for row, item in zip(excess, some, strict=True):
+                np.maximum(self._matrix[item], self._covered, out=row)
+            excess -= self._covered
+            excess.sum(axis=1, out=gains[start : start + self.batch])
         return gains
 
     def add(self, item: int) -> None:

@@ -4,15 +4,23 @@ import asyncio
 
 import pytest
 
+from adapters.cluster.connection import Nats
+from adapters.config import schema
+from adapters.journal.jetstream import JetStreamStore
 from adapters.journal.protocol import Block, JournalError, scan
 from adapters.journal.sqlite import SqliteStore
+from tests.support.cluster import Cluster
 
 
-@pytest.fixture(params=["sqlite"])
+@pytest.fixture(params=["sqlite", "jetstream"])
 def check(request, site):
     """Runs each step on a store opened anew, as after a restart."""
 
+    servers = Cluster(site, size=1).urls if request.param == "jetstream" else ()
+
     async def opened():
+        if servers:
+            return await JetStreamStore(Nats(schema.Cluster(servers), 30), writable=True).open()
         return SqliteStore(site.path, writable=True)
 
     async def run(step):

@@ -12,6 +12,7 @@ import pytest
 
 from adapters.config.load import load_config
 from adapters.daemon import mailboxes, upkeep
+from adapters.daemon.pools import AllHere
 from adapters.daemon.service import Service
 from adapters.daemon.worker import World
 from adapters.journal.entries import Checkpoint, Commanded, Decided, Settled, unseal
@@ -77,7 +78,7 @@ class Simulation:
         life, stopping = Life(self.rng, fault_rate), asyncio.Event()
         store = Store(self.disk, life)
         world = World(self.broker.bus(life), "simulated", Auditor(store, life), now=time.time)
-        service, witness = Service(self.config, world, store, stopping), None
+        service, witness = Service(self.config, world, store, AllHere(0.2), stopping), None
 
         async def stop_politely():
             nonlocal witness

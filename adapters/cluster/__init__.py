@@ -1,0 +1,1 @@
+"""Several workers on NATS JetStream, which does all the replication and consensus."""

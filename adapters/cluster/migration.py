@@ -1,0 +1,51 @@
+"""Moving a SQLite journal into a cluster. It can be interrupted, and run again."""
+
+from collections.abc import AsyncIterator
+from pathlib import Path
+
+from adapters.cluster.connection import Nats
+from adapters.config.schema import Cluster
+from adapters.errors import Failure
+from adapters.journal.entries import unseal
+from adapters.journal.jetstream import JetStreamJournal, JetStreamStore
+from adapters.journal.protocol import MOVING_NOTE, Journal, scan
+from adapters.journal.sqlite import FILE_NAME, MIGRATED_NAME, SqliteStore
+from adapters.journal.state_directory import claimed
+from adapters.journal.stores import PATIENCE_SECONDS
+
+
+async def migrate(directory: Path, cluster: Cluster) -> AsyncIterator[tuple[str, int]]:
+    """Yields each pool that has moved, with its last decision's `seq`."""
+    with claimed(directory):
+        target = await JetStreamStore(Nats(cluster, PATIENCE_SECONDS), writable=True).open()
+        source = SqliteStore(directory, writable=True)
+        try:
+            for pool in await source.pools():
+                yield (
+                    pool,
+                    await _copy(pool, await source.journal(pool), await target.journal(pool)),
+                )
+        finally:
+            await source.close()
+            await target.close()
+        # So that no daemon goes on with it, and writes a second history.
+        (directory / FILE_NAME).rename(directory / MIGRATED_NAME)
+
+
+async def _copy(pool: str, source: Journal, target: JetStreamJournal) -> int:
+    first, last = await source.span()
+    await target.begin_at(first)
+    copied = (await target.span())[1]
+    shared = min(copied, last)
+    if shared and await target.read(shared, shared) != await source.read(shared, shared):
+        raise Failure(f"the cluster already has another history for pool {pool!r}")
+    if copied <= last:
+        await target.put(MOVING_NOTE, b"yes")
+        async for block in scan(source, max(first, copied + 1), last):
+            unseal(block)
+            await target.append([block])
+        for name in ("confirmed", "prices", "snapshot"):
+            if note := await source.get(name):
+                await target.put(name, note)
+        await target.put(MOVING_NOTE, b"")
+    return (await source.read(last, last))[0].last_seq

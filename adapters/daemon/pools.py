@@ -1,0 +1,117 @@
+"""The pools that run in this process, each as one task from its recovery to its end."""
+
+import asyncio
+import functools
+import logging
+import time
+from collections.abc import Iterable
+from typing import Protocol
+
+from adapters.config.load import Config
+from adapters.daemon.worker import Worker, World
+from adapters.journal.protocol import Fenced, Store
+from adapters.tasks import cancel
+
+log = logging.getLogger(__name__)
+
+_RECOVERING_AT_ONCE = 16
+
+
+class Pools:
+    def __init__(self, config: Config, world: World, store: Store) -> None:
+        self.config = config
+        # Those that have recovered.
+        self.workers: dict[str, Worker] = {}
+        self.failed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._world, self._store = world, store
+        self._tasks: dict[str, asyncio.Task[None]] = {}
+        self._recovering = asyncio.Semaphore(_RECOVERING_AT_ONCE)
+
+    @property
+    def started(self) -> set[str]:
+        return set(self._tasks)
+
+    @property
+    def recovered(self) -> bool:
+        return len(self.workers) == len(self._tasks)
+
+    def start(self, pools: Iterable[str]) -> None:
+        for pool in pools:
+            if pool not in self._tasks:
+                self._tasks[pool] = task = asyncio.create_task(self._run(pool))
+                task.add_done_callback(functools.partial(self._on_end, pool))
+
+    async def stop(self, pools: set[str]) -> None:
+        """Let each finish what it has begun."""
+        for pool in pools:
+            if pool in self.workers:
+                self.workers[pool].stop()
+            else:
+                self._tasks[pool].cancel()
+        if tasks := [self._tasks[pool] for pool in pools]:
+            await asyncio.wait(tasks)
+
+    async def abandon(self, pools: set[str]) -> None:
+        """As in a crash, which the guarantee allows at any moment."""
+        await cancel(self._tasks[pool] for pool in pools)
+
+    async def _run(self, pool: str) -> None:
+        started = time.monotonic()
+        async with self._recovering:
+            journal = await self._store.journal(pool)
+            worker = await Worker.recover(pool, self.config, self._world, journal)
+        certificate = (await worker.witness()).certificate
+        log.info(
+            "pool %r: epoch %d with %d arrivals, recovered in %.1f s",
+            *(pool, certificate.epoch, certificate.arrivals, time.monotonic() - started),
+        )
+        self.workers[pool] = worker
+        await worker.run(lambda: self.config)
+
+    def _on_end(self, pool: str, task: asyncio.Task[None]) -> None:
+        del self._tasks[pool]
+        self.workers.pop(pool, None)
+        error = None if task.cancelled() else task.exception()
+        if isinstance(error, Fenced):
+            log.warning("%s, so this one lets go of it", error)
+        elif error and not self.failed.done():
+            self.failed.set_exception(error)
+
+
+class Placement(Protocol):
+    """Decides which pools run here."""
+
+    # This process's name among several, and who runs each pool.
+    worker: str
+    owners: dict[str, str]
+    members: frozenset[str]
+    # Whether it knows which pools are its own, and has started them.
+    settled: bool
+
+    @property
+    def alone(self) -> bool: ...
+
+    async def run(self, pools: Pools) -> None: ...
+
+    async def leave(self, pools: Pools) -> None: ...
+
+
+class AllHere:
+    alone = True
+
+    def __init__(self, tick_seconds: float) -> None:
+        self.worker = ""
+        self.owners: dict[str, str] = {}
+        self.members: frozenset[str] = frozenset()
+        self.settled = False
+        self._tick_seconds = tick_seconds
+
+    async def run(self, pools: Pools) -> None:
+        while True:
+            await pools.stop(pools.started - pools.config.pools.keys())
+            pools.start(pools.config.pools)
+            self.settled = True
+            await asyncio.sleep(self._tick_seconds)
+
+    async def leave(self, pools: Pools) -> None:
+        await pools.stop(pools.started)

@@ -1,0 +1,21 @@
+"""Opening, to read, whichever store a configuration has."""
+
+from pathlib import Path
+
+from adapters.config.schema import Cluster
+from adapters.errors import UsageError
+from adapters.journal.protocol import Store
+from adapters.journal.sqlite import FILE_NAME, SqliteStore
+
+PATIENCE_SECONDS = 15.0
+
+
+async def open_to_read(directory: Path, cluster: Cluster) -> Store:
+    if cluster.servers:
+        from adapters.cluster.connection import Nats
+        from adapters.journal.jetstream import JetStreamStore
+
+        return await JetStreamStore(Nats(cluster, PATIENCE_SECONDS), writable=False).open()
+    if not (directory / FILE_NAME).exists():
+        raise UsageError(f"there is no journal in {directory}; see --state")
+    return SqliteStore(directory, writable=False)
