@@ -73,6 +73,11 @@ class Sender:
 
     async def send(self, pool: str, record: Arrival | Control) -> None:
         topics, encoded = self._topics[pool], encode_json(replace(record, pool=None))
+        if len(encoded) + 2 * (self._batch > 1) > self._most_bytes:
+            # Its rejection would carry no id, so it would be sent again for good.
+            log.warning("%s is over limits.message_bytes, and was not sent", quote(record.id))
+            self.outcomes["rejections"] += 1
+            return
         if not isinstance(record, Arrival):
             # Brokers keep order within a topic only, so a command goes alone.
             await self.finish()

@@ -280,6 +280,13 @@ def main() -> None:
         app(prog_name="allocator")
     except (UsageError, Failure) as error:
         sys.exit(logs.report(error))
+    except ValueError as error:
+        from allocator import Rejected
+
+        # Custom code can refuse a set of offers that only a solver ever puts together.
+        if not isinstance(error, Rejected):
+            raise
+        sys.exit(logs.report(Failure(error.message)))
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         sys.exit(logs.report(Failure(place + explain(error))))

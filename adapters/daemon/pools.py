@@ -38,7 +38,7 @@ class Pools:
     def start(self, pools: Iterable[str]) -> None:
         for pool in pools:
             if pool not in self._tasks:
-                self._tasks[pool] = task = asyncio.create_task(self._run(pool))
+                self._tasks[pool] = task = asyncio.create_task(self._run(pool, self.config))
                 task.add_done_callback(functools.partial(self._on_end, pool))
 
     async def stop(self, pools: set[str]) -> None:
@@ -55,11 +55,11 @@ class Pools:
         """As in a crash, which the guarantee allows at any moment."""
         await cancel(self._tasks[pool] for pool in pools)
 
-    async def _run(self, pool: str) -> None:
+    async def _run(self, pool: str, config: Config) -> None:
         started = time.monotonic()
         async with self._recovering:
             journal = await self._store.journal(pool)
-            worker = await Worker.recover(pool, self.config, self._world, journal)
+            worker = await Worker.recover(pool, config, self._world, journal)
         certificate = (await worker.witness()).certificate
         log.info(
             "pool %r: epoch %d with %d arrivals, recovered in %.1f s",

@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 # Probes carry no token, and these say nothing about any pool.
 _OPEN_ROUTES = ("/-/healthy", "/-/ready")
+_PATIENCE_SECONDS = 10.0
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 
@@ -127,7 +128,10 @@ def _guard(token: str | None) -> Middleware:
             response.headers["WWW-Authenticate"] = "Bearer"
         else:
             try:
-                response = await handler(request)
+                async with asyncio.timeout(_PATIENCE_SECONDS):
+                    response = await handler(request)
+            except TimeoutError:
+                response = _json({"error": "the pool is waiting for its journal"}, 503)
             except _Problem as problem:
                 response = problem.response
             except Failure as failure:

@@ -18,6 +18,7 @@ from allocator.valuations.base import Floats
 
 # The bound from gains is tried at each of the first steps, and then ever more rarely.
 _STEPS_ALWAYS_TRIED = 100
+_REFRESHED_PER_PICK = 10
 
 
 class SelectionBounds(Struct, frozen=True):
@@ -96,7 +97,9 @@ class _Run:
             self._take(best[1], -best[0], -second[0] if second else 0.0)
             if second:
                 heapq.heappush(self._heap, second)
-        self._refresh(np.flatnonzero(self._known).tolist())
+        # Only the largest gains count in the last bound, so only they are worth a refresh.
+        largest = np.argsort(-self._known)[: _REFRESHED_PER_PICK * (len(self._selected) + 1)]
+        self._refresh(largest[self._known[largest] > 0.0].tolist())
         return self._certify(min(upper_bound, self._bound_from_gains()))
 
     def _best(self) -> tuple[float, int, int] | None:

@@ -64,7 +64,7 @@ Matroid: TypeAlias = Uniform | Partition | Graphic | Callable[[list[int]], bool]
 def grower(matroid: Matroid, item_count: int) -> Callable[[], Growing]:
     match matroid:
         case Uniform(k=k):
-            return grower(Partition([None] * item_count, k, k), item_count)
+            return lambda: _Room(k)
         case Partition(groups=described) | Graphic(edges=described) if len(described) != item_count:
             raise ValueError(f"the matroid describes {len(described)} items, not {item_count}")
         case Partition():
@@ -79,6 +79,21 @@ def grower(matroid: Matroid, item_count: int) -> Callable[[], Growing]:
 def _require_count(name: str, value: int) -> None:
     if isinstance(value, bool) or value != int(value) or value < 0:
         raise ValueError(f"{name} must be a whole number, 0 or more")
+
+
+class _Room:
+    def __init__(self, k: int) -> None:
+        self._left = k
+
+    @property
+    def is_full(self) -> bool:
+        return not self._left
+
+    def allows(self, item: int) -> bool:
+        return self._left > 0
+
+    def add(self, item: int) -> None:
+        self._left -= 1
 
 
 class _Counts:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from allocator.valuations.base import Floats
 
 # So that a block of rows stays in the processor's cache.
-_CELLS_PER_BLOCK = 1 << 16
+_CELLS_PER_BLOCK = 1 << 17
 _ROUNDING = 1e-12
 
 
@@ -86,6 +86,8 @@ class MatrixObjective:
         self._scratch = np.empty((self.batch, columns))
 
     def gains(self, items: Sequence[int]) -> Floats:
+        if len(items) == self.count and not self._covered.any():
+            return np.asarray(self._matrix.sum(axis=1)[items])
         gains = np.empty(len(items))
         for start in range(0, len(items), self.batch):
             some = items[start : start + self.batch]

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.benchmarks import engine_cost, hindsight, tightness, whole_programs
+from tests.benchmarks import engine_cost, hindsight, tightness, whole_programs, workers
 
 USUAL = [
     whole_programs.replay,
@@ -17,6 +17,8 @@ USUAL = [
     engine_cost.users,
     engine_cost.history,
     engine_cost.width,
+    workers.cluster_throughput,
+    workers.take_over,
     hindsight.greedy_m,
     hindsight.facility_location,
     tightness.live_slack,

@@ -1,6 +1,7 @@
 """What an arrival costs from its bytes to its decision's, as users, history and width grow."""
 
 import gc
+import statistics
 import time
 from unittest import mock
 
@@ -44,7 +45,7 @@ VALUATIONS = {
 
 class Stream:
     def __init__(self, valuation, users, width=8):
-        self._names, self._width = [f"user-{number}" for number in range(users)], width
+        self._names, self.width = [f"user-{number}" for number in range(users)], width
         self.engine = Engine(
             "p", Start(Definition(dict.fromkeys(self._names, valuation)), id="start")
         )
@@ -53,7 +54,7 @@ class Stream:
 
     def cost(self, count):
         """Microseconds for each of the next `count` arrivals, the live dual bound included."""
-        seconds, size = 0.0, min(count, 1 + 8000 // self._width)
+        seconds, size = 0.0, min(count, 1 + 8000 // self.width)
         for _ in range(count // size):
             arrivals = self.make(size)
             started = time.perf_counter()
@@ -64,9 +65,9 @@ class Stream:
 
     def make(self, count):
         names, arrivals = self._names, []
-        firsts = self._rng.integers(len(names) - self._width + 1, size=count).tolist()
+        firsts = self._rng.integers(len(names) - self.width + 1, size=count).tolist()
         for first, amounts in zip(
-            firsts, self._rng.uniform(0.01, 1, (count, self._width)).tolist(), strict=True
+            firsts, self._rng.uniform(0.01, 1, (count, self.width)).tolist(), strict=True
         ):
             self._made += 1
             offers = {names[(first + 7 * place) % len(names)]: x for place, x in enumerate(amounts)}
@@ -78,32 +79,34 @@ class Stream:
         return arrivals
 
 
+def side_by_side(one, other):
+    """In turns, so that a change in the machine's speed falls on both."""
+    turns = [(one.cost(TIMED // 10), other.cost(TIMED // 10)) for _ in range(10)]
+    return map(statistics.median, zip(*turns, strict=True))
+
+
 def users():
     gc.disable()
     for name, valuation in VALUATIONS.items():
         few, many = Stream(valuation, 100), Stream(valuation, 100_000)
         # Each user's first offers open their account, which is not the cost of an arrival.
         few.cost(TIMED), many.cost(3 * TIMED)
-        small, large = few.cost(TIMED), many.cost(TIMED)
-        report(
-            f"`{name}`: cost with 100,000 users over 100",
-            large / small,
-            f"{large:.1f} µs, {small:.1f} µs",
-            at_most=2,
-        )
+        small, large = side_by_side(few, many)
+        detail = f"{large:.1f} µs, {small:.1f} µs"
+        report(f"`{name}`: cost with 100,000 users over 100", large / small, detail, at_most=2)
     gc.enable()
 
 
 def history():
     for name, valuation in VALUATIONS.items():
-        stream = Stream(valuation, 100)
-        early, _, late = stream.cost(TIMED), stream.cost(5_000_000 - 2 * TIMED), stream.cost(TIMED)
-        report(
-            f"`{name}`: cost late in 5,000,000 over early",
-            late / early,
-            f"{late:.1f} µs, {early:.1f} µs",
-            at_most=2,
-        )
+        young, old = Stream(valuation, 100), Stream(valuation, 100)
+        # The stretch that is not timed has two offers an arrival, to take minutes and not an hour.
+        old.width = 2
+        old.cost(5_000_000 - TIMED)
+        old.width = young.width
+        early, late = side_by_side(young, old)
+        detail = f"{late:.1f} µs, {early:.1f} µs"
+        report(f"`{name}`: cost late in 5,000,000 over early", late / early, detail, at_most=2)
 
 
 def width():

@@ -1,14 +1,18 @@
 import contextlib
-import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 from tests.support.site import Site
 
 BASELINES = [sys.executable, str(Path(__file__).with_name("baselines.py"))]
+MEASURE = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 @contextlib.contextmanager
@@ -19,12 +23,12 @@ def fresh_site():
 
 def timed(*command):
     """Seconds, and peak memory in MB, of a whole process."""
-    started = time.perf_counter()
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = status
-    assert status == 0, command
-    return time.perf_counter() - started, usage.ru_maxrss / 1024
+    # Through a small process, since a child inherits its parent's peak as its own.
+    measured = subprocess.run(
+        [sys.executable, "-S", "-c", MEASURE, *command], stdout=subprocess.PIPE, check=True
+    )
+    seconds, kilobytes = map(float, measured.stdout.split())
+    return seconds, kilobytes / 1024
 
 
 def best_of(runs, *commands):

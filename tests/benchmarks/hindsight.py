@@ -2,6 +2,7 @@
 
 import json
 import time
+import timeit
 
 import numpy as np
 
@@ -18,9 +19,8 @@ def facility_location():
     points = np.random.default_rng(0).normal(size=(5000, 10))
     distances = cdist(points, points)
     similarity = distances.max() - distances
-    started = time.perf_counter()
     ours = select(similarity, Uniform(100))
-    our_seconds = time.perf_counter() - started
+    our_seconds = min(timeit.repeat(lambda: select(similarity, Uniform(100)), number=1, repeat=5))
 
     # apricot compiles anew in every fit, so the same fit on a tiny matrix is taken off its time.
     def fit(matrix):
@@ -29,8 +29,8 @@ def facility_location():
         return time.perf_counter() - started, fitted.ranking
 
     tiny = similarity[:101, :101].copy()
-    compiling = min(fit(tiny)[0] for _ in range(3))
-    whole, ranking = min((fit(similarity) for _ in range(2)), key=lambda run: run[0])
+    compiling = min(fit(tiny)[0] for _ in range(5))
+    whole, ranking = min((fit(similarity) for _ in range(5)), key=lambda run: run[0])
     assert np.isclose(ours.value, similarity[ranking].max(axis=0).sum(), rtol=1e-12)
     theirs = whole - compiling
     detail = f"{our_seconds:.2f} s, {theirs:.2f} s; the same value, certified at {ours.ratio:.4f}"

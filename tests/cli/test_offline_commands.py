@@ -36,6 +36,13 @@ def test_solve_takes_each_epoch_by_itself(site):
     ] == [(1, 1, 1), (2, 2, 0.95)]
 
 
+def test_custom_code_that_fails_only_with_hindsight_is_explained(site):
+    site.write("picky.py", "def value(held): return max(held) / (held[0] < 2 or len(held) > 2)\n")
+    site.configure('[pools.ads.users]\na = { valuation = "custom", factory = "picky:value" }')
+    log = site.write("log.jsonl", [{"offers": {"a": offer}} for offer in (1, 2)])
+    assert "a custom valuation raised" in site.run("solve", site.config, log, status=1).err
+
+
 def test_a_time_limit_gives_the_gap(site):
     command = (
         "solve",

@@ -251,6 +251,13 @@ def test_send_repeats_until_the_daemon_answers(site):
     assert len(site.exported_decisions()) == 50
 
 
+def test_send_does_not_wait_for_what_is_too_large_to_be_answered(site):
+    site.configure(ADS + "[limits]\nmessage_bytes = 30")
+    site.serve()
+    log = site.write("log.csv", "id,acme\nlong-enough,1\n")
+    assert "was not sent" in site.run("send", site.config, log, status=1).err
+
+
 def test_send_can_give_up(site):
     log = site.use_mosquitto().write("log.jsonl", arrivals(3))
     assert (
