@@ -10,7 +10,7 @@ import msgspec
 
 from allocator.errors import Rejected, quote, suggest
 from allocator.limits import LARGEST_NUMBER, SMALLEST_NUMBER, Limits
-from allocator.messages import Arrival, Control, PlainArrival
+from allocator.messages import Arrival, Control, PlainArrival, Start
 from allocator.names import canonical, check_name
 from allocator.validation import Invalid, convert
 from allocator.valuations.base import Offer, Offers
@@ -148,6 +148,9 @@ class Decoder:
         if command == "set_offers" and "offers" in fields:
             fields["offers"] = self.to_offers(fields["offers"])
         control: Control = convert({**fields, "pool": None}, _COMMANDS[command], load)
+        if isinstance(control, Start):
+            for offers in control.definition.catalog.values():
+                self.to_offers(offers)
         return control
 
     def _id(self, id: object) -> str:

@@ -3,7 +3,7 @@
 from allocator.definition import Definition, Options
 from allocator.errors import Rejected, quote, suggest
 from allocator.messages import Arrival, PlainArrival, Start
-from allocator.names import canonical
+from allocator.names import canonical, check_name
 from allocator.valuations import AnyValuation
 from allocator.valuations.base import Offer, Offers
 
@@ -129,6 +129,9 @@ class Roster:
         return max(offer, 0.0)
 
     def _check_fit(self, user: str, offer: Offer) -> None:
+        if user not in self.valuations:
+            # The quick decoder leaves names unchecked, as nearly all are those of known users.
+            check_name("a user's name", user, self.options.limits.name_bytes)
         valuation = self.valuations.get(user, self.options.default)
         if valuation is None:
             raise self.unknown_user(user)

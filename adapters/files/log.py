@@ -14,10 +14,11 @@ from adapters.files.json_values import json_values
 from adapters.files.numbers import Mark
 from adapters.files.table import Table, find_header, heading, tidy
 from adapters.files.table_logs import Fields, header_score, table_records
-from adapters.files.text import TextFile, Unreadable
+from adapters.files.text import LONGEST_LINE_IN_MESSAGES, TextFile, Unreadable
 from allocator.decoding import Decoder, LoadFactory, is_control
 from allocator.errors import Rejected, quote
-from allocator.messages import Arrival, Control
+from allocator.limits import Limits
+from allocator.messages import Arrival, Control, Start
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +31,12 @@ _OUR_TOPIC = re.compile(
 )
 _STARTS_AS_JSON = re.compile(rb'\s*(\{\s*("|$)|\[\s*(\{|\]|$))')
 _RECORDED_CONFIGURATION = re.compile(rb'\s*\{\s*"command":\s*"start"')
+
+
+def _for_an_export(limits: Limits) -> Limits:
+    """What a daemon accepted must replay, though it grew in being written or limits fell since."""
+    longest = LONGEST_LINE_IN_MESSAGES * limits.message_bytes
+    return Limits(message_bytes=longest, nesting=200, name_bytes=16_384, offer=1e150)
 
 
 class LogReader:
@@ -172,5 +179,7 @@ class LogReader:
                 record = self._decoder.to_arrival(fields)
         except Rejected as error:
             return error
+        if isinstance(record, Start):
+            self._decoder = Decoder(_for_an_export(self.file.limits))
         force_setattr(record, "pool", None if pool is None else str(pool))
         return record

@@ -1,13 +1,15 @@
 """Replay and the daemon, beside the baselines and the broker's own limit."""
 
+import os
 import statistics
 import sys
 import time
+from pathlib import Path
 
 from tests.benchmarks import workload
 from tests.benchmarks.harness import BASELINES, best_of, fresh_site, report, timed
 from tests.benchmarks.wire import pump, round_trips
-from tests.support.processes import ALLOCATOR
+from tests.support.processes import ALLOCATOR, descendants
 
 
 def batches(lines, size=100):
@@ -137,6 +139,7 @@ def long_daemon():
     with fresh_site() as site:
         site.use_mosquitto().configure(workload.pool(5_000_000))
         daemon, stream = site.serve(), batches(workload.lines(5_000_000))
+        began = time.perf_counter()
         pump(site.port, (next(stream) for _ in range(10_000)), window=50)
         small = daemon.peak_memory_mb()
         pump(site.port, stream, window=50)
@@ -147,6 +150,15 @@ def long_daemon():
             large / small,
             f"{large:.0f} MB, {small:.0f} MB; {solver}",
             at_most=1.3,
+        )
+        (child,) = descendants(daemon.popen.pid)
+        ticks = sum(map(int, Path(f"/proc/{child}/stat").read_text().split()[13:15]))
+        share = ticks / os.sysconf("SC_CLK_TCK") / (time.perf_counter() - began)
+        size = sum(file.stat().st_size for file in (site.path / "state").glob("journal*")) / 5e6
+        report(
+            "the solver's share of a core meanwhile",
+            share,
+            f"the journal takes {size:.0f} bytes an arrival",
         )
         daemon.kill()
         started = time.perf_counter()

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from adapters.bus.address import Broker, Listen
-from adapters.bus.clients import mqtt_bus
+from adapters.bus.clients import Reconnector, mqtt_bus
 from adapters.bus.protocol import BusError, Publication, Refused, Session
 from tests.support.processes import free_port
 
@@ -126,3 +126,21 @@ def test_an_absent_broker_and_a_refused_login_are_errors(site, mqtt_client):
 
     run(step(free_port(), BusError))
     run(step(site.port, Refused))
+
+
+def test_retries_back_off_with_jitter_up_to_a_limit(monkeypatch):
+    delays = []
+
+    def absent(session):
+        raise BusError("refused")
+
+    async def note(seconds):
+        delays.append(seconds)
+        if len(delays) == 12:
+            raise EOFError
+
+    monkeypatch.setattr(asyncio, "sleep", note)
+    with pytest.raises(EOFError):
+        asyncio.run(Reconnector(absent, KEPT, "nowhere").run(None))
+    assert delays[:6] == sorted(delays[:6])
+    assert delays[0] <= 0.1 < 2.5 <= min(delays[6:]) < max(delays) <= 5

@@ -1,6 +1,7 @@
 """More than the daemon can take at once."""
 
 import json
+import resource
 import socket
 import struct
 import threading
@@ -55,6 +56,31 @@ def test_200_000_waiting_messages_take_no_memory_and_starve_no_other_pool(site):
     wait_for(lambda: daemon.get("/-/healthy")[0] == 200 and decided(daemon) == 200_000, seconds=160)
     assert daemon.peak_memory_mb() < idle_mb + 40
     assert daemon.metric("reconnects_total", pool="ads") == 0
+
+
+def test_each_limit_refuses_under_a_cap_on_memory_and_time(site):
+    def cap():
+        resource.setrlimit(resource.RLIMIT_DATA, (700 << 20, 700 << 20))
+        resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
+
+    site.use_mosquitto().configure('[pools.ads]\ndefault = { valuation = "log" }')
+    site.serve(preexec_fn=cap)
+    client = site.client(["allocator/ads/rejections", "allocator/ads/decisions"])
+    crowds = [{f"{half}{n:x}": 1 for n in range(50_001)} for half in "uv"]
+    assert client.ask({"id": "fits", "offers": crowds[0]})["seq"] == 1
+    for payload, limit in [
+        (b" " * (30 << 20), "message_bytes"),
+        (b"[" + b"1," * 400_000 + b"1]", "batch_arrivals"),
+        (b'{"id": 1, "meta": ' + b"[" * 900_000, "nesting"),
+        ({"id": "x" * 900_000, "offers": {}}, "name_bytes"),
+        ({"id": "a", "offers": {"x" * 900_000: 1}}, "name_bytes"),
+        ({"id": "a", "offers": crowds[1]}, "users"),
+        ({"id": "a", "offers": {"u0": 1e101}}, "offer"),
+    ]:
+        assert f"limits.{limit}" in client.ask(payload, "rejections")["message"]
+    # Just under the limit as sent, and over it as the journal writes it.
+    assert client.ask(b'{"id":2,"offers":{},"meta":"%s"}' % (b"x" * (2**20 - 30)))["seq"] == 2
+    assert len(site.exported_decisions()) == 2
 
 
 def test_a_flood_at_qos_0_is_pushed_back_to_the_broker(site, mqtt_client):

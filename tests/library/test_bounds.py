@@ -7,7 +7,7 @@ import random
 import msgspec
 import pytest
 
-from allocator import Budget, Linear, Pool
+from allocator import Budget, Linear, Log, Pool, Power, Waterfilling
 from allocator.certificate.dual import DualBound
 from allocator.certificate.solver import solve
 from allocator.certificate.tape import Tape
@@ -46,6 +46,27 @@ def test_no_bound_exceeds_the_true_ratio_at_any_prefix(kind, policy):
             assert len(bounds) == (4 if policy == "greedy" else 1)
             if policy == "greedy":
                 assert 0.5 <= bounds[0] <= bounds[1] * SLACK <= bounds[2] * SLACK**2
+
+
+def test_no_bound_is_false_when_magnitudes_are_far_apart():
+    for seed in range(100):
+        rng = random.Random(seed)
+        reach = rng.choice([3, 8, 17, 45])
+
+        def number(rng=rng, reach=reach):
+            return 10 ** rng.uniform(-reach, reach) if rng.random() < 0.7 else 1.0
+
+        kinds = Budget, Log, Waterfilling, lambda _, weight: Power(0.5, weight=weight)
+        users = {user: rng.choice(kinds)(number(), weight=number()) for user in "ab"}
+        arrivals = [{u: number() for u in rng.choice(["a", "b", "ab", "ab"])} for _ in range(4)]
+        pool, held = Pool(users), {"a": [], "b": []}
+        for offers in arrivals:
+            user = pool.allocate(offers).user
+            held[user].append(offers[user])
+        welfare = float(sum(definitions.value(users[user], held[user]) for user in users))
+        certificate = pool.tighten()
+        assert math.isclose(certificate.welfare, welfare, rel_tol=1e-12), seed
+        assert certificate.ratio * definitions.optima(users, arrivals)[-1] <= welfare * SLACK, seed
 
 
 @every_mix

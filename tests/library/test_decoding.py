@@ -144,6 +144,14 @@ def test_a_bad_control_message(fields, reason, words):
     assert (caught.value.reason, caught.value.id) == (reason, "c")
 
 
+@pytest.mark.parametrize(("name", "reason"), [("", "malformed"), ("x" * 257, "too_large")])
+def test_the_quick_way_admits_no_bad_name(name, reason):
+    engine = Engine("p", Start(Definition(options=Options(default=Linear())), id="start"))
+    with pytest.raises(Rejected) as caught:
+        engine.arrive(decoder.arrival(json.dumps({"id": "a", "offers": {name: 1}}).encode()))
+    assert (caught.value.reason, engine.roster.valuations) == (reason, {})
+
+
 scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5)
 names = st.sampled_from(["u", "v", "t", "valuation", "budget", "k", "weight", "topics", ""])
 words = st.sampled_from(["linear", "budget", "top_k", "reach", "custom", "u", "0.5"])

@@ -9,7 +9,7 @@ from allocator import Budget, Coverage, Custom, Linear, Log, Power, Reach, TopK,
 
 def value(valuation, held):
     """In 300 digits, so that the difference of two values is a trustworthy gain."""
-    with localcontext(prec=300 if _extreme(held) else 50):
+    with localcontext(prec=300 if _extreme([*held, valuation.parameter() or 1]) else 60):
         return Decimal(valuation.weight) * _unweighted(valuation, held) if held else Decimal(0)
 
 
