@@ -8,9 +8,9 @@ demo: $(READY)
 	$(BIN)/allocator demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n 3
+	$(BIN)/pytest -q -n 3 --dist worksteal
 
-# `make bench ONLY="replay latency"` runs some. All take about half an hour.
+# `make bench ONLY="replay latency"` runs some. All take about an hour.
 bench: $(READY)
 	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench]'
 	$(BIN)/python -m tests.benchmarks $(ONLY)

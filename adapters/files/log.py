@@ -105,7 +105,7 @@ class LogReader:
         for lines in self.file.line_blocks():
             for line in lines:
                 self.line += 1
-                if len(line) <= most and (arrival := plain(line)):
+                if 0 < len(line) <= most and (arrival := plain(line)):
                     self._count += 1
                     yield arrival
                 elif line.strip():

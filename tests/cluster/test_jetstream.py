@@ -176,7 +176,9 @@ def test_a_server_without_tls_is_refused_where_tls_is_asked_for(site):
 
 
 @pytest.mark.parametrize(
-    "retention", ["", '[state]\nretention = "1s"\n[limits]\nremembered_ids = 250\n']
+    "retention",
+    ["", '[state]\nretention = "1s"\n[limits]\nremembered_ids = 250\n'],
+    ids=["whole", "pruned"],
 )
 def test_a_sqlite_journal_moves_into_a_cluster(site, retention):
     pools, stream = f"{retention}[pools.ads]\nepoch = {{ arrivals = 100 }}\n{ADS}", arrivals(600)
