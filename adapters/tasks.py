@@ -19,6 +19,11 @@ async def first_of(*work: Awaitable[T]) -> T:
         await cancel(tasks)
 
 
+async def cancellably(work: Awaitable[T]) -> T:
+    """For libraries that use `wait_for`, which in Python 3.11 can swallow a cancellation."""
+    return await first_of(work)
+
+
 async def cancel(tasks: Iterable[asyncio.Future[Any]]) -> None:
     tasks = list(tasks)
     for task in tasks:

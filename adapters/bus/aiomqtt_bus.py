@@ -12,7 +12,7 @@ import math
 import os
 import socket
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from typing import Any
 
 import aiomqtt
@@ -33,6 +33,7 @@ from adapters.bus.link import (
     check_granted,
 )
 from adapters.bus.protocol import BusError, Delivery, Publication, Refused, Session
+from adapters.tasks import cancel
 
 _PACKETS_PER_TURN = 256
 _UNSUPPORTED_PROTOCOL = 0x84
@@ -56,6 +57,9 @@ class _Connection(Link):
         inner.on_message, inner.on_publish = self._on_message, self._on_publish
         inner.on_connect, inner.on_disconnect = self._on_connect, self._on_disconnect
         self._client._disconnected.add_done_callback(self._on_end)
+        dial = functools.partial(self._dial, self._client._client_connect)
+        self._client._client_connect = dial  # type: ignore[method-assign]
+        self._dialling = False
 
     async def open(self) -> None:
         opening = asyncio.ensure_future(self._client.__aenter__())
@@ -66,10 +70,8 @@ class _Connection(Link):
                 raise self.failure.result()
             await opening
         except BaseException as error:
-            # A thread may still be connecting, and what it opens must be closed after it.
-            opening.add_done_callback(self._abandon)
-            if self.failure.done() and not self._client._connected.done():
-                self._client._connected.set_exception(aiomqtt.MqttError("closed"))
+            await cancel([opening])
+            self._abandon()
             if isinstance(error, aiomqtt.MqttError):
                 raise BusError(str(error)) from None
             raise
@@ -115,6 +117,16 @@ class _Connection(Link):
         if info.rc:
             self.fail(BusError(f"cannot publish: {paho.error_string(info.rc)}"))
         self._sent[info.mid] = publication, parcel
+
+    def _dial(self, connect: Callable[[], None]) -> None:
+        """In a thread, which cannot be cancelled: what it opens too late is closed after it."""
+        self._dialling = True
+        try:
+            connect()
+        finally:
+            self._dialling = False
+            with contextlib.suppress(RuntimeError):  # The loop is gone, and the process follows.
+                self._loop.call_soon_threadsafe(self._hang_up_if_failed)
 
     def _read(self) -> None:
         """Many packets a turn, where aiomqtt reads one: what is waiting makes one commit."""
@@ -169,15 +181,18 @@ class _Connection(Link):
         cause = None if ended.cancelled() else ended.exception()
         self.fail(BusError(f"the connection ended: {cause}"))
 
-    def _abandon(self, opening: asyncio.Future[Any] | None = None) -> None:
-        if opening and not opening.cancelled():
-            opening.exception()
+    def _abandon(self) -> None:
         self.fail(BusError("the connection was closed"))
-        if connection := self._paho.socket():
+        self._hang_up_if_failed()
+
+    def _hang_up_if_failed(self) -> None:
+        if self.failure.done() and not self._dialling and (connection := self._paho.socket()):
             # aiomqtt registers its writer a turn late, so that turn must come before the close.
             self._paho.on_socket_register_write = lambda *_: None
             self._loop.remove_reader(connection.fileno())
             self._loop.call_soon(self._paho._sock_close)
+            if self._client._misc_task:
+                self._client._misc_task.cancel()
 
 
 def _make_client(broker: Broker, session: Session, version_5: bool) -> aiomqtt.Client:

@@ -24,7 +24,7 @@ from adapters.bus.link import (
     check_granted,
 )
 from adapters.bus.protocol import BusError, Delivery, Publication, Refused, Session
-from adapters.tasks import cancel, first_of
+from adapters.tasks import cancel, cancellably, first_of
 
 _UNSUPPORTED_PROTOCOL = (0x01, 0x84)
 _LARGEST_PACKET_BYTES = 268_435_455
@@ -168,10 +168,20 @@ async def _open(client: AsyncClient, broker: Broker) -> None:
         raise BusError(str(error.__cause__ or error) or type(error).__name__) from None
 
 
+async def _disconnect(client: AsyncClient) -> None:
+    with contextlib.suppress(*_ERRORS):
+        async with asyncio.timeout(GOODBYE_SECONDS):
+            await client.disconnect()
+
+
 @contextlib.asynccontextmanager
 async def connect(broker: Broker, session: Session, version_5: bool) -> AsyncIterator[_Connection]:
     client = _make_client(broker, session, version_5)
-    await _open(client, broker)
+    try:
+        await cancellably(_open(client, broker))
+    except asyncio.CancelledError:
+        await _disconnect(client)
+        raise
     connection = _Connection(broker, client)
     client.on_disconnect = connection.on_end
     running = asyncio.create_task(connection.run())
@@ -187,7 +197,5 @@ async def connect(broker: Broker, session: Session, version_5: bool) -> AsyncIte
                     await client.publish_nowait(
                         will.topic, will.payload, qos=1, retain=will.retain
                     ).wait()
-        with contextlib.suppress(*_ERRORS):
-            async with asyncio.timeout(GOODBYE_SECONDS):
-                await client.disconnect()
+        await _disconnect(client)
         await cancel([running])

@@ -18,6 +18,7 @@ from adapters.bus.address import tls_context
 from adapters.config.schema import Cluster
 from adapters.journal.protocol import JournalError
 from adapters.logs import Throttled
+from adapters.tasks import cancellably
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -66,7 +67,7 @@ class Nats:
             user_credentials=settings.credentials_file,
         )
         try:
-            await asyncio.wait_for(connecting, self._patience_seconds)
+            await cancellably(asyncio.wait_for(connecting, self._patience_seconds))
         except (nats.errors.Error, OSError, ValueError) as error:
             cause = self.client.last_error or error
             raise JournalError(f"cannot connect to the cluster: {_words(cause)}") from None
@@ -80,7 +81,7 @@ class Nats:
         started = time.monotonic()
         while True:
             try:
-                return await action()
+                return await cancellably(action())
             except (nats.errors.Error, OSError) as error:
                 waited = time.monotonic() - started
                 if not is_passing(error) or waited > (self._patience_seconds or waited):

@@ -22,7 +22,7 @@ from nats.js.kv import KeyValue
 
 from adapters.daemon.pools import Pools
 from adapters.journal.jetstream import JetStreamStore
-from adapters.tasks import first_of
+from adapters.tasks import cancellably, first_of
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,7 @@ class ClusterPlacement:
         return self.members <= {self.worker}
 
     async def run(self, pools: Pools) -> None:
-        await self._store.open()
+        await cancellably(self._store.open())
         leases = await self._nats.bucket("leases", ttl=self._lease_seconds)
         log.info("joining the cluster as %s", self.worker)
         await first_of(self._renew(leases), self._watch_lease(pools), self._balance(pools))
@@ -83,7 +83,7 @@ class ClusterPlacement:
         while True:
             asked_at = time.monotonic()
             with contextlib.suppress(*_TROUBLE):
-                await leases.put(self.worker, b"alive")
+                await cancellably(leases.put(self.worker, b"alive"))
                 if asked_at - self._renewed_at > 2 * interval:
                     self._held_since = asked_at
                 self._renewed_at = asked_at
@@ -103,7 +103,7 @@ class ClusterPlacement:
             # A lost race, or a cluster that does not answer, just means looking again.
             with contextlib.suppress(KeyWrongLastSequenceError, *_TROUBLE):
                 if self._has_lease:
-                    await self._rebalance(pools)
+                    await cancellably(self._rebalance(pools))
             await asyncio.sleep(_TICK_SECONDS)
 
     async def _rebalance(self, pools: Pools) -> None:

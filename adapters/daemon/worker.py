@@ -151,7 +151,8 @@ class Worker:
             self._announce(transaction)
         if self.sender.connection:
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self.keeper.outbox.emptied(), _FLUSH_SECONDS)
+                async with asyncio.timeout(_FLUSH_SECONDS):
+                    await self.keeper.outbox.emptied()
         await self._upkeep.finish()
         if self.inbox:
             log.info(

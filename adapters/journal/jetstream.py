@@ -22,6 +22,7 @@ from nats.js.object_store import ObjectStore
 from adapters.cluster.connection import Nats
 from adapters.journal.entries import FORMAT_VERSION
 from adapters.journal.protocol import Block, Fenced, JournalError
+from adapters.tasks import cancellably
 
 _WRONG_LAST_SEQUENCE = 10071
 _HEADER_BYTES = 1024
@@ -164,10 +165,10 @@ class JetStreamJournal:
         await self._nats.persistently(lambda: self._streams.purge_stream(self._stream, seq=before))
         with contextlib.suppress(nats.errors.Error, OSError):  # The next pruning tries again.
             async with asyncio.timeout(_OBJECT_SECONDS):
-                for each in await self._store.objects.list(ignore_deletes=True):
+                for each in await cancellably(self._store.objects.list(ignore_deletes=True)):
                     kind, pool, *rest = each.name.split("/")
                     if (kind, pool) == ("block", self._pool) and int(rest[0]) < before:
-                        await self._store.objects.delete(each.name)
+                        await cancellably(self._store.objects.delete(each.name))
 
     async def put(self, name: str, note: bytes) -> None:
         value = _INLINE + note

@@ -1,6 +1,8 @@
 """What every bus does, on Mosquitto in both protocols and on the embedded broker."""
 
 import asyncio
+import subprocess
+import sys
 
 import pytest
 
@@ -144,3 +146,39 @@ def test_retries_back_off_with_jitter_up_to_a_limit(monkeypatch):
         asyncio.run(Reconnector(absent, KEPT, "nowhere").run(None))
     assert delays[:6] == sorted(delays[:6])
     assert delays[0] <= 0.1 < 2.5 <= min(delays[6:]) < max(delays) <= 5
+
+
+GIVE_UP_WHILE_CONNECTING = """
+import asyncio, gc, os, socket, sys, time
+from adapters.bus.address import Broker, Listen
+from adapters.bus.clients import mqtt_bus
+from adapters.bus.protocol import Session
+from adapters.tasks import first_of
+
+async def stay(bus):
+    async with bus(Session("hasty")):
+        await asyncio.Future()
+
+async def turns(count):
+    for _ in range(count):
+        await asyncio.sleep(0)
+        time.sleep(0.001)
+
+async def main(bus, count):
+    await first_of(stay(bus), turns(count))
+
+bus = mqtt_bus(Broker("mqtt", Listen("127.0.0.1", int(sys.argv[1]))), sys.argv[2])
+connect, descriptors = socket.create_connection, len(os.listdir("/dev/fd"))
+for delay in 0, 0.02:
+    socket.create_connection = lambda *a, **k: time.sleep(delay) or connect(*a, **k)
+    for count in range(25):
+        asyncio.run(main(bus, count))
+        gc.collect()
+        assert len(os.listdir("/dev/fd")) == descriptors
+"""
+
+
+def test_giving_up_at_any_moment_of_connecting_leaves_nothing_behind(site, mqtt_client):
+    command = [sys.executable, "-c", GIVE_UP_WHILE_CONNECTING, str(site.use_mosquitto().port)]
+    result = subprocess.run([*command, mqtt_client], capture_output=True, text=True, timeout=40)
+    assert (result.returncode, result.stderr) == (0, "")

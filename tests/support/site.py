@@ -156,7 +156,7 @@ class Site:
         )
         result.out, result.err = result.stdout.decode(), result.stderr.decode()
         assert result.returncode == status, result.err
-        assert "Traceback" not in result.err
+        assert "Traceback" not in result.err, result.err
         return result
 
     def replay(self, log, *flags, **options):
