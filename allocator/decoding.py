@@ -64,23 +64,20 @@ class Decoder:
             raise Rejected("too_large", message)
 
     def arrival(self, record: bytes) -> Arrival:
-        return self.plain_arrival(record) or self.to_arrival(self.fields(record))
+        plain = self.plain_arrivals([record])
+        return plain[0] if plain else self.to_arrival(self.fields(record))
 
-    def plain_arrival(self, record: bytes) -> Arrival | None:
-        """The quick way, for a record that needs no leniency and no explanation."""
+    def plain_arrivals(self, records: list[bytes]) -> list[PlainArrival] | None:
+        """The quick way. None if any record needs leniency or an explanation."""
         try:
-            arrival = _decode_plain(record)
+            arrivals = list(map(_decode_plain, records))
         except _UNREADABLE:
             return None
-        if (
-            0 < len(arrival.id) <= self._safe_id_length
-            and arrival.offers
-            and arrival.kind is None
-            and self._trusts_plain
-            and (arrival.meta is None or _is_sound(arrival.meta, self._limits.nesting - 1))
-        ):
-            return arrival
-        return None
+        longest, levels = self._safe_id_length, self._limits.nesting - 1
+        for each in arrivals:
+            if len(each.id) > longest or not (each.meta is None or _is_sound(each.meta, levels)):
+                return None
+        return arrivals if self._trusts_plain else None
 
     def fields(self, record: bytes) -> dict[str, Any]:
         fields = _parse(_decode_any, _as_strict_json(record))

@@ -23,6 +23,7 @@ from allocator.messages import (
     Control,
     Decision,
     NewEpoch,
+    PlainArrival,
     RetireUser,
     SetOffers,
     SetOptions,
@@ -45,7 +46,9 @@ class Engine:
         """Without `keeps_dual` there is no dual bound until an epoch adopts prices."""
         self.pool = pool
         self.roster = Roster(pool, start)
-        self.epoch = Epoch(self.roster, start.epoch, start.seq, keeps_dual)
+        self.epoch = Epoch(
+            self.roster, start.epoch, start.seq, self.roster.options.policy, keeps_dual
+        )
         self.recent = RecentIds(self.roster.options.limits.remembered_ids, start.seq)
         self.answers: OrderedDict[str, tuple[int, Change]] = OrderedDict()
         # Epochs that have ended, for the driver to take away.
@@ -82,15 +85,36 @@ class Engine:
         self._finish(offers, decision, content)
         return decision
 
+    def arrive_together(self, arrivals: list[PlainArrival]) -> list[Decision] | None:
+        """As `arrive` on each, if one check of them all shows that none needs more than deciding.
+
+        Otherwise None, and nothing has changed.
+        """
+        epoch, length = self.epoch, self.roster.options.epoch.arrivals
+        ids = [arrival.id for arrival in arrivals]
+        if not (
+            (length is None or epoch.arrivals + len(ids) < length)
+            and self.roster.takes_as_they_are([arrival.offers for arrival in arrivals])
+            and self.recent.are_new(ids)
+        ):
+            return None
+        contents, decisions = list(map(fingerprint, arrivals)), []
+        for arrival, content in zip(arrivals, contents, strict=True):
+            decision = epoch.decide(arrival.id, arrival.offers, arrival.meta)
+            epoch.apply(arrival.offers, decision, content)
+            decisions.append(decision)
+        self.recent.add(ids, contents)
+        return decisions
+
     def restore(self, arrival: Arrival, offers: Offers, decision: Decision) -> None:
         """Apply a recorded decision, with the offers that counted in it."""
         epoch, content = self.epoch, fingerprint(arrival)
         if (decision.epoch, decision.seq) != (epoch.number, epoch.seq + 1):
             raise ValueError(f"decision {decision.seq} cannot follow decision {epoch.seq}")
-        if not offers.keys() <= epoch.seats.keys():
+        if not offers.keys() <= epoch.seats.accounts.keys():
             self.roster.admit(self.roster.newcomers(offers))
             for user in offers:
-                epoch.seats[user]
+                epoch.seats.account(user)
         if dict in map(type, offers.values()):
             epoch.topics |= epoch.new_topics(offers)
         epoch.apply(offers, decision, content)
@@ -136,7 +160,7 @@ class Engine:
 
     def _finish(self, offers: Offers, decision: Decision, content: int) -> None:
         self.offers = offers
-        self.recent.add(decision.id, content)
+        self.recent.add([decision.id], [content])
         length = self.roster.options.epoch.arrivals
         if length is not None and self.epoch.arrivals >= length:
             self._end_epoch(by_count=True)
@@ -181,4 +205,6 @@ class Engine:
 
     def _open_epoch(self, number: int) -> None:
         self.roster.apply_upcoming()
-        self.epoch = Epoch(self.roster, number, self.epoch.seq, self._keeps_dual)
+        self.epoch = Epoch(
+            self.roster, number, self.epoch.seq, self.roster.options.policy, self._keeps_dual
+        )

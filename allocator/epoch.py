@@ -5,6 +5,7 @@ from typing import Any
 
 from allocator.certificate.dual import DualBound, with_dual
 from allocator.certificate.running import RunningBounds
+from allocator.definition import Policy
 from allocator.errors import Rejected
 from allocator.messages import Bounds, Certificate, Decision, Price, Witness
 from allocator.policy import top_two
@@ -21,14 +22,16 @@ _LARGEST_FLOAT = math.nextafter(math.inf, 0.0)
 class Epoch:
     """`decide` reads, `apply` writes. Recovery calls only `apply`."""
 
-    def __init__(self, roster: Roster, number: int, seq: int, keeps_dual: bool) -> None:
+    def __init__(
+        self, roster: Roster, number: int, seq: int, policy: Policy, keeps_dual: bool = True
+    ) -> None:
         self.pool = roster.pool
         self.number = number
         self.first_seq = seq + 1
         self.seq = seq
         # Of the arrivals' contents, in order. It ties a witness to its log.
         self.digest = 0
-        self.policy = roster.options.policy
+        self.policy = policy
         self.seats = Seats(roster, self.policy)
         self.valuations = self.seats.valuations
         self.running = RunningBounds()
@@ -74,12 +77,8 @@ class Epoch:
                 self.running.record(user, decision)
             if self._screen:
                 self._screen.changed.add(user)
-        if watched := seats.watched:
-            accounts, stale = seats.accounts, self.running.stale
-            for user in watched.intersection(offers):
-                stale.add(user)
-                if not accounts[user].see(offers[user]):
-                    watched.remove(user)
+        if seats.watched_count:
+            seats.show(offers, self.running.stale)
         if self.dual:
             self.dual.add(offers)
         self.seq = decision.seq

@@ -1,6 +1,6 @@
 """What goes into a pool and what comes out. Field names are the wire format."""
 
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
 from msgspec import Meta, Struct
 
@@ -20,10 +20,19 @@ class Arrival(Struct, omit_defaults=True, gc=False):
     pool: str | None = None
 
 
+if TYPE_CHECKING:
+    _PlainOffers: TypeAlias = Offers
+else:
+    _Amount = Annotated[float, Meta(ge=SMALLEST_NUMBER, le=LARGEST_NUMBER)]
+    _PlainOffers = Annotated[dict[str, _Amount], Meta(min_length=1)]
+
+
 class PlainArrival(Arrival, forbid_unknown_fields=True, gc=False):
     """The common case, which msgspec validates alone: every offer is one positive number."""
 
-    offers: dict[str, Annotated[float, Meta(ge=SMALLEST_NUMBER, le=LARGEST_NUMBER)]] | None = None  # type: ignore[assignment]
+    id: Annotated[str, Meta(min_length=1)]
+    offers: _PlainOffers
+    kind: None = None
 
 
 class Decision(Struct, frozen=True, omit_defaults=True, gc=False):

@@ -10,15 +10,21 @@ from allocator.seats import Seats
 from allocator.valuations.base import Offers
 
 EQUAL_CURVATURE = 1e-12
+_BELOW_ALL = -math.inf
 
 
 def top_two(seats: Seats, offers: Offers) -> tuple[str | None, float, str | None, float]:
     """The winner and who would win without them, each with their score."""
     winner = runner_up = None
-    best = second = -math.inf
-    tie = None
+    best = second = _BELOW_ALL
+    tie, bidders = None, seats.bidders
     for user, offer in offers.items():
-        score = seats[user](offer)
+        try:
+            bidder = bidders[user]
+        except KeyError:
+            seats.account(user)
+            bidder = bidders[user]
+        score = bidder.gain(offer)
         if score >= second:
             if score > best:
                 runner_up, second = winner, best
@@ -28,7 +34,7 @@ def top_two(seats: Seats, offers: Offers) -> tuple[str | None, float, str | None
                     tie = score
                 runner_up, second = user, score
     if tie == second:
-        tied = [user for user, offer in offers.items() if seats[user](offer) == second]
+        tied = [user for user, offer in offers.items() if bidders[user].gain(offer) == second]
         tied.sort(key=seats.roster.order.__getitem__)
         curvatures = {user: seats.accounts[user].curvature(offers[user]) for user in tied}
         if best == second:

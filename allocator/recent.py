@@ -32,7 +32,8 @@ class RecentIds:
         self._last_seq = last_seq
         self._ids: deque[str] = deque()
         self._fingerprints = array("I")
-        self._seqs: list[dict[str, int]] = [{} for _ in range(_PARTS)]
+        # With one key that is no string, CPython stores the hashes and need not visit each id.
+        self._seqs: list[dict[str | None, int]] = [{None: 0} for _ in range(_PARTS)]
 
     def find(self, id: str) -> int | None:
         return self._seqs[hash(id) % _PARTS].get(id)
@@ -40,16 +41,25 @@ class RecentIds:
     def fingerprint(self, seq: int) -> int:
         return self._fingerprints[seq - self._last_seq - 1]
 
-    def add(self, id: str, fingerprint: int) -> None:
-        seqs, ids = self._seqs, self._ids
-        seqs[hash(id) % _PARTS][id] = self._last_seq = self._last_seq + 1
-        ids.append(id)
-        self._fingerprints.append(fingerprint)
-        while len(ids) > self.capacity:
-            oldest = ids.popleft()
+    def are_new(self, ids: list[str]) -> bool:
+        seqs = self._seqs
+        for id in ids:
+            if id in seqs[hash(id) % _PARTS]:
+                return False
+        return len(set(ids)) == len(ids)
+
+    def add(self, ids: list[str], fingerprints: list[int]) -> None:
+        seqs, kept, seq = self._seqs, self._ids, self._last_seq
+        for id in ids:
+            seqs[hash(id) % _PARTS][id] = seq = seq + 1
+        self._last_seq = seq
+        kept.extend(ids)
+        self._fingerprints.fromlist(fingerprints)
+        while len(kept) > self.capacity:
+            oldest = kept.popleft()
             del seqs[hash(oldest) % _PARTS][oldest]
-            if len(self._fingerprints) > 2 * len(ids):
-                del self._fingerprints[: -len(ids)]
+        if len(self._fingerprints) > 2 * len(kept):
+            del self._fingerprints[: -len(kept)]
 
     def dump(self) -> tuple[list[str], bytes]:
         forgotten = len(self._fingerprints) - len(self._ids)

@@ -47,7 +47,7 @@ class Screen:
         for _ in range(2):
             probes.append(users[at := most.argmax()])
             most[at] = -np.inf
-        second = min(self._seats[user](offers[user]) for user in probes)
+        second = min(self._seats.accounts[user].gain(offers[user]) for user in probes)
         if not second:
             return offers
         probes += [users[at] for at in (most >= second).nonzero()[0].tolist()]
@@ -58,14 +58,13 @@ class Screen:
             return np.fromiter(map(self._slots.__getitem__, users), np.intp, len(users))
         except KeyError:
             for user in set(users) - self._slots.keys():
-                self._seats[user]
                 self._slots[user] = len(self._slots)
                 self._ceilings.extend((0.0, 0.0, 0.0))
                 self._read(user)
             return self._find(users)
 
     def _read(self, user: str) -> None:
-        slope, floor, cap = self._seats.accounts[user].ceiling()
+        slope, floor, cap = self._seats.account(user).ceiling()
         loosened = slope * (1 + _MARGIN), floor * (1 - _MARGIN), cap * (1 + _MARGIN)
         at = 3 * self._slots[user]
         self._ceilings[at : at + 3] = array("d", loosened)

@@ -6,6 +6,7 @@ from allocator.certificate.dual import DualBound
 from allocator.certificate.running import RunningBounds
 from allocator.definition import Policy
 from allocator.engine import Engine
+from allocator.epoch import Epoch
 from allocator.messages import Change, Price, Start
 from allocator.recent import RecentIds
 from allocator.valuations import AnyValuation
@@ -42,7 +43,7 @@ def dump(engine: Engine) -> EngineState:
         digest=epoch.digest,
         policy=epoch.policy,
         accounts={user: account.dump() for user, account in epoch.seats.accounts.items()},
-        watched=epoch.seats.watched,
+        watched={user for user, account in epoch.seats.accounts.items() if account.watched},
         topics=epoch.topics,
         running=epoch.running,
         prices=epoch.dual.prices,
@@ -51,17 +52,18 @@ def dump(engine: Engine) -> EngineState:
 
 
 def load(pool: str, state: EngineState, ids: list[str], fingerprints: bytes) -> Engine:
-    engine = Engine(pool, state.start)
+    engine = Engine(pool, start := state.start)
     engine.roster.upcoming = state.upcoming
     engine.remember(state.answers)
     engine.ended_by_count = state.ended_by_count
     engine.recent = RecentIds(engine.recent.capacity, state.seq)
     engine.recent.load(ids, fingerprints)
-    epoch = engine.epoch
+    engine.epoch = epoch = Epoch(engine.roster, start.epoch, start.seq, state.policy)
     epoch.seq, epoch.digest = state.seq, state.digest
-    epoch.policy = epoch.seats.policy = state.policy
-    for user, account in state.accounts.items():
-        epoch.seats.install(user, engine.roster.valuations[user].open().load(account))
-    epoch.seats.watched, epoch.topics, epoch.running = state.watched, state.topics, state.running
+    for user, dumped in state.accounts.items():
+        account = engine.roster.valuations[user].open().load(dumped)
+        account.watched = user in state.watched
+        epoch.seats.install(user, account)
+    epoch.topics, epoch.running = state.topics, state.running
     epoch.dual = DualBound(epoch.valuations, state.prices, state.upper_bound)
     return engine

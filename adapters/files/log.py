@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from itertools import chain
 from typing import TypeAlias
 
@@ -18,12 +18,14 @@ from adapters.files.text import LONGEST_LINE_IN_MESSAGES, TextFile, Unreadable
 from allocator.decoding import Decoder, LoadFactory, is_control
 from allocator.errors import Rejected, quote
 from allocator.limits import Limits
-from allocator.messages import Arrival, Control, Start
+from allocator.messages import Arrival, Control, PlainArrival, Start
 
 log = logging.getLogger(__name__)
 
 Record: TypeAlias = Arrival | Control | Rejected
 
+# So few, once decoded, stay in the processor's cache. Blocks of 400 take half as long again.
+_BLOCK_LINES = 48
 _TOPIC_AND_PAYLOAD = re.compile(rb'([^\s{\["]\S*/\S+)(?: |$)(.*)', re.DOTALL)
 _OUR_TOPIC = re.compile(
     rb"\S+/(arrivals|control|decisions(/\S+)?|changes|rejections|certificate|epochs) [\[{]"
@@ -31,6 +33,10 @@ _OUR_TOPIC = re.compile(
 )
 _STARTS_AS_JSON = re.compile(rb'\s*(\{\s*("|$)|\[\s*(\{|\]|$))')
 _RECORDED_CONFIGURATION = re.compile(rb'\s*\{\s*"command":\s*"start"')
+
+
+def _in_small_blocks(lines: list[bytes]) -> Iterator[list[bytes]]:
+    return (lines[at : at + _BLOCK_LINES] for at in range(0, len(lines), _BLOCK_LINES))
 
 
 def _for_an_export(limits: Limits) -> Limits:
@@ -47,6 +53,8 @@ class LogReader:
     ) -> None:
         self.file = file
         self.line = 0
+        # Is offered each block of plain arrivals. Those that it takes are not yielded.
+        self.take_together: Callable[[list[PlainArrival]], bool] = lambda _: False
         self._count = 0
         self._users = users
         self._load = load
@@ -101,15 +109,23 @@ class LogReader:
         )
 
     def _json_lines(self) -> Iterator[Record]:
-        plain, most = self._decoder.plain_arrival, self.file.limits.message_bytes
-        for lines in self.file.line_blocks():
-            for line in lines:
+        for lines in chain.from_iterable(map(_in_small_blocks, self.file.line_blocks())):
+            arrivals = self._plain(lines)
+            if arrivals and self.take_together(arrivals):
+                self.line += len(lines)
+                self._count += len(lines)
+                continue
+            for place, line in enumerate(lines):
                 self.line += 1
-                if 0 < len(line) <= most and (arrival := plain(line)):
+                if plain := [arrivals[place]] if arrivals else self._plain([line]):
                     self._count += 1
-                    yield arrival
+                    yield plain[0]
                 elif line.strip():
                     yield from self._message(line)
+
+    def _plain(self, lines: list[bytes]) -> list[PlainArrival] | None:
+        fits = max(map(len, lines)) <= self.file.limits.message_bytes
+        return self._decoder.plain_arrivals(lines) if fits else None
 
     def _json_values(self) -> Iterator[Record]:
         for line, value in json_values(self.file):

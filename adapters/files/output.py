@@ -81,8 +81,8 @@ class DecisionWriter:
         if as_table:
             self._write_rows([_COLUMNS])
 
-    def add(self, decision: Decision) -> None:
-        self._pending.append(decision)
+    def add(self, *decisions: Decision) -> None:
+        self._pending += decisions
         if len(self._pending) >= _BUFFERED_DECISIONS:
             self.flush()
 

@@ -1,7 +1,8 @@
 """Runs a log through each pool's engine. Epochs follow the log and its counts, never the clock."""
 
+import functools
 import logging
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from msgspec.structs import replace
 
@@ -11,7 +12,7 @@ from allocator.definition import Definition, Options, Policy
 from allocator.engine import Duplicate, Engine
 from allocator.epoch import Epoch
 from allocator.errors import Rejected
-from allocator.messages import Arrival, Control, Decision, SetOptions, Start
+from allocator.messages import Arrival, Control, Decision, PlainArrival, SetOptions, Start
 from allocator.valuations.base import Offers
 
 log = logging.getLogger(__name__)
@@ -22,6 +23,15 @@ class Listener(Protocol):
         """An epoch has begun. After one that ended by its count, it may never get an arrival."""
 
     def decided(self, epoch: Epoch, offers: Offers, decision: Decision) -> None: ...
+
+
+@runtime_checkable
+class BlockListener(Listener, Protocol):
+    """One that need not see the epoch as it was after each decision."""
+
+    def decided_together(
+        self, epoch: Epoch, offers: list[Offers], decisions: list[Decision]
+    ) -> None: ...
 
 
 class Replay:
@@ -43,6 +53,8 @@ class Replay:
     def run(self) -> dict[str, Epoch]:
         """Each pool's last epoch."""
         engines, decided = self._engines, self._listener.decided
+        if isinstance(self._listener, BlockListener):
+            self._router.offer_blocks_to(functools.partial(self._decide_together, self._listener))
         for pool, record in self._router:
             try:
                 if not isinstance(record, Arrival):
@@ -66,6 +78,14 @@ class Replay:
             pool: self._last_decided[pool] if engine.between_epochs else engine.epoch
             for pool, engine in last.items()
         }
+
+    def _decide_together(
+        self, listener: BlockListener, pool: str, arrivals: list[PlainArrival]
+    ) -> bool:
+        engine = self._engines.get(pool) or self._start(pool)
+        if decisions := engine.arrive_together(arrivals):
+            listener.decided_together(engine.epoch, [each.offers for each in arrivals], decisions)
+        return bool(decisions)
 
     def _start(self, pool: str, recorded: Start | None = None) -> Engine:
         start = recorded or Start(self._config.pools[pool], id="start")

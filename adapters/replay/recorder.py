@@ -25,6 +25,13 @@ class Recorder:
         if self._writer:
             self._writer.add(decision)
 
+    def decided_together(
+        self, epoch: Epoch, offers: list[Offers], decisions: list[Decision]
+    ) -> None:
+        self.tape(epoch).add_plain(offers)
+        if self._writer:
+            self._writer.add(*decisions)
+
     def tape(self, epoch: Epoch) -> Tape:
         current = self._tapes.get(epoch.pool)
         if current is None or current[0] is not epoch:

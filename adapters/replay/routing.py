@@ -1,12 +1,12 @@
 """Which pool a record in a log is for, and what to do with a bad one."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from adapters.config.load import Config
 from adapters.files.log import LogReader
 from allocator.errors import Rejected, quote, suggest
-from allocator.messages import Arrival, Control
+from allocator.messages import Arrival, Control, PlainArrival
 
 log = logging.getLogger(__name__)
 
@@ -20,15 +20,24 @@ class Router:
         self.rejected = 0
         self.skipped = 0
         self._reader, self._only = reader, only
+        self._routes: dict[str | None, str] = {pool: pool for pool in self.pools}
+        if len(self.pools) == 1:
+            self._routes[None] = self.pools[0]
+
+    def offer_blocks_to(self, take: Callable[[str, list[PlainArrival]], bool]) -> None:
+        """`take` sees plain arrivals for one pool, and says whether it has dealt with them all."""
+
+        def route(arrivals: list[PlainArrival]) -> bool:
+            pool, *others = map(self._routes.get, {arrival.pool for arrival in arrivals})
+            return pool is not None and not others and take(pool, arrivals)
+
+        self._reader.take_together = route
 
     def __iter__(self) -> Iterator[tuple[str, Arrival | Control]]:
-        routes: dict[str | None, str] = {pool: pool for pool in self.pools}
-        if len(self.pools) == 1:
-            routes[None] = self.pools[0]
         for record in self._reader:
             if isinstance(record, Rejected):
                 self.reject(record)
-            elif pool := routes.get(record.pool):
+            elif pool := self._routes.get(record.pool):
                 yield pool, record
             elif self._only:
                 self.skipped += 1

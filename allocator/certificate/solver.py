@@ -1,7 +1,7 @@
 """Good prices for a whole epoch, in bounded memory: solve on a sample, then bound in one pass."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,10 +62,10 @@ class _Solver:
 
     def solve(self, sample_entries: int) -> Solution:
         fraction = sample_entries / self._tape.entries
-        price, estimate = self._descend(lambda t: np.full(len(t.offers_per_arrival), fraction))
+        price, estimate = self._descend(*self._sample_evenly(fraction))
         bound = sum(self._bound(price))
         if fraction < 1.0 and not math.isclose(bound, estimate, rel_tol=_MISJUDGED):
-            second, _ = self._descend(self._by_importance(fraction, price))
+            second, _ = self._descend(*self._sample(self._by_importance(fraction, price)))
             if (second_bound := sum(self._bound(second))) < bound:
                 price, bound = second, second_bound
         bound += sum(map(self._custom.intercept, self._custom_sets))
@@ -83,19 +83,27 @@ class _Solver:
 
         return chance
 
-    def _descend(self, chance: Callable[[Table], Floats]) -> tuple[Floats, float]:
-        tables, multiplicities = zip(*self._sample(chance), strict=True)
-        multiplicity = np.concatenate(multiplicities)
+    def _descend(self, sample: Table, multiplicity: Floats) -> tuple[Floats, float]:
         if not len(multiplicity):
             return np.full(len(self._tape.columns), np.nan), 0.0
-        table, multiplicity = _merge_equal(concatenate(tables), multiplicity)
-        return Descent(self._tape.columns, table, multiplicity, self._custom).solve()
+        return Descent(
+            self._tape.columns, *_merge_equal(sample, multiplicity), self._custom
+        ).solve()
 
-    def _sample(self, chance: Callable[[Table], Floats]) -> Iterator[tuple[Table, Floats]]:
+    def _sample_evenly(self, fraction: float) -> tuple[Table, Floats]:
+        """Weighted by the number drawn, not the number expected, which takes out most noise."""
+        sample, drawn = self._sample(lambda table: np.full(len(table.offers_per_arrival), fraction))
+        return sample, np.full(len(drawn), self._tape.arrivals / max(1, len(drawn)))
+
+    def _sample(self, chance: Callable[[Table], Floats]) -> tuple[Table, Floats]:
+        """Some arrivals, and for how many each stands."""
+        tables, multiplicities = [], []
         for table in self._tape:
             chances = np.minimum(1.0, chance(table))
             chosen = self._random.random(len(chances)) < chances
-            yield table.select(chosen), 1.0 / chances[chosen]
+            tables.append(table.select(chosen))
+            multiplicities.append(1.0 / chances[chosen])
+        return concatenate(tables), np.concatenate(multiplicities)
 
     def _terms(self, table: Table, price: Floats) -> Floats:
         return table.best_per_arrival(shares(self._tape.columns, table, price, self._custom))

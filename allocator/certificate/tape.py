@@ -28,7 +28,8 @@ class Tape:
         self.entries = 0
         self._shelf: Shelf = [] if shelf is None else shelf
         # Too small to shelve yet: frequent solves must not leave a trail of tiny tables.
-        self._last: Table | None = None
+        self._loose: list[Table] = []
+        self._loose_entries = 0
         self._offers: list[Offers] = []
         self._winners: list[str | None] = []
         self._buffered = 0
@@ -41,22 +42,32 @@ class Tape:
             if self._buffered >= _BUFFERED_OFFERS:
                 self.flush()
 
+    def add_plain(self, arrivals: list[Offers]) -> None:
+        """Each has an offer, and none to a custom valuation."""
+        self.flush()
+        self._keep(self.columns.tabulate(arrivals))
+
     def flush(self) -> None:
         if not self._offers:
             return
-        table = self.columns.tabulate(self._offers)
+        self._keep(table := self.columns.tabulate(self._offers))
         if table.custom:
             for offers, winner in zip(self._offers, self._winners, strict=True):
                 if winner and self.columns.valuations[winner].majorant is None:
                     self.custom_holdings.setdefault(winner, []).append(offers[winner])
-        self.arrivals += len(self._offers)
-        self.entries += len(table.column)
-        self._last = concatenate([self._last, table]) if self._last else table
-        if len(self._last.column) >= _SHELVED_ENTRIES:
-            self._shelf.append(self._last)
-            self._last = None
         self._offers, self._winners, self._buffered = [], [], 0
+
+    def _keep(self, table: Table) -> None:
+        self.arrivals += len(table.offers_per_arrival)
+        self.entries += len(table.column)
+        self._loose.append(table)
+        self._loose_entries += len(table.column)
+        if self._loose_entries >= _SHELVED_ENTRIES:
+            self._shelf.append(concatenate(self._loose))
+            self._loose, self._loose_entries = [], 0
 
     def __iter__(self) -> Iterator[Table]:
         self.flush()
-        return chain(self._shelf, [self._last] if self._last else [])
+        if len(self._loose) > 1:
+            self._loose = [concatenate(self._loose)]
+        return chain(self._shelf, tuple(self._loose))

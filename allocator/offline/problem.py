@@ -34,7 +34,7 @@ class Problem:
     def open(self, policy: Policy = "greedy") -> Epoch:
         options = Options(policy, decline_worthless=self.decline_worthless)
         roster = Roster(self.pool, Start(Definition(self.users, {}, options), id="offline"))
-        return Epoch(roster, self.epoch, self.first_seq - 1, keeps_dual=False)
+        return Epoch(roster, self.epoch, self.first_seq - 1, policy, keeps_dual=False)
 
     def label(self, index: int) -> tuple[str, Any]:
         return (self.ids[index], self.metas[index]) if self.ids else (str(index + 1), None)
@@ -81,7 +81,7 @@ def carry_out(problem: Problem, picks: list[Pick], *, greedy: bool) -> Outcome:
     seats = epoch.seats
     for index, user in picks:
         offers, (id, meta) = problem.offers[index], problem.label(index)
-        gain = seats[user](offers[user]) if user else 0.0
+        gain = seats.account(user).gain(offers[user]) if user else 0.0
         runner_up, second, _, _ = top_two(seats, {u: x for u, x in offers.items() if u != user})
         if greedy and second > gain:
             raise AssertionError(f"arrival {id} was not given greedily, so no bound would hold")

@@ -20,7 +20,12 @@ Floats: TypeAlias = NDArray[np.float64]
 OfferT = TypeVar("OfferT")
 
 
-class Account(Struct, Generic[OfferT], array_like=True, gc=False):
+class _Watchable(Struct, kw_only=True, array_like=True, gc=False):
+    # Whether a further offer may still change the curvature. `Seats` keeps it.
+    watched: bool = True
+
+
+class Account(_Watchable, Generic[OfferT], gc=False):
     """One user's running state in one epoch. Only `take` and `see` change it."""
 
     weight: float

@@ -9,6 +9,8 @@ from allocator.valuations.of_sum import SumAccount
 
 # Rounding in the offers themselves reaches the 16th digit of the budget.
 _DIGITS = 14
+# Floats this large are whole, so adding it rounds, in a fraction of the time that `round` takes.
+_NO_FRACTIONS = 2.0**52
 
 
 class BudgetAccount(SumAccount, gc=False):
@@ -50,7 +52,8 @@ class BudgetAccount(SumAccount, gc=False):
         """Rounded to a decimal, so that 1 - 0.7 ties with an offer of 0.3 and leaves no dust."""
         if spent >= self.budget:
             return 0.0
-        return round((self.budget - spent) * self.steps_per_unit) / self.steps_per_unit
+        steps = (self.budget - spent) * self.steps_per_unit
+        return (steps + _NO_FRACTIONS - _NO_FRACTIONS) / self.steps_per_unit
 
 
 class BudgetMajorant(Majorant):
