@@ -40,6 +40,7 @@ class _Connection(Link):
         super().__init__(broker)
         self._client = client
         self._room = asyncio.Event()
+        self._sent: deque[tuple[PublishReceipt, Publication, Parcel]] = deque()
         self._unacknowledged: deque[Message] = deque()
         self._due = asyncio.Event()
         self.respect(client.negotiated.receive_maximum, client.negotiated.maximum_packet_size)
@@ -85,7 +86,9 @@ class _Connection(Link):
         except _ERRORS as error:
             self.fail(BusError(f"cannot publish: {error}"))
         else:
-            receipt.add_done_callback(functools.partial(self._on_receipt, publication, parcel))
+            if not self._sent:
+                receipt.add_done_callback(self._collect_receipts)
+            self._sent.append((receipt, publication, parcel))
 
     async def acknowledge_all(self) -> None:
         while self._unacknowledged:
@@ -93,14 +96,20 @@ class _Connection(Link):
             with contextlib.suppress(mqttium.ProtocolError):
                 await self._client.ack(self._unacknowledged.popleft())
 
-    def _on_receipt(
-        self, publication: Publication, parcel: Parcel, receipt: PublishReceipt
-    ) -> None:
-        error = receipt.exception()
-        if error is None or isinstance(error, mqttium.PublishRejectedError):
-            self.answered(publication, parcel, f"code {error.reason_code:#x}" if error else None)
-        else:
-            self.on_end(error)
+    def _collect_receipts(self, _: PublishReceipt) -> None:
+        """Only the oldest is watched, as a callback for each would cost a tenth of all the time."""
+        while self._sent and self._sent[0][0].is_done():
+            receipt, publication, parcel = self._sent[0]
+            error = receipt.exception()
+            if error is None or isinstance(error, mqttium.PublishRejectedError):
+                self.answered(
+                    publication, parcel, f"code {error.reason_code:#x}" if error else None
+                )
+            else:
+                self.on_end(error)
+            self._sent.popleft()  # Only now, or what `answered` sends would start a second watch.
+        if self._sent:
+            self._sent[0][0].add_done_callback(self._collect_receipts)
 
     def _acknowledge(self, message: Message) -> None:
         if not self.failure.done():

@@ -59,15 +59,14 @@ class Answers:
         transaction.causes.append(delivery)
 
     def decisions(self, encoded: list[bytes], batched: bool) -> list[Publication]:
+        if not batched:
+            return [Publication(self._topic_of(decision), decision) for decision in encoded]
         by_topic = {self.topics.decisions: encoded}
         if self.route_by_user and encoded:
             by_topic = {}
             for decision in encoded:
-                topic = self.topics.decisions_of(decode_decision(decision).user)
-                by_topic.setdefault(topic, []).append(decision)
-        if batched:
-            return [Publication(t, b"[%s]" % b",".join(some)) for t, some in by_topic.items()]
-        return [Publication(topic, one) for topic, some in by_topic.items() for one in some]
+                by_topic.setdefault(self._topic_of(decision), []).append(decision)
+        return [Publication(topic, b"[%s]" % b",".join(some)) for topic, some in by_topic.items()]
 
     def change(self, answer: Change) -> Publication:
         return Publication(self.topics.changes, _encode(answer))
@@ -92,6 +91,11 @@ class Answers:
                 elif isinstance(entry, Settled):
                     publications.append(self.final(entry.witness.certificate))
         return publications
+
+    def _topic_of(self, decision: bytes) -> str:
+        if self.route_by_user:
+            return self.topics.decisions_of(decode_decision(decision).user)
+        return self.topics.decisions
 
     async def _arrivals(self, transaction: Transaction, delivery: Delivery) -> None:
         records, batched = self.decoder.split(delivery.payload)

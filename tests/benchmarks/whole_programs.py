@@ -1,10 +1,13 @@
 """Replay and the daemon, beside the baselines and the broker's own limit."""
 
+import contextlib
 import os
 import statistics
 import sys
 import time
 from pathlib import Path
+
+import numpy as np
 
 from tests.benchmarks import workload
 from tests.benchmarks.harness import BASELINES, best_of, fresh_site, report, timed
@@ -26,7 +29,7 @@ def replay():
         site.configure(workload.pool(500_000))
         log, out = workload.write(site.path / "log.jsonl", 500_000), site.path / "out.jsonl"
         plain, ours = best_of(
-            3,
+            5,
             [*BASELINES, "script", site.config, log, out],
             [ALLOCATOR, "replay", site.config, log, "--decisions", out],
         )
@@ -51,7 +54,9 @@ def start_up():
     report("`--help`: time over bare Python's", ours / bare, detail, at_most=5)
 
 
-def on_mosquitto(program, count, measure):
+@contextlib.contextmanager
+def on_mosquitto(program, count):
+    """The port of a broker that `program` alone answers on."""
     with fresh_site() as site:
         client = program if program in ("aiomqtt", "mqttium") else "aiomqtt"
         site.use_mosquitto().configure(workload.pool(count), mqtt=f'client = "{client}"')
@@ -60,58 +65,59 @@ def on_mosquitto(program, count, measure):
         else:
             state = [site.config, "plain.sqlite"] if program == "daemon" else []
             site.spawn([*BASELINES, program, site.port, *state]).wait_for_output("ready")
-        return measure(site.port)
+        yield site.port
 
 
 def rate(program, count, batched=False):
     lines = list(workload.lines(count))
     payloads, window = (list(batches(lines)), 50) if batched else (lines, 500)
-    return count / on_mosquitto(program, count, lambda port: pump(port, payloads, window=window))
+    with on_mosquitto(program, count) as port:
+        return count / pump(port, payloads, window=window)
 
 
 def throughput():
-    plain, echo, raw = (
-        rate("daemon", 5000),
-        rate("aiomqtt_echo", 10_000),
-        rate("socket_echo", 100_000),
-    )
-    for client, times_plain, (limit, name, part) in [
-        ("aiomqtt", 2, (echo, "an aiomqtt echo", 0.7)),
-        ("mqttium", 6, (raw, "a raw-socket echo", 0.6)),
+    """The median of five rounds' ratios, so that one change in the machine's speed spoils one."""
+    rounds = [
+        {
+            "aiomqtt in batches of 100": rate("aiomqtt", 200_000, batched=True),
+            "mqttium in batches of 100": rate("mqttium", 200_000, batched=True),
+            "the plain daemon": rate("daemon", 3000),
+            "an aiomqtt echo": rate("aiomqtt_echo", 10_000),
+            "aiomqtt": rate("aiomqtt", 30_000),
+            "mqttium": rate("mqttium", 80_000),
+            "a raw-socket echo": rate("socket_echo", 100_000),
+        }
+        for _ in range(5)
+    ]
+    for ours, theirs, target in [
+        ("aiomqtt", "the plain daemon", 2),
+        ("aiomqtt", "an aiomqtt echo", 0.7),
+        ("mqttium", "the plain daemon", 6),
+        ("mqttium", "a raw-socket echo", 0.6),
+        ("aiomqtt in batches of 100", "the plain daemon", 25),
+        ("mqttium in batches of 100", "the plain daemon", 25),
     ]:
-        single, batched = rate(client, 60_000), rate(client, 400_000, batched=True)
-        report(
-            f"{client}: rate over the plain daemon's",
-            single / plain,
-            f"{single:,.0f}/s, {plain:,.0f}/s",
-            times_plain,
-        )
-        report(
-            f"{client}: rate over that of {name}",
-            single / limit,
-            f"{single:,.0f}/s, {limit:,.0f}/s",
-            part,
-        )
-        report(
-            f"{client}, batches of 100: rate over the plain daemon's",
-            batched / plain,
-            f"{batched:,.0f}/s",
-            25,
-        )
+        ratios = [each[ours] / each[theirs] for each in rounds]
+        rates = (statistics.median(each[name] for each in rounds) for name in (ours, theirs))
+        detail = "{:,.0f}/s, {:,.0f}/s".format(*rates)
+        detail += f"; rounds from {min(ratios):.2f} to {max(ratios):.2f}"
+        report(f"{ours}: rate over {theirs}'s", statistics.median(ratios), detail, target)
 
 
 def latency():
-    lines = list(workload.lines(4000))
-    plain, ours = (
-        statistics.quantiles(
-            on_mosquitto(program, 4000, lambda port: round_trips(port, lines, 200)), n=100
-        )
-        for program in ("daemon", "aiomqtt")
-    )
+    """In turns of two seconds, so that a stall of the disk is as likely to fall on either."""
+    turns, size = 15, 400
+    lines = list(workload.lines(turns * size))
+    with on_mosquitto("daemon", len(lines)) as theirs, on_mosquitto("aiomqtt", len(lines)) as ours:
+        waits = {theirs: [], ours: []}
+        for start in range(0, len(lines), size):
+            for port, each in waits.items():
+                each += round_trips(port, lines[start : start + size], 200)
+                time.sleep(1)  # Our last solve must not fall into the other's turn.
     for percentile in 50, 99:
-        mine, theirs = ours[percentile - 1] * 1e3, plain[percentile - 1] * 1e3
+        mine, plain = (np.percentile(waits[port], percentile) * 1e3 for port in (ours, theirs))
         measure = f"p{percentile} latency at 200/s, solver running: over the plain daemon's"
-        report(measure, mine / theirs, f"{mine:.2f} ms, {theirs:.2f} ms", at_most=1.5)
+        report(measure, mine / plain, f"{mine:.2f} ms, {plain:.2f} ms", at_most=1.5)
 
 
 def long_replay():
