@@ -90,7 +90,8 @@ class AuditProcess:
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
                 env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
-                start_new_session=True,
+                # Out of reach of Ctrl-C, but in our session: Linux heeds `nice` only within one.
+                process_group=0,
             )
             request = (
                 frame(Setup(str(self._directory.absolute()), sys.path, self._cluster)) + request

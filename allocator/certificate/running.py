@@ -32,6 +32,8 @@ class Winnings(Struct, array_like=True, gc=False):
     # What the totals hold for this user, until the next refresh.
     counted_welfare: float = 0.0
     counted_ceiling: float = 0.0
+    counted: int = 0
+    counted_curvature: float = 0.0
 
     def welfare(self) -> float:
         return self.gains.value() + self.recent_gains
@@ -72,8 +74,10 @@ class RunningBounds(Struct, gc=False):
     def refresh(self, accounts: Mapping[str, Account[Any]]) -> None:
         for user in self.stale:
             curvature = accounts[user].curvature()
-            self.max_curvature = max(self.max_curvature, curvature)
-            if won := self.winnings.get(user):
+            if curvature > self.max_curvature:
+                self.max_curvature = curvature
+            won = self.winnings.get(user)
+            if won and (won.count != won.counted or curvature != won.counted_curvature):
                 self._recount(user, won, curvature)
         self.stale.clear()
 
@@ -96,6 +100,7 @@ class RunningBounds(Struct, gc=False):
         self.ceiling.add(-won.counted_ceiling)
         self.ceiling.add(ceiling)
         won.counted_welfare, won.counted_ceiling = welfare, ceiling
+        won.counted, won.counted_curvature = won.count, curvature
         if (factor, -won.closest_seq) > (self.worst_factor, -self.worst_seq):
             self.worst_factor, self.worst_seq = factor, won.closest_seq
             self.binding = Binding(user, won.closest_id)

@@ -11,6 +11,7 @@ from allocator.valuations.of_sum import SumAccount
 _DIGITS = 14
 # Floats this large are whole, so adding it rounds, in a fraction of the time that `round` takes.
 _NO_FRACTIONS = 2.0**52
+_SURELY_BELOW = 1 - 1e-9
 
 
 class BudgetAccount(SumAccount, gc=False):
@@ -36,8 +37,11 @@ class BudgetAccount(SumAccount, gc=False):
         return self.others_seen.value() < self.budget
 
     def curvature(self, including: float | None = None) -> float:
-        # A user with no budget values nothing, which is linear.
-        return super().curvature(including) if self.budget else 0.0
+        seen = self.others_seen.high + self.lately_seen + self.smallest_seen + (including or 0.0)
+        # Linear while all that was offered fits the budget, and also with no budget at all.
+        if seen < _SURELY_BELOW * self.budget or not self.budget:
+            return 0.0
+        return super().curvature(including)
 
     def ceiling(self) -> tuple[float, float, float]:
         return self.weight, 0.0, self.weight * self.left

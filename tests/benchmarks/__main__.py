@@ -5,16 +5,18 @@ import sys
 
 import pytest
 
-from tests.benchmarks import engine_cost, hindsight, tightness, whole_programs, workers
+from tests.benchmarks import engine_cost, hindsight, stages, tightness, whole_programs, workers
 
 USUAL = [
     whole_programs.replay,
+    stages.replay_stages,
     whole_programs.start_up,
     whole_programs.throughput,
     whole_programs.latency,
     whole_programs.long_replay,
     whole_programs.long_daemon,
     engine_cost.users,
+    whole_programs.users_in_the_daemon,
     engine_cost.history,
     engine_cost.width,
     workers.cluster_throughput,

@@ -83,5 +83,18 @@ def socket_echo(port):
             wire.publish(OUT, payload)
 
 
+def quarter_of_a_core(seconds):
+    """Stands in for the solver, to show what any busy process does to a daemon beside it."""
+    import os
+    import time
+
+    os.nice(10)
+    for _ in range(4 * int(seconds)):
+        started = time.monotonic()
+        while time.monotonic() - started < 1 / 16:
+            pass
+        time.sleep(3 / 16)
+
+
 if __name__ == "__main__":
     globals()[sys.argv[1]](*sys.argv[2:])

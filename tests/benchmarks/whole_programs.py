@@ -3,13 +3,16 @@
 import contextlib
 import os
 import statistics
+import subprocess
 import sys
 import time
 from pathlib import Path
 
 import numpy as np
 
+from allocator import Linear
 from tests.benchmarks import workload
+from tests.benchmarks.engine_cost import Stream
 from tests.benchmarks.harness import BASELINES, best_of, fresh_site, report, timed
 from tests.benchmarks.wire import pump, round_trips
 from tests.support.processes import ALLOCATOR, descendants
@@ -105,19 +108,49 @@ def throughput():
 
 
 def latency():
-    """In turns of two seconds, so that a stall of the disk is as likely to fall on either."""
+    """In turns of two seconds, so that a stall of the disk is as likely to fall on any."""
     turns, size = 15, 400
     lines = list(workload.lines(turns * size))
+    waits = {"plain": [], "crowded": [], "ours": []}
     with on_mosquitto("daemon", len(lines)) as theirs, on_mosquitto("aiomqtt", len(lines)) as ours:
-        waits = {theirs: [], ours: []}
         for start in range(0, len(lines), size):
-            for port, each in waits.items():
-                each += round_trips(port, lines[start : start + size], 200)
-                time.sleep(1)  # Our last solve must not fall into the other's turn.
+            some = lines[start : start + size]
+            waits["plain"] += round_trips(theirs, some, 200)
+            with subprocess.Popen([*BASELINES, "quarter_of_a_core", "2"]):
+                others = [line.replace(b'"r', b'"s', 1) for line in some]
+                waits["crowded"] += round_trips(theirs, others, 200)
+            waits["ours"] += round_trips(ours, some, 200)
+            time.sleep(1)  # Our last solve must not fall into another's turn.
     for percentile in 50, 99:
-        mine, plain = (np.percentile(waits[port], percentile) * 1e3 for port in (ours, theirs))
+        plain, crowded, mine = (np.percentile(each, percentile) * 1e3 for each in waits.values())
         measure = f"p{percentile} latency at 200/s, solver running: over the plain daemon's"
-        report(measure, mine / plain, f"{mine:.2f} ms, {plain:.2f} ms", at_most=1.5)
+        detail = f"{mine:.2f} ms, {plain:.2f} ms; theirs beside a busy process: {crowded:.2f} ms"
+        report(measure, mine / plain, detail, at_most=1.5)
+
+
+def users_in_the_daemon():
+    """The engine's cost, and also that of publishing certificates, of snapshots and of the bus."""
+    pool = '[pools.ads]\ndefault = { valuation = "budget", budget = 40_000 }'
+    with fresh_site() as few, fresh_site() as many:
+        streams = {few: Stream(Linear(), 100), many: Stream(Linear(), 100_000)}
+        for site, stream in streams.items():
+            site.use_mosquitto().configure(pool)
+            site.serve()
+            pump(site.port, batches(stream.make(100_000)), window=50)
+        for name, count, wrap, window in [
+            ("singly", 15_000, list, 500),
+            ("in batches of 100", 60_000, batches, 50),
+        ]:
+            turns = [
+                [
+                    pump(site.port, list(wrap(stream.make(count))), window=window) / count * 1e6
+                    for site, stream in streams.items()
+                ]
+                for _ in range(5)
+            ]
+            small, large = np.mean(turns, axis=0)
+            measure = f"the daemon, {name}: cost with 100,000 users over 100"
+            report(measure, large / small, f"{large:.0f} µs, {small:.0f} µs", at_most=2)
 
 
 def long_replay():
