@@ -6,10 +6,12 @@ decision is the same bytes with or without this.
 
 import struct
 from array import array
+from itertools import filterfalse
 
 import numpy as np
 
 from allocator import packing
+from allocator.certificate.table import Selection
 from allocator.seats import Seats
 from allocator.valuations.base import Offers
 
@@ -24,24 +26,31 @@ class Screen:
         self.changed: set[str] = set()
         self._seats = seats
         self._slots: dict[str, int] = {}
-        self._ceilings = array("d")
+        self._slopes, self._floors, self._caps = array("d"), array("d"), array("d")
         # Wide arrivals mostly name the same users in the same order.
-        self._last_users: list[str] = []
-        self._last_slots = np.zeros(0, np.intp)
+        self._names = ""
+        self._users: list[str] = []
+        self._places: Selection = slice(0)
 
     def contenders(self, offers: Offers) -> Offers:
         try:
             amounts = packing.floats(offers.values(), len(offers))
         except struct.error:
             return offers  # Some have topics.
-        if (users := list(offers)) != self._last_users:
-            self._last_slots, self._last_users = self._find(users), users
+        # One string compares quicker than a list of them.
+        names = "\0".join(offers)
+        if names != self._names or len(offers) != len(self._users):
+            is_unambiguous = names.count("\0") < len(offers)
+            self._names, self._users = names if is_unambiguous else "", list(offers)
+            self._places = self._find(self._users)
         for user in self.changed:
             if user in self._slots:
                 self._read(user)
         self.changed.clear()
-        slope, floor, cap = np.frombuffer(self._ceilings).reshape(-1, 3).take(self._last_slots, 0).T
-        most = np.minimum(slope * (amounts - floor), cap)
+        users, places = self._users, self._places
+        most = amounts - np.frombuffer(self._floors)[places]
+        most *= np.frombuffer(self._slopes)[places]
+        np.minimum(most, np.frombuffer(self._caps)[places], out=most)
         # Any two gains bound the second best from below, and these two most likely are the best.
         probes = []
         for _ in range(2):
@@ -53,18 +62,19 @@ class Screen:
         probes += [users[at] for at in (most >= second).nonzero()[0].tolist()]
         return {user: offers[user] for user in probes}
 
-    def _find(self, users: list[str]) -> np.ndarray[tuple[int], np.dtype[np.intp]]:
-        try:
-            return np.fromiter(map(self._slots.__getitem__, users), np.intp, len(users))
-        except KeyError:
-            for user in set(users) - self._slots.keys():
-                self._slots[user] = len(self._slots)
-                self._ceilings.extend((0.0, 0.0, 0.0))
-                self._read(user)
-            return self._find(users)
+    def _find(self, users: list[str]) -> Selection:
+        for user in filterfalse(self._slots.__contains__, users):
+            self._slots[user] = len(self._slots)
+            for column in self._slopes, self._floors, self._caps:
+                column.append(0.0)
+            self._read(user)
+        slots = packing.integers(map(self._slots.__getitem__, users), len(users)).astype(np.intp)
+        # A slice is read with no copy.
+        return slice(len(users)) if (slots == np.arange(len(users))).all() else slots
 
     def _read(self, user: str) -> None:
         slope, floor, cap = self._seats.account(user).ceiling()
-        loosened = slope * (1 + _MARGIN), floor * (1 - _MARGIN), cap * (1 + _MARGIN)
-        at = 3 * self._slots[user]
-        self._ceilings[at : at + 3] = array("d", loosened)
+        slot = self._slots[user]
+        self._slopes[slot] = slope * (1 + _MARGIN)
+        self._floors[slot] = floor * (1 - _MARGIN)
+        self._caps[slot] = cap * (1 + _MARGIN)

@@ -110,27 +110,31 @@ def history():
 
 
 def width():
+    def wide_from(offers):
+        return mock.patch("allocator.epoch.WIDE_FROM_OFFERS", offers)
+
+    def costs(stream):
+        """Microseconds for the choice alone, and for the whole arrival."""
+        arrivals = list(map(DECODER.arrival, stream.make(10))) * 10
+        started = time.perf_counter()
+        for arrival in arrivals:
+            stream.engine.epoch.decide(arrival.id, arrival.offers, None)
+        return (time.perf_counter() - started) * 1e4, stream.cost(100)
+
     for name in "linear", "budget", "top_k", "log":
-        costs = []
-        for wide_from in screening.WIDE_FROM_OFFERS, 1 << 30:
-            with mock.patch("allocator.epoch.WIDE_FROM_OFFERS", wide_from):
-                stream = Stream(VALUATIONS[name], 1000, width=1000)
-                stream.cost(3000)
-                whole, epoch, arrivals = (
-                    stream.cost(1000),
-                    stream.engine.epoch,
-                    list(map(DECODER.arrival, stream.make(10))) * 100,
-                )
-                started = time.perf_counter()
-                for arrival in arrivals:
-                    epoch.decide(arrival.id, arrival.offers, None)
-                costs.append(((time.perf_counter() - started) * 1e3, whole))
-        (choice, whole), (scalar_choice, scalar_whole) = costs
+        paths = {
+            offers: Stream(VALUATIONS[name], 1000, width=1000)
+            for offers in (screening.WIDE_FROM_OFFERS, 1 << 30)
+        }
+        turns = []
+        for _ in range(30):
+            for offers, stream in paths.items():
+                with wide_from(offers):
+                    turns.append(costs(stream))
+        (choice, whole), (scalar_choice, scalar_whole) = np.median(
+            np.reshape(turns, (-1, 2, 2)), axis=0
+        )
         detail = f"{choice:.0f} µs, {scalar_choice:.0f} µs; "
         detail += f"the whole arrival: {scalar_whole / whole:.1f} times"
-        report(
-            f"`{name}`, 1,000 offers: choosing with NumPy over without",
-            scalar_choice / choice,
-            detail,
-            3,
-        )
+        measure = f"`{name}`, 1,000 offers: choosing with NumPy over without"
+        report(measure, scalar_choice / choice, detail, 3)

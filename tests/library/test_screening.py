@@ -5,7 +5,7 @@ import random
 import msgspec
 import pytest
 
-from allocator import Pool, screening
+from allocator import Linear, Pool, screening
 from tests.support import instances
 
 
@@ -41,3 +41,10 @@ def test_most_offers_are_ruled_out(monkeypatch, kind):
     for _ in range(50):
         pool.allocate({user: rng.random() / 10 for user in users})
     assert 2 * 50 <= sum(map(len, kept)) < 20 * 50
+
+
+def test_names_that_read_alike_when_joined_are_told_apart(monkeypatch):
+    monkeypatch.setattr("allocator.epoch.WIDE_FROM_OFFERS", 2)
+    pool = Pool(default=Linear())
+    for users in ["a", "b", "c"], ["a\0b", "c"], ["a", "b\0c"], ["a", "b", "c"]:
+        assert pool.allocate(dict.fromkeys(users, 1) | {users[0]: 2}).user == users[0]
