@@ -61,8 +61,6 @@ async def _serve(path: Path, flags: Mapping[str, str | None]) -> None:
             signal.SIGHUP, daemon.service.reload, lambda: load_config(path, flags)
         )
         gc.freeze()
-        # Messages in flight are many and hold no cycles, so frequent collections find nothing.
-        gc.set_threshold(20_000)
         try:
             await daemon.run()
         finally:

@@ -77,6 +77,7 @@ class Worker:
         self._published: Certificate | None = None
         self._shown: Witness | None = None
         self._stopping = asyncio.Event()
+        self._take_settings(config)
 
     @classmethod
     async def recover(cls, pool: str, config: Config, world: World, journal: Journal) -> Self:
@@ -93,12 +94,10 @@ class Worker:
         confirmed = min(last, checked(await journal.get("confirmed"), int) or 0)
         keeper = Keeper(ledger, journal, Outbox(confirmed), world.is_shared)
         worker = cls(pool, config, world, keeper, snapshot_position)
-        worker.answers.route_by_user = config.file.pools[pool].route_by_user
         unconfirmed = scan(journal, max(first, confirmed + 1), last)
         entries = [entry async for block in unconfirmed for entry in unseal(block)]
         keeper.outbox.post(last, worker.answers.again(entries), [])
         worker._set_schedule(ledger)
-        worker._upkeep.retention_seconds = config.retention_seconds
         async with keeper.transaction() as transaction:
             # Whoever had the pool before is fenced off by this, before any message is taken.
             transaction.needs_a_commit = world.is_shared
@@ -182,6 +181,7 @@ class Worker:
                 self._follow_clock(transaction)
                 config = current_config()
                 if config is not self.config and self.pool in config.pools:
+                    self._take_settings(config)
                     self._configure(transaction, config)
                 certificate = self._announce(transaction)
             self.config = config
@@ -200,12 +200,15 @@ class Worker:
             self._published = certificate
         return certificate
 
-    def _configure(self, transaction: Transaction, config: Config) -> None:
-        """Journal whatever the file now says differently."""
-        ledger, definition = transaction.ledger, config.pools[self.pool]
+    def _take_settings(self, config: Config) -> None:
+        """Those that change no decision, and so are not journaled."""
         self._upkeep.retention_seconds = config.retention_seconds
         self.answers.route_by_user = config.file.pools[self.pool].route_by_user
         self.answers.decoder = Decoder(config.file.limits)
+
+    def _configure(self, transaction: Transaction, config: Config) -> None:
+        """Journal whatever the file now says differently."""
+        ledger, definition = transaction.ledger, config.pools[self.pool]
         if definition != ledger.books.declared:
             notices = Throttled(log)
             for command in edits(ledger.books.declared, definition, self._world.now()):

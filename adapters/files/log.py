@@ -117,10 +117,12 @@ class LogReader:
                 continue
             for place, line in enumerate(lines):
                 self.line += 1
+                if not line.strip():
+                    continue
                 if plain := [arrivals[place]] if arrivals else self._plain([line]):
                     self._count += 1
                     yield plain[0]
-                elif line.strip():
+                else:
                     yield from self._message(line)
 
     def _plain(self, lines: list[bytes]) -> list[PlainArrival] | None:

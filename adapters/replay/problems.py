@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from adapters.replay.latest import Latest
 from allocator.epoch import Epoch
 from allocator.messages import Decision
 from allocator.offline.problem import Problem
@@ -10,11 +11,10 @@ from allocator.valuations.base import Offers
 
 class Problems:
     def __init__(self, on_earlier_epoch: Callable[[Problem], object] = lambda _: None) -> None:
-        self._on_earlier_epoch = on_earlier_epoch
-        self._current: dict[str, tuple[Epoch, Problem]] = {}
+        self._problem = Latest(_empty, lambda *ended: on_earlier_epoch(_with_users(*ended))).of
 
     def opened(self, epoch: Epoch) -> None:
-        """A problem is replaced only by an arrival, as the epoch before may yet be the last."""
+        """The epoch before may yet be the last, so its problem stays."""
 
     def decided(self, epoch: Epoch, offers: Offers, decision: Decision) -> None:
         problem = self._problem(epoch)
@@ -25,15 +25,10 @@ class Problems:
     def last(self, epoch: Epoch) -> Problem:
         return _with_users(epoch, self._problem(epoch))
 
-    def _problem(self, epoch: Epoch) -> Problem:
-        current = self._current.get(epoch.pool)
-        if current is None or current[0] is not epoch:
-            if current:
-                self._on_earlier_epoch(_with_users(*current))
-            declines = epoch.seats.roster.options.decline_worthless
-            problem = Problem({}, [], [], [], epoch.pool, epoch.number, epoch.first_seq, declines)
-            current = self._current[epoch.pool] = epoch, problem
-        return current[1]
+
+def _empty(epoch: Epoch) -> Problem:
+    declines = epoch.seats.roster.options.decline_worthless
+    return Problem({}, [], [], [], epoch.pool, epoch.number, epoch.first_seq, declines)
 
 
 def _with_users(epoch: Epoch, problem: Problem) -> Problem:

@@ -2,6 +2,7 @@
 
 from adapters.files.output import DecisionWriter
 from adapters.files.spool import Spool
+from adapters.replay.latest import Latest
 from allocator.certificate.solver import solve
 from allocator.certificate.tape import Tape
 from allocator.epoch import Epoch
@@ -12,16 +13,13 @@ from allocator.valuations.base import Offers
 class Recorder:
     def __init__(self, writer: DecisionWriter | None = None) -> None:
         self._writer = writer
-        self._epoch: Epoch | None = None
-        self._tapes: dict[str, tuple[Epoch, Tape]] = {}
+        self.tape = Latest(lambda epoch: Tape(epoch.valuations, Spool())).of
 
     def opened(self, epoch: Epoch) -> None:
-        """A tape is replaced only by an arrival, as the epoch before may yet be the last."""
+        """The epoch before may yet be the last, so its tape stays."""
 
     def decided(self, epoch: Epoch, offers: Offers, decision: Decision) -> None:
-        if epoch is not self._epoch:
-            self._epoch, self._add = epoch, self.tape(epoch).add
-        self._add(offers, decision.user)
+        self.tape(epoch).add(offers, decision.user)
         if self._writer:
             self._writer.add(decision)
 
@@ -31,12 +29,6 @@ class Recorder:
         self.tape(epoch).add_plain(offers)
         if self._writer:
             self._writer.add(*decisions)
-
-    def tape(self, epoch: Epoch) -> Tape:
-        current = self._tapes.get(epoch.pool)
-        if current is None or current[0] is not epoch:
-            current = self._tapes[epoch.pool] = epoch, Tape(epoch.valuations, Spool())
-        return current[1]
 
     def tighten(self, epoch: Epoch) -> None:
         solution = solve(self.tape(epoch))

@@ -48,10 +48,14 @@ class CustomPrices:
         return self._accounts[user]
 
 
-def price_of(prices: Mapping[str, Price], user: str, topic: str | None) -> float:
+def _price_of(prices: Mapping[str, Price], user: str, topic: str | None) -> float:
     found = prices.get(user)
     price = found.get(topic or "") if isinstance(found, dict) else found
     return price if isinstance(price, float | int) else math.nan
+
+
+def by_column(columns: Columns, prices: Mapping[str, Price], first: int = 0) -> list[float]:
+    return [_price_of(prices, user, topic) for user, topic in columns.keys[first:]]
 
 
 def intercepts(columns: Columns, column: Indices, price: Floats) -> Floats:
@@ -86,7 +90,7 @@ def offer_shares(
     """For each arrival, the share of each of its offers."""
     columns = Columns(valuations)
     table = columns.tabulate(arrivals)
-    price = np.array([price_of(prices, user, topic) for user, topic in columns.keys])
+    price = np.array(by_column(columns, prices))
     per_entry = shares(columns, table, price, CustomPrices(valuations, prices))
     each = iter(table.per_offer(per_entry).tolist())
     return [{user: next(each) for user in offers} for offers in arrivals]
@@ -140,8 +144,7 @@ class DualBound:
         return self._total
 
     def _by_column(self) -> Floats:
-        new = self._columns.keys[len(self._price) :]
-        self._price.extend(price_of(self.prices, user, topic) for user, topic in new)
+        self._price.extend(by_column(self._columns, self.prices, len(self._price)))
         return np.frombuffer(self._price)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from allocator.certificate.descent import Descent
-from allocator.certificate.dual import CustomPrices, intercepts, price_of, shares
+from allocator.certificate.dual import CustomPrices, by_column, intercepts, shares
 from allocator.certificate.table import Table, concatenate, starts
 from allocator.certificate.tape import Tape
 from allocator.messages import Price
@@ -41,7 +41,7 @@ def appetites(tape: Tape, prices: dict[str, Price]) -> dict[str, float]:
     columns = tape.columns
     priced, alone = np.zeros(len(columns)), np.zeros(len(columns))
     for totals, each in ((priced, prices), (alone, {})):
-        price = np.array([price_of(each, user, topic) for user, topic in columns.keys])
+        price = np.array(by_column(columns, each))
         custom = CustomPrices(columns.valuations, each)
         for table in tape:
             totals += np.bincount(table.column, shares(columns, table, price, custom), len(price))

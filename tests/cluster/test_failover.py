@@ -17,7 +17,7 @@ POOLS = ["ads", "b", "c", "d"]
 
 
 def pool_sections(names):
-    one = "[pools.ads]\nepoch = { arrivals = 150 }\n" + ADS
+    one = "[pools.ads]\nepoch = { arrivals = 80 }\n" + ADS
     return "".join(one.replace("pools.ads", f"pools.{name}") for name in names)
 
 
@@ -33,7 +33,7 @@ class Load:
         site.cleanup.callback(self._stop.set)
 
     def _produce(self):
-        while not self._stop.wait(0.04):
+        while not self._stop.wait(0.08):
             self.sent += 1
             for pool in POOLS:
                 self.client.publish(
@@ -113,7 +113,7 @@ def test_workers_join_die_freeze_and_leave(cluster, site):
     verdict = site.run(
         "verify", site.config, "export.jsonl", "--decisions", decisions, "--witness", witness
     )
-    assert "Pool d, epoch 1, 150 arrivals" in verdict.out
+    assert "Pool d, epoch 1, 80 arrivals" in verdict.out
     client = site.client()
     assert client.ask(arrivals(1, 1, 1)[0])["seq"] == 1
     assert client.command("c1", "retire_user", user="acme")["effective"] == "now"

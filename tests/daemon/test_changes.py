@@ -123,25 +123,26 @@ def test_a_bad_edit_on_sighup_changes_nothing_and_a_good_one_may_add_a_pool(site
     assert client.ask(offer(1, acme=2))["gain"] == 1
 
 
-@pytest.mark.parametrize("damage", ["none", "flipped", "cut", "missing"])
-def test_recovery_is_the_same_with_any_snapshot(site, damage):
-    daemon, stream = site.serve(), arrivals(600)
-    site.run("send", site.config, site.write("first.jsonl", stream[:300]), "--batch", 50)
-    assert daemon.stop() == 0
-    snapshot = site.path / "state" / "ads.snapshot"
-    content = snapshot.read_bytes()
-    snapshot.unlink()
-    variants = {
-        "none": content,
-        "flipped": content[:99] + b"\xc1" + content[100:],
-        "cut": content[:500],
-    }
-    if damage in variants:
-        snapshot.write_bytes(variants[damage])
-    daemon.restart()
-    assert ("rebuilding" in daemon.output) == (damage in ("flipped", "cut"))
-    site.run("send", site.config, site.write("all.jsonl", stream), "--batch", 50)
-    assert len(site.exported_decisions()) == 600
+def test_recovery_is_the_same_with_any_snapshot(site):
+    daemon, stream = site.use_mosquitto().serve(), arrivals(500)
+    client, snapshot = site.client(), site.path / "state" / "ads.snapshot"
+    client.ask(stream[:100])
+    for number, damage in enumerate(["none", "flipped", "cut", "missing"], 2):
+        assert daemon.stop() == 0
+        content, rebuilds = snapshot.read_bytes(), daemon.output.count("rebuilding")
+        snapshot.unlink()
+        variants = {
+            "none": content,
+            "flipped": content[:99] + bytes([content[99] ^ 1]) + content[100:],
+            "cut": content[:500],
+        }
+        if damage in variants:
+            snapshot.write_bytes(variants[damage])
+        daemon.restart()
+        assert daemon.output.count("rebuilding") - rebuilds == (damage in ("flipped", "cut"))
+        decisions = client.ask(stream[: 100 * number])
+        assert [each["seq"] for each in decisions] == [*range(1, 100 * number + 1)]
+    assert len(site.exported_decisions()) == 500
 
 
 def test_retention_drops_only_ended_epochs_outside_the_window(site):

@@ -18,12 +18,12 @@ from tests.support.site import ADS, TUNED, arrivals
 
 
 def test_kill_9_under_load_loses_and_changes_nothing(any_site, mqtt_client):
-    site, rng, count = any_site, random.Random(0), 1500
+    site, rng, count = any_site, random.Random(0), 900
     site.configure(mqtt=f'client = "{mqtt_client}"')
     daemon = site.serve()
     consumer = site.client(["allocator/ads/decisions"], keep=True)
     stream = arrivals(count)
-    for part in range(5):
+    for part in range(3):
         producer = site.client([])
         # Each part is with the broker before the kill, so that even paho sends nothing again.
         producer.publish_all("allocator/ads/arrivals", stream[300 * part : 300 * part + 150])

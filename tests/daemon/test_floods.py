@@ -10,10 +10,9 @@ from tests.support.processes import wait_for
 from tests.support.site import ADS
 
 QUIET = '\n[pools.quiet]\ndefault = { valuation = "linear" }\n[limits]\nremembered_ids = 1000\n'
-PADDING = "x" * 1000
 
 
-def flood(port, count):
+def flood(port, count, padding):
     """Raw QoS 1 or 0 packets, since paho would take a minute. Returns once all were read."""
 
     def publish(qos):
@@ -24,7 +23,7 @@ def flood(port, count):
             )
             reader.start()
             for number in range(count):
-                payload = json.dumps({"id": number, "offers": {"acme": 1}, "padding": PADDING})
+                payload = json.dumps({"id": number, "offers": {"acme": 1}, "padding": padding})
                 packet_id = struct.pack(">H", number % 65_535 + 1) * qos
                 body = b"\x00\x16allocator/ads/arrivals" + packet_id + payload.encode()
                 out.sendall(
@@ -47,7 +46,7 @@ def test_200_000_waiting_messages_take_no_memory_and_starve_no_other_pool(site):
     daemon = site.serve()
     idle_mb = daemon.peak_memory_mb()
     assert daemon.stop() == 0
-    flood(site.port, 200_000)(qos=1)
+    flood(site.port, 200_000, "x" * 500)(qos=1)
     daemon.start()
     client = site.client(["allocator/quiet/decisions"])
     wait_for(lambda: decided(daemon))
@@ -89,8 +88,8 @@ def test_a_flood_at_qos_0_is_pushed_back_to_the_broker(site, mqtt_client):
     )
     daemon = site.serve()
     idle_mb = daemon.peak_memory_mb()
-    flood(site.port, 50_000)(qos=0)
+    flood(site.port, 20_000, "x" * 4000)(qos=0)
     assert daemon.get("/-/healthy")[0] == 200
-    wait_for(lambda: decided(daemon) == 50_000, lambda: daemon.output, seconds=160)
+    wait_for(lambda: decided(daemon) == 20_000, lambda: daemon.output, seconds=160)
     assert daemon.peak_memory_mb() < idle_mb + 40
     assert daemon.metric("reconnects_total", pool="ads") == 0

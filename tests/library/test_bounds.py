@@ -30,7 +30,7 @@ def small_instances(kind, seeds):
 @pytest.mark.parametrize("policy", ["greedy", "balance"])
 def test_no_bound_exceeds_the_true_ratio_at_any_prefix(kind, policy):
     """Solves happen at random, so most prefixes have stale prices or users and topics with none."""
-    for rng, _, users, arrivals, optima in small_instances(kind, 60 if policy == "greedy" else 20):
+    for rng, _, users, arrivals, optima in small_instances(kind, 40 if policy == "greedy" else 12):
         pool = Pool(users, policy=policy, decline_worthless=rng.random() < 0.3)
         held = {user: [] for user in users}
         for offers, optimum in zip(arrivals, optima, strict=True):

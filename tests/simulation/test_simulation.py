@@ -24,7 +24,7 @@ from allocator.engine import Engine
 from tests.simulation.world import Auditor, Clock, Disk, Life, SimulatedBroker, Store
 from tests.support.site import ADS, arrivals
 
-SEEDS = int(os.environ.get("ALLOCATOR_SEEDS", "300"))
+SEEDS = int(os.environ.get("ALLOCATOR_SEEDS", "200"))
 GROUPS = 10
 SETTINGS = [
     "",

@@ -8,6 +8,7 @@ import pytest
 
 from adapters.cluster.connection import Nats
 from adapters.config import schema
+from adapters.daemon.recovery import SNAPSHOT_VERSION
 from adapters.journal.jetstream import JetStreamStore
 from adapters.journal.protocol import Block
 from tests.support.cluster import Cluster
@@ -23,6 +24,8 @@ def test_format_1_opens_and_goes_on(site, with_snapshot):
     stored = (FORMAT_1 / "decisions.jsonl").read_bytes().splitlines()
     assert site.run("export", site.config, "--decisions").stdout.splitlines() == stored
     daemon, client = site.serve(), site.client()
+    # A change to what snapshots hold needs a new version, or old ones might be misread.
+    assert ("rebuilding" in daemon.output) == (with_snapshot and SNAPSHOT_VERSION > 1)
     assert [final["arrivals"] for final in daemon.json("/api/pools/ads/epochs")] == [6, 2]
     assert client.ask({"id": "é", "kind": "shoes"})["seq"] == 1
     assert client.command("c4", "new_epoch")["epoch"] == 3

@@ -49,12 +49,13 @@ def need(program):
 
 def wait_for(condition, what="the condition", seconds=45):
     """The limit only turns a hang into a failure; no test depends on being quick."""
-    deadline = time.monotonic() + seconds
+    deadline, pause = time.monotonic() + seconds, 0.02
     while not (result := condition()):
         assert time.monotonic() < deadline, (
             f"gave up waiting for {what() if callable(what) else what}"
         )
-        time.sleep(0.02)
+        time.sleep(pause)
+        pause = min(1.1 * pause, 0.25)  # Asking takes the processor from what is awaited.
     return result
 
 
