@@ -14,11 +14,12 @@ import msgspec
 from adapters.errors import Failure, UsageError, explain
 from adapters.files.encoding import compose
 from adapters.files.json_values import json_values
-from adapters.files.table import Table, find_header
+from adapters.files.table import Table, find_header, heading
 from adapters.files.text import TextFile, Unreadable
 from allocator.messages import Decision, Witness
 
 _COLUMNS = Decision.__struct_fields__
+_NUMBER_COLUMNS = ("epoch", "seq", "gain", "runner_up_gain", "discriminant")
 # What makes a spreadsheet run a cell, and the apostrophe that prevents it.
 _RISKY_STARTS = ("=", "+", "-", "@", "'", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 _BUFFERED_DECISIONS = 256
@@ -127,13 +128,14 @@ def read_decisions(file: TextFile) -> Iterator[Decision]:
     line = 0
     try:
         if file.suffix == ".csv":
-            header = find_header(file, lambda cells: "runner_up_gain" in cells)
+            header = find_header(file, lambda cells: "runner up gain" in map(heading, cells))
             if header is None:
                 raise UsageError(f"{file.name} is not a table of decisions")
             table = Table(file, header, None, trim=False)
+            names = [heading(cell).replace(" ", "_") for cell in table.header]
             for row in table.rows(numeric=()):
                 line = row.line
-                yield _from_cells(dict(zip(table.header, row.cells, strict=False)), row.fault)
+                yield _from_cells(dict(zip(names, row.cells, strict=False)), row.fault)
         else:
             for line, record in json_values(file):  # noqa: B007
                 yield _decode_decision(record)
@@ -145,6 +147,10 @@ def _from_cells(cells: dict[str, str], fault: str | None) -> Decision:
     if fault:
         raise ValueError(fault)
     fields: dict[str, Any] = {name: cell.removeprefix("'") or None for name, cell in cells.items()}
+    for name in _NUMBER_COLUMNS:
+        # They were written with no separator for thousands, so a comma is a decimal mark.
+        if number := fields.get(name):
+            fields[name] = number.strip().replace(",", ".")
     fields["meta"] = msgspec.json.decode(fields.get("meta") or "null")
     return msgspec.convert(fields, Decision, strict=False)
 
@@ -152,7 +158,7 @@ def _from_cells(cells: dict[str, str], fault: str | None) -> Decision:
 def read_witnesses(file: TextFile) -> list[Witness]:
     try:
         values = json_values(file)
-        witnesses = [msgspec.json.decode(value, type=Witness) for _, value in values]
+        witnesses = [msgspec.json.decode(compose(value), type=Witness) for _, value in values]
     except (ValueError, msgspec.DecodeError, Unreadable) as error:
         raise Failure(f"{file.name}: not a witness: {error}") from None
     if not witnesses:

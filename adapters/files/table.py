@@ -128,7 +128,7 @@ class Table:
             except csv.Error as error:
                 yield Row(line, [""] * width, _explain(error, self.file))
                 continue
-            if any(cells) and cells != self.header and cells != ["```"]:
+            if any(cells) and line > self.header_line and cells not in (self.header, ["```"]):
                 fault = self._fault(line, cells, unnamed)
                 yield Row(line, cells + [""] * (width - len(cells)), fault)
 

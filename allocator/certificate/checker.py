@@ -7,12 +7,14 @@ adds up the dual bound under the witness's prices, and compares the certificate 
 import math
 from typing import Any
 
+import msgspec
 from msgspec.structs import asdict
 
 from allocator.certificate.dual import DualBound, with_dual
 from allocator.epoch import Epoch
 from allocator.errors import quote
 from allocator.messages import Certificate, Decision, Witness
+from allocator.names import canonical
 from allocator.valuations.base import Offers
 
 _TOLERANCE = 1e-9
@@ -94,12 +96,16 @@ def _flatten(certificate: Certificate) -> dict[str, Any]:
 
 
 def _first_difference(one: dict[str, Any], other: dict[str, Any]) -> str | None:
-    """Numbers may differ by another machine's rounding."""
+    """Numbers may differ by another machine's rounding, and text by how its accents are saved."""
     for field, value in one.items():
         if isinstance(value, float) and isinstance(other[field], float):
             floor = _TOLERANCE if field == "max_curvature" else 0.0
             if not math.isclose(value, other[field], rel_tol=_TOLERANCE, abs_tol=floor):
                 return field
-        elif value != other[field]:
+        elif value != other[field] and _as_text(value) != _as_text(other[field]):
             return field
     return None
+
+
+def _as_text(value: object) -> str:
+    return canonical(msgspec.json.encode(value).decode())

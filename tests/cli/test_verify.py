@@ -1,5 +1,6 @@
 import copy
 import json
+import unicodedata
 
 import pytest
 
@@ -73,3 +74,19 @@ def test_another_policy_verifies_only_when_named(site, records):
     site.run("replay", site.config, *FILES, "--policy", "balance")
     assert "not verified" in site.run("verify", site.config, *FILES, status=1).err
     assert "Verified" in site.run("verify", site.config, *FILES, "--policy", "balance").out
+
+
+@pytest.mark.parametrize("name", ["decisions.jsonl", "decisions.csv"])
+def test_files_verify_as_people_save_them(site, name):
+    site.configure('[pools.ads]\ndefault = { valuation = "budget", budget = 2 }')
+    ids = ["\u00e9", "e\u0301e", "plain"]
+    log = site.write("log.jsonl", [{"id": id, "offers": {"René": 1.25, "Zoë": 0.5}} for id in ids])
+    files = "--decisions", name, "--witness", "witness.json"
+    site.replay(log, *files)
+    text = (site.path / name).read_text("utf-8")
+    if name.endswith("csv"):
+        header, rows = text.replace(",", ";").replace(".", ",").split("\n", 1)
+        text = header.replace('"', " ").upper() + "\n" + rows
+    for file, content in (name, text), ("witness.json", (site.path / files[3]).read_text("utf-8")):
+        site.write(file, unicodedata.normalize("NFD", content))
+    assert "all 3 decisions" in site.run("verify", site.config, log, *files).out
