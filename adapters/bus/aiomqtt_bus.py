@@ -70,8 +70,8 @@ class _Connection(Link):
                 raise self.failure.result()
             await opening
         except BaseException as error:
-            await cancel([opening])
             self._abandon()
+            await cancel([opening])
             if isinstance(error, aiomqtt.MqttError):
                 raise BusError(str(error)) from None
             raise

@@ -102,9 +102,8 @@ class _Connection(Link):
             receipt, publication, parcel = self._sent[0]
             error = receipt.exception()
             if error is None or isinstance(error, mqttium.PublishRejectedError):
-                self.answered(
-                    publication, parcel, f"code {error.reason_code:#x}" if error else None
-                )
+                refusal = f"code {error.reason_code:#x}" if error else None
+                self.answered(publication, parcel, refusal)
             else:
                 self.on_end(error)
             self._sent.popleft()  # Only now, or what `answered` sends would start a second watch.

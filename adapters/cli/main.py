@@ -1,7 +1,6 @@
 """Commands and flags. The work is imported when a command runs, so that `--help` is quick."""
 
 import enum
-import gc
 import os
 import sys
 from pathlib import Path
@@ -275,8 +274,6 @@ def migrate(config: ConfigFile, state: State = None) -> None:
 def main() -> None:
     # NumPy's linear algebra is never used, and starting its threads slows every command.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Modules, and messages in flight, are many objects but no garbage.
-    gc.set_threshold(20_000)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     try:

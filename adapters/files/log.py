@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 Record: TypeAlias = Arrival | Control | Rejected
 
-# So few, once decoded, stay in the processor's cache. Blocks of 400 take half as long again.
+# So few, once decoded, stay in the processor's cache. Blocks of 400 are a third slower.
 _BLOCK_LINES = 48
 _TOPIC_AND_PAYLOAD = re.compile(rb'([^\s{\["]\S*/\S+)(?: |$)(.*)', re.DOTALL)
 _OUR_TOPIC = re.compile(

@@ -7,7 +7,6 @@ adds up the dual bound under the witness's prices, and compares the certificate 
 import math
 from typing import Any
 
-import msgspec
 from msgspec.structs import asdict
 
 from allocator.certificate.dual import DualBound, with_dual
@@ -102,10 +101,6 @@ def _first_difference(one: dict[str, Any], other: dict[str, Any]) -> str | None:
             floor = _TOLERANCE if field == "max_curvature" else 0.0
             if not math.isclose(value, other[field], rel_tol=_TOLERANCE, abs_tol=floor):
                 return field
-        elif value != other[field] and _as_text(value) != _as_text(other[field]):
+        elif value != other[field] and canonical(repr(value)) != canonical(repr(other[field])):
             return field
     return None
-
-
-def _as_text(value: object) -> str:
-    return canonical(msgspec.json.encode(value).decode())

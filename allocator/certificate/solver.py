@@ -86,9 +86,8 @@ class _Solver:
     def _descend(self, sample: Table, multiplicity: Floats) -> tuple[Floats, float]:
         if not len(multiplicity):
             return np.full(len(self._tape.columns), np.nan), 0.0
-        return Descent(
-            self._tape.columns, *_merge_equal(sample, multiplicity), self._custom
-        ).solve()
+        table, multiplicity = _merge_equal(sample, multiplicity)
+        return Descent(self._tape.columns, table, multiplicity, self._custom).solve()
 
     def _sample_evenly(self, fraction: float) -> tuple[Table, Floats]:
         """Weighted by the number drawn, not the number expected, which takes out most noise."""
