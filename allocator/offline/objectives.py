@@ -106,7 +106,10 @@ class MatrixObjective:
         best, second = np.zeros((2, len(self._covered)))
         leader = np.zeros(len(best), np.intp)
         for item, row in enumerate(self._matrix):
-            np.maximum(second, np.minimum(best, row), out=second)
-            leader[row > best] = item
-            np.maximum(best, row, out=best)
+            # After the first rows, few entries are among a column's two largest so far.
+            if len(columns := (row > second).nonzero()[0]):
+                entries, largest = row[columns], best[columns]
+                second[columns] = np.minimum(largest, entries)
+                best[columns] = np.maximum(largest, entries)
+                leader[columns[entries > largest]] = item
         return np.bincount(leader, best - second, self.count).astype(np.float64)
