@@ -46,9 +46,8 @@ class Engine:
         """Without `keeps_dual` there is no dual bound until an epoch adopts prices."""
         self.pool = pool
         self.roster = Roster(pool, start)
-        self.epoch = Epoch(
-            self.roster, start.epoch, start.seq, self.roster.options.policy, keeps_dual
-        )
+        self._keeps_dual = keeps_dual
+        self.epoch = self._empty_epoch(start.epoch, start.seq)
         self.recent = RecentIds(self.roster.options.limits.remembered_ids, start.seq)
         self.answers: OrderedDict[str, tuple[int, Change]] = OrderedDict()
         # Epochs that have ended, for the driver to take away.
@@ -59,7 +58,6 @@ class Engine:
         self.clock_mark = start.at
         # The offers that counted in the last decision.
         self.offers: Offers = {}
-        self._keeps_dual = keeps_dual
 
     def arrive(self, arrival: Arrival) -> Decision | Duplicate:
         id, content, epoch = arrival.id, fingerprint(arrival), self.epoch
@@ -205,6 +203,7 @@ class Engine:
 
     def _open_epoch(self, number: int) -> None:
         self.roster.apply_upcoming()
-        self.epoch = Epoch(
-            self.roster, number, self.epoch.seq, self.roster.options.policy, self._keeps_dual
-        )
+        self.epoch = self._empty_epoch(number, self.epoch.seq)
+
+    def _empty_epoch(self, number: int, seq: int) -> Epoch:
+        return Epoch(self.roster, number, seq, self.roster.options.policy, self._keeps_dual)

@@ -11,17 +11,20 @@ LARGEST_NUMBER = 1e100
 SMALLEST_WEIGHT = 1e-50
 LARGEST_WEIGHT = 1e50
 
+# How far a configuration may raise these limits.
+MOST_NESTING, MOST_NAME_BYTES, MOST_OFFER = 200, 16_384, 1e150
+
 Count = Annotated[int, Meta(ge=1)]
 
 
 class Limits(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     message_bytes: Count = 1 << 20
     batch_arrivals: Count = 100_000
-    nesting: Annotated[int, Meta(ge=3, le=200)] = 32
-    name_bytes: Annotated[int, Meta(ge=1, le=16_384)] = 256
+    nesting: Annotated[int, Meta(ge=3, le=MOST_NESTING)] = 32
+    name_bytes: Annotated[int, Meta(ge=1, le=MOST_NAME_BYTES)] = 256
     users: Count = 100_000
     topics: Count = 1_000_000
     kinds: Count = 1_000_000
-    offer: Annotated[float, Meta(gt=0, le=1e150)] = LARGEST_NUMBER
+    offer: Annotated[float, Meta(gt=0, le=MOST_OFFER)] = LARGEST_NUMBER
     remembered_ids: Count = 1_000_000
     gzip_expansion: Count = 250

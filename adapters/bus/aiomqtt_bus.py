@@ -23,7 +23,6 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from adapters.bus.address import Broker
 from adapters.bus.link import (
-    CONNECT_SECONDS,
     GOODBYE_SECONDS,
     NEVER_EXPIRES,
     WINDOW,
@@ -31,6 +30,7 @@ from adapters.bus.link import (
     Parcel,
     UnsupportedProtocol,
     check_granted,
+    connect_seconds,
 )
 from adapters.bus.protocol import BusError, Delivery, Publication, Refused, Session
 from adapters.tasks import cancel
@@ -217,7 +217,7 @@ def _make_client(broker: Broker, session: Session, version_5: bool) -> aiomqtt.C
         transport="websockets" if broker.over_websocket else "tcp",
         websocket_path=broker.path if broker.over_websocket else None,
         tls_context=broker.tls,
-        timeout=min(CONNECT_SECONDS, 2 * broker.keepalive_seconds),
+        timeout=connect_seconds(broker),
         keepalive=broker.keepalive_seconds,
         max_inflight_messages=0,  # `Link` keeps the window; paho would scan it at every PUBACK.
     )

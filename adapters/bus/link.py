@@ -20,8 +20,8 @@ T = TypeVar("T")
 NEVER_EXPIRES = 0xFFFFFFFF
 # How many unacknowledged messages an MQTT 5 broker may send, and we may.
 WINDOW = 1000
-CONNECT_SECONDS = 10.0
 GOODBYE_SECONDS = 0.5
+_CONNECT_SECONDS = 10.0
 _BUFFERED_BYTES = 1 << 20
 _HEADER_BYTES = 2048
 
@@ -137,6 +137,10 @@ class Link:
         while self._waiting and self._in_flight < self._window and not self.failure.done():
             self._in_flight += 1
             self.send(*self._waiting.popleft())
+
+
+def connect_seconds(broker: Broker) -> float:
+    return min(_CONNECT_SECONDS, 2 * broker.keepalive_seconds)
 
 
 def check_granted(topics: Sequence[str], codes: Sequence[int]) -> None:

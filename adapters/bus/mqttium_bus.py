@@ -14,7 +14,6 @@ from mqttium.codec import properties as property_codec
 
 from adapters.bus.address import Broker
 from adapters.bus.link import (
-    CONNECT_SECONDS,
     GOODBYE_SECONDS,
     NEVER_EXPIRES,
     WINDOW,
@@ -22,6 +21,7 @@ from adapters.bus.link import (
     Parcel,
     UnsupportedProtocol,
     check_granted,
+    connect_seconds,
 )
 from adapters.bus.protocol import BusError, Delivery, Publication, Refused, Session
 from adapters.tasks import cancel, cancellably, first_of
@@ -157,7 +157,7 @@ def _make_client(broker: Broker, session: Session, version_5: bool) -> AsyncClie
         # `Link` and the outbox bound these already.
         max_unacknowledged_bytes=None,
         max_write_queue_bytes=4 * _LARGEST_PACKET_BYTES,
-        connect_timeout=min(CONNECT_SECONDS, 2 * broker.keepalive_seconds),
+        connect_timeout=connect_seconds(broker),
     )
 
 

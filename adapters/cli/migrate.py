@@ -6,15 +6,15 @@ from pathlib import Path
 from adapters.cluster import migration
 from adapters.config.load import Config, load_config
 from adapters.errors import UsageError
-from adapters.journal.sqlite import FILE_NAME, MIGRATED_NAME
+from adapters.journal.sqlite import MIGRATED_NAME
+from adapters.journal.stores import require_journal
 
 
 def migrate(config_file: Path, state: str | None) -> None:
     config = load_config(config_file, {"state.directory": state})
     if not config.file.cluster.servers:
         raise UsageError(f"{config.path} has no [cluster] to move the journal into")
-    if not (config.state_directory / FILE_NAME).exists():
-        raise UsageError(f"there is no journal in {config.state_directory}; see --state")
+    require_journal(config.state_directory)
     asyncio.run(_migrate(config))
     print(f"The old journal is now {config.state_directory / MIGRATED_NAME}. Start the workers.")
 

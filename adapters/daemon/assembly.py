@@ -6,12 +6,14 @@ import logging
 import resource
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
+from pathlib import Path
 
 from adapters.audit.client import AuditProcess
 from adapters.bus.address import Broker, Listen
 from adapters.bus.clients import mqtt_bus
 from adapters.bus.embedded import EmbeddedBroker
 from adapters.config.load import Config
+from adapters.config.schema import Cluster
 from adapters.daemon.pools import AllHere, Placement
 from adapters.daemon.service import Service
 from adapters.daemon.worker import World
@@ -39,8 +41,9 @@ class Daemon:
         await first_of(self.service.run(), supervision)
 
 
-def _open_store(config: Config, stack: contextlib.AsyncExitStack) -> tuple[Store, Placement]:
-    directory, cluster = config.state_directory, config.cluster()
+def _open_store(
+    directory: Path, cluster: Cluster, stack: contextlib.AsyncExitStack
+) -> tuple[Store, Placement]:
     if not cluster.servers:
         stack.enter_context(claimed(directory))
         if (directory / MIGRATED_NAME).exists():
@@ -70,7 +73,7 @@ async def assembled(config: Config, stopping: asyncio.Event) -> AsyncIterator[Da
     bus, cluster = mqtt_bus(broker, config.file.mqtt.client), config.cluster()
     _allow_many_connections()
     async with contextlib.AsyncExitStack() as stack:
-        store, placement = _open_store(config, stack)
+        store, placement = _open_store(directory, cluster, stack)
         stack.push_async_callback(store.close)
         auditor = AuditProcess(config.file.audit, directory, cluster)
         stack.push_async_callback(auditor.close)

@@ -17,7 +17,7 @@ from adapters.files.table_logs import Fields, header_score, table_records
 from adapters.files.text import LONGEST_LINE_IN_MESSAGES, TextFile, Unreadable
 from allocator.decoding import Decoder, LoadFactory, is_control
 from allocator.errors import Rejected, quote
-from allocator.limits import Limits
+from allocator.limits import MOST_NAME_BYTES, MOST_NESTING, MOST_OFFER, Limits
 from allocator.messages import Arrival, Control, PlainArrival, Start
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,9 @@ def _in_small_blocks(lines: list[bytes]) -> Iterator[list[bytes]]:
 def _for_an_export(limits: Limits) -> Limits:
     """What a daemon accepted must replay, though it grew in being written or limits fell since."""
     longest = LONGEST_LINE_IN_MESSAGES * limits.message_bytes
-    return Limits(message_bytes=longest, nesting=200, name_bytes=16_384, offer=1e150)
+    return Limits(
+        message_bytes=longest, nesting=MOST_NESTING, name_bytes=MOST_NAME_BYTES, offer=MOST_OFFER
+    )
 
 
 class LogReader:

@@ -87,6 +87,10 @@ class JetStreamJournal:
         # By position, which spares a search most of its requests.
         self._last_seqs: dict[int, int] = {}
 
+    @property
+    def _message_bytes(self) -> int:
+        return self._nats.client.max_payload - _HEADER_BYTES
+
     async def span(self) -> tuple[int, int]:
         async def ask() -> tuple[int, int]:
             try:
@@ -119,7 +123,7 @@ class JetStreamJournal:
         if not self._exists:
             await self.begin_at(1)
         for block in blocks:
-            fits = len(block.body) <= self._nats.client.max_payload - _HEADER_BYTES
+            fits = len(block.body) <= self._message_bytes
             if not fits:
                 await self._put_object(
                     f"block/{self._pool}/{block.position}/{self._writer}", block.body
@@ -172,7 +176,7 @@ class JetStreamJournal:
 
     async def put(self, name: str, note: bytes) -> None:
         value = _INLINE + note
-        if name == "snapshot" or len(note) > self._nats.client.max_payload - _HEADER_BYTES:
+        if name == "snapshot" or len(note) > self._message_bytes:
             await self._put_object(f"note/{self._pool}/{name}", note)
             value = _IN_AN_OBJECT
         await self._nats.persistently(lambda: self._store.notes.put(f"{self._pool}.{name}", value))
@@ -229,7 +233,7 @@ class JetStreamJournal:
         self._last_seqs[position] = last_seq
 
     async def _put_object(self, name: str, content: bytes) -> None:
-        chunk_bytes = min(1 << 19, self._nats.client.max_payload - _HEADER_BYTES)
+        chunk_bytes = min(1 << 19, self._message_bytes)
         meta = api.ObjectMeta(name, options=api.ObjectMetaOptions(max_chunk_size=chunk_bytes))
         await self._nats.persistently(lambda: self._store.objects.put(name, content, meta))
 

@@ -16,6 +16,10 @@ async def open_to_read(directory: Path, cluster: Cluster) -> Store:
         from adapters.journal.jetstream import JetStreamStore
 
         return await JetStreamStore(Nats(cluster, PATIENCE_SECONDS), writable=False).open()
+    require_journal(directory)
+    return SqliteStore(directory, writable=False)
+
+
+def require_journal(directory: Path) -> None:
     if not (directory / FILE_NAME).exists():
         raise UsageError(f"there is no journal in {directory}; see --state")
-    return SqliteStore(directory, writable=False)
