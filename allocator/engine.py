@@ -15,6 +15,8 @@ import msgspec
 from msgspec import Struct
 
 from allocator import commands
+from allocator.batch import Batch
+from allocator.digest import fingerprint
 from allocator.epoch import Epoch
 from allocator.errors import Rejected, quote
 from allocator.messages import (
@@ -23,14 +25,13 @@ from allocator.messages import (
     Control,
     Decision,
     NewEpoch,
-    PlainArrival,
     RetireUser,
     SetOffers,
     SetOptions,
     SetUser,
     Start,
 )
-from allocator.recent import RecentIds, fingerprint
+from allocator.recent import RecentIds
 from allocator.roster import Roster
 from allocator.valuations.base import Offers
 
@@ -83,26 +84,19 @@ class Engine:
         self._finish(offers, decision, content)
         return decision
 
-    def arrive_together(self, arrivals: list[PlainArrival]) -> list[Decision] | None:
+    def arrive_together(self, batch: Batch) -> list[Decision] | None:
         """As `arrive` on each, if one check of them all shows that none needs more than deciding.
 
         Otherwise None, and nothing has changed.
         """
-        epoch, length = self.epoch, self.roster.options.epoch.arrivals
-        ids = [arrival.id for arrival in arrivals]
-        if not (
-            (length is None or epoch.arrivals + len(ids) < length)
-            and self.roster.takes_as_they_are([arrival.offers for arrival in arrivals])
-            and self.recent.are_new(ids)
+        length = self.roster.options.epoch.arrivals
+        if (
+            (length is None or self.epoch.arrivals + len(batch.ids) < length)
+            and self.roster.take_any_number(batch.users)
+            and self.recent.add(batch.ids, batch.fingerprints)
         ):
-            return None
-        contents, decisions = list(map(fingerprint, arrivals)), []
-        for arrival, content in zip(arrivals, contents, strict=True):
-            decision = epoch.decide(arrival.id, arrival.offers, arrival.meta)
-            epoch.apply(arrival.offers, decision, content)
-            decisions.append(decision)
-        self.recent.add(ids, contents)
-        return decisions
+            return self.epoch.decide_and_apply(batch)
+        return None
 
     def restore(self, arrival: Arrival, offers: Offers, decision: Decision) -> None:
         """Apply a recorded decision, with the offers that counted in it."""

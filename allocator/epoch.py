@@ -1,8 +1,11 @@
 """One epoch of one pool: who holds what, and the certificate for it."""
 
 import math
+from itertools import count
 from typing import Any
 
+from allocator import digest
+from allocator.batch import Batch
 from allocator.certificate.dual import DualBound, with_dual
 from allocator.certificate.running import RunningBounds
 from allocator.definition import Policy
@@ -10,12 +13,10 @@ from allocator.errors import Rejected
 from allocator.messages import Bounds, Certificate, Decision, Price, Witness
 from allocator.policy import top_two
 from allocator.roster import Roster
-from allocator.screening import WIDE_FROM_OFFERS, Screen
+from allocator.screening import WIDE_FROM_OFFERS, Screen, foretell
 from allocator.seats import Seats
 from allocator.valuations.base import Offers
 
-_DIGEST_PRIME = 2**61 - 1
-_DIGEST_BASE = 1_000_003
 _LARGEST_FLOAT = math.nextafter(math.inf, 0.0)
 
 
@@ -69,20 +70,46 @@ class Epoch:
 
     def apply(self, offers: Offers, decision: Decision, fingerprint: int) -> None:
         """Every user in `offers` must have a seat."""
-        seats, user = self.seats, decision.user
-        if user is not None:
+        seats = self.seats
+        if (user := decision.user) is not None:
             # First, because custom code may still refuse, and nothing else may have changed then.
             seats.accounts[user].take(offers[user])
-            if decision.gain:
-                self.running.record(user, decision)
-            if self._screen:
-                self._screen.changed.add(user)
         if seats.watched_count:
-            seats.show(offers, self.running.stale)
+            seats.show(offers.items(), self.running.stale)
         if self.dual:
             self.dual.add(offers)
-        self.seq = decision.seq
-        self.digest = (self.digest * _DIGEST_BASE + fingerprint) % _DIGEST_PRIME
+        self._record([decision])
+        self.digest = digest.extend(self.digest, fingerprint)
+
+    def decide_and_apply(self, batch: Batch) -> list[Decision]:
+        """As `decide` and `apply` on each arrival, but from two gains where those prove enough.
+
+        Only a tie asks for curvatures, so accounts need not see offers until there may be one.
+        """
+        forecast = foretell(batch, self.seats)
+        accounts, pool, number = self.seats.accounts, self.pool, self.number
+        greedy, before, shown, decisions = self.policy == "greedy", self.seq, 0, []
+        rows = zip(count(before + 1), batch.ids, batch.metas, *forecast)
+        for seq, id, meta, user, offer, runner_up, other_offer, the_rest in rows:
+            account = accounts[user]
+            gain, second = account.gain(offer), accounts[runner_up].gain(other_offer)
+            if greedy and gain > second > the_rest and (ratio := gain / second) < _LARGEST_FLOAT:
+                account.take(offer)
+                decisions.append(
+                    Decision(id, pool, number, seq, user, gain, runner_up, second, ratio, meta)
+                )
+                continue
+            self._show(batch, shown, place := len(decisions))
+            self.seq, shown, offers = seq - 1, place, dict(batch.offers(place, place + 1))
+            decisions.append(decision := self.decide(id, offers, meta))
+            if decision.user is not None:
+                accounts[decision.user].take(offers[decision.user])
+        self._show(batch, shown, len(decisions))
+        if self.dual:
+            self.dual.add_batch(batch)
+        self._record(decisions)
+        self.digest = digest.join(self.digest, batch.digest, len(decisions))
+        return decisions
 
     def new_topics(self, offers: Offers) -> set[tuple[str, str]]:
         """The pairs of user and topic that `offers` would add to this epoch, if there is room."""
@@ -140,6 +167,16 @@ class Epoch:
             prices,
             self.certificate(),
         )
+
+    def _show(self, batch: Batch, first: int, end: int) -> None:
+        if self.seats.watched_count:
+            self.seats.show(batch.offers(first, end), self.running.stale)
+
+    def _record(self, decisions: list[Decision]) -> None:
+        self.running.record(decisions)
+        if self._screen:
+            self._screen.changed.update(each.user for each in decisions if each.user)
+        self.seq = decisions[-1].seq
 
     def _screened(self, offers: Offers) -> Offers:
         self._screen = self._screen or Screen(self.seats)

@@ -1,27 +1,12 @@
 """The ids that a pool remembers, so that each is decided once."""
 
-import zlib
 from array import array
 from collections import deque
 
-import msgspec
 import numpy as np
-
-from allocator.messages import Arrival
 
 # A table that grows needs its old and its new self at once; in parts, that peak is small.
 _PARTS = 16
-
-_pack = msgspec.msgpack.Encoder(order="deterministic").encode
-_sorted_json = msgspec.json.Encoder(order="deterministic").encode
-
-
-def fingerprint(arrival: Arrival) -> int:
-    """Of the content, whatever the order of its keys. A collision only hides a conflict."""
-    checksum = zlib.crc32(_pack(arrival.offers))
-    if arrival.kind is None and arrival.meta is None:
-        return checksum
-    return zlib.crc32(_sorted_json((arrival.kind, arrival.meta)), checksum)
 
 
 class RecentIds:
@@ -41,17 +26,15 @@ class RecentIds:
     def fingerprint(self, seq: int) -> int:
         return self._fingerprints[seq - self._last_seq - 1]
 
-    def are_new(self, ids: list[str]) -> bool:
-        seqs = self._seqs
-        for id in ids:
-            if id in seqs[hash(id) % _PARTS]:
-                return False
-        return len(set(ids)) == len(ids)
-
-    def add(self, ids: list[str], fingerprints: list[int]) -> None:
+    def add(self, ids: list[str], fingerprints: list[int]) -> bool:
+        """False, with none added, if one is remembered already or stands twice."""
         seqs, kept, seq = self._seqs, self._ids, self._last_seq
         for id in ids:
-            seqs[hash(id) % _PARTS][id] = seq = seq + 1
+            seq += 1
+            if seqs[hash(id) % _PARTS].setdefault(id, seq) != seq:
+                for added in ids[: seq - self._last_seq - 1]:
+                    del seqs[hash(added) % _PARTS][added]
+                return False
         self._last_seq = seq
         kept.extend(ids)
         self._fingerprints.fromlist(fingerprints)
@@ -60,6 +43,7 @@ class RecentIds:
             del seqs[hash(oldest) % _PARTS][oldest]
         if len(self._fingerprints) > 2 * len(kept):
             del self._fingerprints[: -len(kept)]
+        return True
 
     def dump(self) -> tuple[list[str], bytes]:
         forgotten = len(self._fingerprints) - len(self._ids)

@@ -43,9 +43,9 @@ class Roster:
             self._resolved_kinds[kind] = resolved
         return resolved, newcomers
 
-    def takes_as_they_are(self, arrivals: list[Offers]) -> bool:
-        """Whether these offers, each one positive number, all count with no resolving."""
-        return self._takes_any_number.issuperset(set().union(*arrivals))
+    def take_any_number(self, users: list[str]) -> bool:
+        """Whether any offer of one positive number to these users counts, with no resolving."""
+        return self._takes_any_number.issuperset(users)
 
     def check(self, offers: Offers) -> Offers:
         """Those of `offers` that are positive and to a user who is not retired."""

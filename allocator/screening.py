@@ -1,23 +1,58 @@
-"""For a wide arrival: NumPy rules out the offers that cannot be first or second.
+"""For a wide arrival or a batch: NumPy rules out the offers that cannot be first or second.
 
-Nothing is decided here. Those that remain go through the same code as any other arrival's, so the
-decision is the same bytes with or without this.
+Nothing is decided here. The accounts themselves give the gains of those that remain, so a decision
+is the same bytes with or without this.
 """
 
 import struct
 from array import array
-from itertools import filterfalse
+from itertools import chain, filterfalse
+from typing import NamedTuple
 
 import numpy as np
 
 from allocator import packing
-from allocator.certificate.table import Selection
+from allocator.batch import Batch
+from allocator.certificate.table import Selection, starts
 from allocator.seats import Seats
-from allocator.valuations.base import Offers
+from allocator.valuations.base import Floats, Offers
 
 WIDE_FROM_OFFERS = 100
 # Ceilings are loosened by this, which is far more than their rounding.
 _MARGIN = 1e-9
+
+
+class Forecast(NamedTuple):
+    """For each arrival: the two offers that may gain most, and what no other can gain more than."""
+
+    users: list[str]
+    offers: list[float]
+    runners_up: list[str]
+    other_offers: list[float]
+    the_rest: list[float]
+
+
+def foretell(batch: Batch, seats: Seats) -> Forecast:
+    """Gains only fall, so ceilings read now hold throughout the batch."""
+    ceilings = chain.from_iterable([seats.account(user).ceiling() for user in batch.users])
+    by_user = packing.floats(ceilings, 3 * len(batch.users)).reshape(-1, 3).T
+    most = _most(batch.amount, *by_user.take(batch.user, axis=1))
+    sizes = batch.offers_per_arrival
+    firsts = starts(sizes)
+
+    def take_out_largest() -> tuple[list[str], list[float]]:
+        largest = np.flatnonzero(most == np.maximum.reduceat(most, firsts).repeat(sizes))
+        at = largest[largest.searchsorted(firsts)]
+        most[at] = -np.inf
+        return batch.names(batch.user[at]), batch.amount[at].tolist()
+
+    best, second = take_out_largest(), take_out_largest()
+    return Forecast(*best, *second, np.maximum(np.maximum.reduceat(most, firsts), 0.0).tolist())
+
+
+def _most(amount: Floats, slope: Floats, floor: Floats, cap: Floats) -> Floats:
+    """No gain exceeds this, or 0 where this is negative."""
+    return np.minimum((amount - floor * (1 - _MARGIN)) * slope, cap) * (1 + _MARGIN)
 
 
 class Screen:
@@ -48,9 +83,8 @@ class Screen:
                 self._read(user)
         self.changed.clear()
         users, places = self._users, self._places
-        most = amounts - np.frombuffer(self._floors)[places]
-        most *= np.frombuffer(self._slopes)[places]
-        np.minimum(most, np.frombuffer(self._caps)[places], out=most)
+        columns = self._slopes, self._floors, self._caps
+        most = _most(amounts, *[np.frombuffer(column)[places] for column in columns])
         # Any two gains bound the second best from below, and these two most likely are the best.
         probes = []
         for _ in range(2):
@@ -73,8 +107,5 @@ class Screen:
         return slice(len(users)) if (slots == np.arange(len(users))).all() else slots
 
     def _read(self, user: str) -> None:
-        slope, floor, cap = self._seats.account(user).ceiling()
-        slot = self._slots[user]
-        self._slopes[slot] = slope * (1 + _MARGIN)
-        self._floors[slot] = floor * (1 - _MARGIN)
-        self._caps[slot] = cap * (1 + _MARGIN)
+        slot, ceiling = self._slots[user], self._seats.account(user).ceiling()
+        self._slopes[slot], self._floors[slot], self._caps[slot] = ceiling

@@ -1,12 +1,12 @@
 """Each user's place in one epoch, made when they are first offered something."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from allocator.definition import Policy
 from allocator.roster import Roster
 from allocator.valuations import AnyValuation
-from allocator.valuations.base import Account, Offers
+from allocator.valuations.base import Account, Offer
 
 
 class _Discounted:
@@ -52,10 +52,10 @@ class Seats:
             del self.valuations[user]
             self._discounted.pop(user, None)
 
-    def show(self, offers: Offers, stale: set[str]) -> None:
+    def show(self, offers: Iterable[tuple[str, Offer]], stale: set[str]) -> None:
         """Let watched accounts see their offers, and add those users to `stale`."""
         accounts = self.accounts
-        for user, offer in offers.items():
+        for user, offer in offers:
             account = accounts[user]
             if account.watched:
                 stale.add(user)

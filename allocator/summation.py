@@ -2,7 +2,10 @@
 
 from msgspec import Struct
 
+from allocator.structs import often_written
 
+
+@often_written
 class Sum(Struct, array_like=True, gc=False):
     """Knuth's two-sum: `low` collects what each addition rounded away.
 

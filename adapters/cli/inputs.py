@@ -29,14 +29,17 @@ class LogSource:
     reconfigure: bool = False
 
     @contextlib.contextmanager
-    def open(self, config: Config, activity: str) -> Iterator[Router]:
+    def open(self, config: Config, activity: str, in_batches: bool = False) -> Iterator[Router]:
         config.check_pool(self.pool)
         with open_text(self.path, config.file.limits, self.encoding) as file:
             users = {user for pool in config.pools.values() for user in pool.users}
             reader = LogReader(
                 file, users, factories.only(config.factories), decimal_mark(self.decimal)
             )
-            with progress(activity, lambda: (file.bytes_read, file.size_bytes)):
+            with (
+                reader.in_batches() if in_batches else contextlib.nullcontext(),
+                progress(activity, lambda: (file.progress.bytes_read, file.size_bytes)),
+            ):
                 yield Router(config, reader, self.pool)
 
 

@@ -29,7 +29,7 @@ def replay(
     config = load_config(config_file)
     refuse_overwriting([decisions, witness], [source.path, *config.inputs()])
     with contextlib.ExitStack() as outputs:
-        with source.open(config, "Replaying") as router:
+        with source.open(config, "Replaying", in_batches=True) as router:
             witness_file = outputs.enter_context(open_output(witness)) if witness else None
             recorder = Recorder(outputs.enter_context(writing_decisions(decisions)))
             run = Replay(config, router, recorder, policies(config, policy), source.reconfigure)

@@ -1,5 +1,6 @@
 """A recorded log in any of its formats, as a stream of inputs and rejections."""
 
+import contextlib
 import logging
 import re
 from collections.abc import Callable, Collection, Iterator
@@ -9,12 +10,14 @@ from typing import TypeAlias
 from msgspec.structs import force_setattr
 
 from adapters.errors import UsageError
+from adapters.files.ahead import run_ahead
 from adapters.files.encoding import compose
 from adapters.files.json_values import json_values
 from adapters.files.numbers import Mark
 from adapters.files.table import Table, find_header, heading, tidy
 from adapters.files.table_logs import Fields, header_score, table_records
-from adapters.files.text import LONGEST_LINE_IN_MESSAGES, TextFile, Unreadable
+from adapters.files.text import LONGEST_LINE_IN_MESSAGES, Progress, TextFile, Unreadable
+from allocator.batch import Batch
 from allocator.decoding import Decoder, LoadFactory, is_control
 from allocator.errors import Rejected, quote
 from allocator.limits import MOST_NAME_BYTES, MOST_NESTING, MOST_OFFER, Limits
@@ -23,9 +26,11 @@ from allocator.messages import Arrival, Control, PlainArrival, Start
 log = logging.getLogger(__name__)
 
 Record: TypeAlias = Arrival | Control | Rejected
+# Some lines; the same as a batch, if all are plain; and how far the file was read for them.
+_Block: TypeAlias = tuple[bytes, Batch | None, Progress]
 
-# So few, once decoded, stay in the processor's cache. Blocks of 400 are a third slower.
-_BLOCK_LINES = 48
+# Below this, a second process saves less than it costs.
+_SHORT_FILE_BYTES = 1 << 20
 _TOPIC_AND_PAYLOAD = re.compile(rb'([^\s{\["]\S*/\S+)(?: |$)(.*)', re.DOTALL)
 _OUR_TOPIC = re.compile(
     rb"\S+/(arrivals|control|decisions(/\S+)?|changes|rejections|certificate|epochs) [\[{]"
@@ -33,10 +38,6 @@ _OUR_TOPIC = re.compile(
 )
 _STARTS_AS_JSON = re.compile(rb'\s*(\{\s*("|$)|\[\s*(\{|\]|$))')
 _RECORDED_CONFIGURATION = re.compile(rb'\s*\{\s*"command":\s*"start"')
-
-
-def _in_small_blocks(lines: list[bytes]) -> Iterator[list[bytes]]:
-    return (lines[at : at + _BLOCK_LINES] for at in range(0, len(lines), _BLOCK_LINES))
 
 
 def _for_an_export(limits: Limits) -> Limits:
@@ -55,14 +56,26 @@ class LogReader:
     ) -> None:
         self.file = file
         self.line = 0
-        # Is offered each block of plain arrivals. Those that it takes are not yielded.
-        self.take_together: Callable[[list[PlainArrival]], bool] = lambda _: False
+        # Is offered each batch of plain arrivals. Those that it takes are not yielded.
+        self.take_together: Callable[[Batch], bool] = lambda _: False
         self._count = 0
         self._users = users
         self._load = load
         self._decimal = decimal
         self._decoder = Decoder(file.limits)
+        self._blocks = self._read_blocks(with_batches=False)
+        self._lines = self._json_lines()
         self._records = self._choose_format()
+
+    @contextlib.contextmanager
+    def in_batches(self) -> Iterator[None]:
+        """Make batches for `take_together`. Enter it before reading or starting a thread."""
+        self._blocks = self._read_blocks(with_batches=True)
+        if self._records is not self._lines or 0 < (self.file.size_bytes or 0) < _SHORT_FILE_BYTES:
+            yield
+        else:
+            with run_ahead(self._blocks) as self._blocks:
+                yield
 
     def __iter__(self) -> Iterator[Record]:
         try:
@@ -82,14 +95,14 @@ class LogReader:
         file = self.file
         first = next((line.strip() for line in file.head(1) if line.strip()), b"{}")
         if _STARTS_AS_JSON.match(first) or first == b"{}":
-            return self._json_values() if first[:1] == b"[" or first == b"{" else self._json_lines()
+            return self._json_values() if first[:1] == b"[" or first == b"{" else self._lines
         head = file.head()
         if any(_OUR_TOPIC.match(line) for line in head):
             return self._subscriber_output()
         if file.suffix in (".jsonl", ".ndjson", ".json") or (
             file.suffix not in (".csv", ".tsv") and any(line.startswith(b'{"') for line in head)
         ):
-            return self._json_lines()
+            return self._lines
         return self._table_or_kinds()
 
     def _table_or_kinds(self) -> Iterator[Record]:
@@ -111,12 +124,14 @@ class LogReader:
         )
 
     def _json_lines(self) -> Iterator[Record]:
-        for lines in chain.from_iterable(map(_in_small_blocks, self.file.line_blocks())):
-            arrivals = self._plain(lines)
-            if arrivals and self.take_together(arrivals):
-                self.line += len(lines)
-                self._count += len(lines)
+        for text, batch, progress in self._blocks:
+            self.file.progress = progress  # Another process may be the one that reads.
+            if batch and self.take_together(batch):
+                self.line += len(batch.ids)
+                self._count += len(batch.ids)
                 continue
+            lines = text.split(b"\n")
+            arrivals = self._plain(lines)
             for place, line in enumerate(lines):
                 self.line += 1
                 if not line.strip():
@@ -126,6 +141,11 @@ class LogReader:
                     yield plain[0]
                 else:
                     yield from self._message(line)
+
+    def _read_blocks(self, with_batches: bool) -> Iterator[_Block]:
+        for lines in self.file.line_blocks():
+            arrivals = self._plain(lines) if with_batches else None
+            yield b"\n".join(lines), Batch.of(arrivals) if arrivals else None, self.file.progress
 
     def _plain(self, lines: list[bytes]) -> list[PlainArrival] | None:
         fits = max(map(len, lines)) <= self.file.limits.message_bytes
@@ -178,7 +198,7 @@ class LogReader:
         return self._from_fields(fields if pool is None else {**fields, "pool": pool})
 
     def _unless_cut_off(self, error: Rejected) -> Rejected:
-        if self.line == self.file.unterminated_line and "truncated" in error.message:
+        if self.line == self.file.progress.unterminated_line and "truncated" in error.message:
             return Rejected("malformed", "the file is cut off in its last line")
         return error
 

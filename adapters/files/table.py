@@ -141,7 +141,7 @@ class Table:
                 "the row has a value in a column with no heading; "
                 f"a cell that holds {self._delimiter!r} needs quotes"
             )
-        if line == self.file.unterminated_line and any(self.header[len(cells) :]):
+        if line == self.file.progress.unterminated_line and any(self.header[len(cells) :]):
             return "the file is cut off in its last line"
         return None
 

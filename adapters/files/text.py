@@ -5,6 +5,7 @@ import io
 import sys
 import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Self, cast
 
@@ -28,19 +29,26 @@ class Unreadable(Exception):
     """The file cannot be read past this point."""
 
 
+@dataclass
+class Progress:
+    bytes_read: int = 0
+    # The number of the last line, once it is known to lack its line break.
+    unterminated_line: int | None = None
+
+
 class _Counted(io.RawIOBase):
     """Counts what is read, and hands over what a pipe has without waiting for more."""
 
-    def __init__(self, file: io.BufferedReader) -> None:
+    def __init__(self, file: io.BufferedReader, progress: Progress) -> None:
         self._file = file
-        self.count = 0
+        self._progress = progress
 
     def readable(self) -> bool:
         return True
 
     def read(self, size: int = -1) -> bytes:
         data = self._file.read1(size)
-        self.count += len(data)
+        self._progress.bytes_read += len(data)
         return data
 
 
@@ -59,9 +67,8 @@ class TextFile:
             self._file.close()
             raise UsageError(f"{self.name} is {_NOT_TEXT[magic]}")
         self.limits = limits
-        # The number of the last line, once it is known to lack its line break.
-        self.unterminated_line: int | None = None
-        self._raw = _Counted(self._file)
+        self.progress = Progress()
+        self._raw = _Counted(self._file, self.progress)
         self._chunks = to_utf8(self._unzipped(magic[:2] == b"\x1f\x8b"), self.name, encoding)
         self._head: list[bytes] = []
         self._deferred: Unreadable | None = None
@@ -71,10 +78,6 @@ class TextFile:
 
     def __exit__(self, *_: object) -> None:
         self._file.close()
-
-    @property
-    def bytes_read(self) -> int:
-        return self._raw.count
 
     def head(self, lines: int = _HEAD_LINES) -> list[bytes]:
         """At least the first few lines that are not blank, without consuming them."""
@@ -123,7 +126,7 @@ class TextFile:
                 )
         # Old DOS tools end a file with Ctrl-Z.
         if last := b"".join(partial).removesuffix(b"\x1a"):
-            self.unterminated_line = count + 1
+            self.progress.unterminated_line = count + 1
             yield [compose(last)]
 
     def _unzipped(self, zipped: bool) -> Iterator[bytes]:
@@ -132,7 +135,7 @@ class TextFile:
         try:
             while chunk := read(_CHUNK_BYTES):
                 total += len(chunk)
-                if total > _FREE_EXPANSION_BYTES and total > most * self._raw.count:
+                if total > _FREE_EXPANSION_BYTES and total > most * self.progress.bytes_read:
                     raise Unreadable(f"it expands by more than limits.gzip_expansion, {most}")
                 yield chunk
         except EOFError:

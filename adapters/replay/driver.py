@@ -8,11 +8,12 @@ from msgspec.structs import replace
 
 from adapters.config.load import Config
 from adapters.replay.routing import Router
+from allocator.batch import Batch
 from allocator.definition import Definition, Options, Policy
 from allocator.engine import Duplicate, Engine
 from allocator.epoch import Epoch
 from allocator.errors import Rejected
-from allocator.messages import Arrival, Control, Decision, PlainArrival, SetOptions, Start
+from allocator.messages import Arrival, Control, Decision, SetOptions, Start
 from allocator.valuations.base import Offers
 
 log = logging.getLogger(__name__)
@@ -26,12 +27,10 @@ class Listener(Protocol):
 
 
 @runtime_checkable
-class BlockListener(Listener, Protocol):
+class BatchListener(Listener, Protocol):
     """One that need not see the epoch as it was after each decision."""
 
-    def decided_together(
-        self, epoch: Epoch, offers: list[Offers], decisions: list[Decision]
-    ) -> None: ...
+    def decided_together(self, epoch: Epoch, batch: Batch, decisions: list[Decision]) -> None: ...
 
 
 class Replay:
@@ -53,8 +52,8 @@ class Replay:
     def run(self) -> dict[str, Epoch]:
         """Each pool's last epoch."""
         engines, decided = self._engines, self._listener.decided
-        if isinstance(self._listener, BlockListener):
-            self._router.offer_blocks_to(functools.partial(self._decide_together, self._listener))
+        if isinstance(self._listener, BatchListener):
+            self._router.offer_batches_to(functools.partial(self._decide_together, self._listener))
         for pool, record in self._router:
             try:
                 if not isinstance(record, Arrival):
@@ -79,12 +78,10 @@ class Replay:
             for pool, engine in last.items()
         }
 
-    def _decide_together(
-        self, listener: BlockListener, pool: str, arrivals: list[PlainArrival]
-    ) -> bool:
+    def _decide_together(self, listener: BatchListener, pool: str, batch: Batch) -> bool:
         engine = self._engines.get(pool) or self._start(pool)
-        if decisions := engine.arrive_together(arrivals):
-            listener.decided_together(engine.epoch, [each.offers for each in arrivals], decisions)
+        if decisions := engine.arrive_together(batch):
+            listener.decided_together(engine.epoch, batch, decisions)
         return bool(decisions)
 
     def _start(self, pool: str, recorded: Start | None = None) -> Engine:

@@ -3,6 +3,7 @@
 from adapters.files.output import DecisionWriter
 from adapters.files.spool import Spool
 from adapters.replay.latest import Latest
+from allocator.batch import Batch
 from allocator.certificate.solver import solve
 from allocator.certificate.tape import Tape
 from allocator.epoch import Epoch
@@ -23,10 +24,8 @@ class Recorder:
         if self._writer:
             self._writer.add(decision)
 
-    def decided_together(
-        self, epoch: Epoch, offers: list[Offers], decisions: list[Decision]
-    ) -> None:
-        self.tape(epoch).add_plain(offers)
+    def decided_together(self, epoch: Epoch, batch: Batch, decisions: list[Decision]) -> None:
+        self.tape(epoch).add_batch(batch)
         if self._writer:
             self._writer.add(*decisions)
 

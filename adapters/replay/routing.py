@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 
 from adapters.config.load import Config
 from adapters.files.log import LogReader
+from allocator.batch import Batch
 from allocator.errors import Rejected, quote, suggest
-from allocator.messages import Arrival, Control, PlainArrival
+from allocator.messages import Arrival, Control
 
 log = logging.getLogger(__name__)
 
@@ -24,12 +25,12 @@ class Router:
         if len(self.pools) == 1:
             self._routes[None] = self.pools[0]
 
-    def offer_blocks_to(self, take: Callable[[str, list[PlainArrival]], bool]) -> None:
+    def offer_batches_to(self, take: Callable[[str, Batch], bool]) -> None:
         """`take` sees plain arrivals for one pool, and says whether it has dealt with them all."""
 
-        def route(arrivals: list[PlainArrival]) -> bool:
-            pool, *others = map(self._routes.get, {arrival.pool for arrival in arrivals})
-            return pool is not None and not others and take(pool, arrivals)
+        def route(batch: Batch) -> bool:
+            pool, *others = map(self._routes.get, batch.pools)
+            return pool is not None and not others and take(pool, batch)
 
         self._reader.take_together = route
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import astuple, replace
 
+from allocator.batch import Batch
 from allocator.certificate.table import Columns, Indices, Table
 from allocator.errors import Rejected, quote
 from allocator.messages import Certificate, Price
@@ -135,13 +136,18 @@ class DualBound:
             if len(self._buffer) >= _BUFFERED_ARRIVALS:
                 self.value()
 
+    def add_batch(self, batch: Batch) -> None:
+        self._count(self._columns.tabulate_batch(batch))
+
     def value(self) -> float:
         if self._buffer:
-            table = self._columns.tabulate(self._buffer)
-            per_entry = shares(self._columns, table, self._by_column(), self._custom)
-            self._total += float(table.best_per_arrival(per_entry).sum())
+            self._count(self._columns.tabulate(self._buffer))
             self._buffer.clear()
         return self._total
+
+    def _count(self, table: Table) -> None:
+        per_entry = shares(self._columns, table, self._by_column(), self._custom)
+        self._total += float(table.best_per_arrival(per_entry).sum())
 
     def _by_column(self) -> Floats:
         self._price.extend(by_column(self._columns, self.prices, len(self._price)))

@@ -11,6 +11,7 @@ from typing import Any
 from msgspec import Struct, field
 
 from allocator.messages import Binding, Bounds, Decision
+from allocator.structs import often_written
 from allocator.summation import Sum
 from allocator.valuations.base import Account
 
@@ -18,6 +19,7 @@ from allocator.valuations.base import Account
 _PLAIN_TERMS = 16
 
 
+@often_written
 class Winnings(Struct, array_like=True, gc=False):
     """What one user won: P, S and m of docs/certificate.md, and the decision that set m."""
 
@@ -52,24 +54,28 @@ class RunningBounds(Struct, gc=False):
     binding: Binding | None = None
     min_discriminant: float = math.inf
 
-    def record(self, user: str, decision: Decision) -> None:
-        """Count a decision with a positive gain."""
-        won = self.winnings.get(user)
-        if won is None:
-            won = self.winnings[user] = Winnings()
-        self.stale.add(user)
-        gain, runner_up_gain = decision.gain, decision.runner_up_gain
-        won.count += 1
-        won.recent_gains += gain
-        won.recent_runner_up_gains += runner_up_gain
-        if not won.count % _PLAIN_TERMS:
-            won.gains.add(won.recent_gains)
-            won.runner_up_gains.add(won.recent_runner_up_gains)
-            won.recent_gains = won.recent_runner_up_gains = 0.0
-        closeness = runner_up_gain / gain
-        if closeness > won.closest:
-            won.closest, won.closest_id, won.closest_seq = closeness, decision.id, decision.seq
-            self.min_discriminant = min(self.min_discriminant, decision.discriminant or math.inf)
+    def record(self, decisions: list[Decision]) -> None:
+        winnings, stale = self.winnings, self.stale
+        for decision in decisions:
+            user, gain, runner_up_gain = decision.user, decision.gain, decision.runner_up_gain
+            if user is None or not gain:
+                continue
+            won = winnings.get(user)
+            if won is None:
+                won = winnings[user] = Winnings()
+            stale.add(user)
+            won.count += 1
+            won.recent_gains += gain
+            won.recent_runner_up_gains += runner_up_gain
+            if not won.count % _PLAIN_TERMS:
+                won.gains.add(won.recent_gains)
+                won.runner_up_gains.add(won.recent_runner_up_gains)
+                won.recent_gains = won.recent_runner_up_gains = 0.0
+            closeness = runner_up_gain / gain
+            if closeness > won.closest:
+                won.closest, won.closest_id, won.closest_seq = closeness, decision.id, decision.seq
+                discriminant = decision.discriminant or math.inf
+                self.min_discriminant = min(self.min_discriminant, discriminant)
 
     def refresh(self, accounts: Mapping[str, Account[Any]]) -> None:
         for user in self.stale:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from allocator import packing
+from allocator.batch import Batch
 from allocator.valuations.base import Floats, Majorant, Offer, Offers, TopicValuation, Valuation
 
 Indices: TypeAlias = NDArray[np.int32]
@@ -140,6 +141,11 @@ class Columns:
             return self.tabulate(arrivals)
         amount = packing.floats(chain.from_iterable(map(dict.values, arrivals)), count)
         return Table(sizes, None, column, amount, {})
+
+    def tabulate_batch(self, batch: Batch) -> Table:
+        """It has no offer to a custom valuation."""
+        column = packing.integers(map(self.find, batch.users), len(batch.users))
+        return Table(batch.offers_per_arrival, None, column.take(batch.user), batch.amount, {})
 
     def _tabulate_slowly(self, arrivals: Sequence[Offers], sizes: Indices) -> Table:
         """For topics and custom valuations."""

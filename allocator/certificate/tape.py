@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from itertools import chain
 from typing import Protocol
 
+from allocator.batch import Batch
 from allocator.certificate.table import Columns, Table, concatenate
 from allocator.valuations.base import Offer, Offers, Valuation
 
@@ -42,10 +43,9 @@ class Tape:
             if self._buffered >= _BUFFERED_OFFERS:
                 self.flush()
 
-    def add_plain(self, arrivals: list[Offers]) -> None:
-        """Each has an offer, and none to a custom valuation."""
+    def add_batch(self, batch: Batch) -> None:
         self.flush()
-        self._keep(self.columns.tabulate(arrivals))
+        self._keep(self.columns.tabulate_batch(batch))
 
     def flush(self) -> None:
         if not self._offers:

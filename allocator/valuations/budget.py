@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from allocator.structs import often_written
 from allocator.valuations.base import Floats, Majorant, Valuation, require_number
 from allocator.valuations.of_sum import SumAccount
 
@@ -14,6 +15,7 @@ _NO_FRACTIONS = 2.0**52
 _SURELY_BELOW = 1 - 1e-9
 
 
+@often_written
 class BudgetAccount(SumAccount, gc=False):
     budget: float
     steps_per_unit: float

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
+from allocator.structs import often_written
 from allocator.valuations.base import Floats, Majorant, Valuation, require_number
 from allocator.valuations.of_sum import SumAccount
 
 
+@often_written
 class LogAccount(SumAccount, gc=False):
     scale: float
 

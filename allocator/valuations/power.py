@@ -2,10 +2,12 @@
 
 import math
 
+from allocator.structs import often_written
 from allocator.valuations.base import Floats, Majorant, Valuation, require_number
 from allocator.valuations.of_sum import SumAccount
 
 
+@often_written
 class PowerAccount(SumAccount, gc=False):
     exponent: float
 

@@ -1,4 +1,4 @@
-"""Where a replay's time goes. Stages are timed a block at a time, which costs next to nothing."""
+"""Where a replay's time goes in one process. Timing whole batches costs next to nothing."""
 
 import contextlib
 import io
@@ -10,20 +10,24 @@ from adapters.cli.inputs import LogSource
 from adapters.cli.replay import replay
 from adapters.files.output import DecisionWriter
 from adapters.replay.recorder import Recorder
+from allocator import epoch
+from allocator.batch import Batch
+from allocator.certificate.running import RunningBounds
 from allocator.certificate.tape import Tape
 from allocator.decoding import Decoder
 from allocator.engine import Engine
 from allocator.recent import RecentIds
-from allocator.roster import Roster
 from tests.benchmarks import workload
 from tests.benchmarks.harness import fresh_site, report
 
 STAGES = {
-    "deciding, curvature, running bounds and fingerprints": [(Engine, "arrive_together")],
-    "decoding and validating": [(Decoder, "plain_arrivals"), (Roster, "takes_as_they_are")],
-    "keeping the offers for the dual bound": [(Tape, "add_plain")],
-    "solving for prices": [(Recorder, "tighten")],
-    "remembering ids": [(RecentIds, "are_new"), (RecentIds, "add")],
+    "decoding and validating": [(Decoder, "plain_arrivals")],
+    "arrays and fingerprints": [(Batch, "of")],
+    "ruling out offers": [(epoch, "foretell")],
+    "deciding": [(Engine, "arrive_together")],
+    "curvature and the running bounds": [(epoch.Epoch, "_show"), (RunningBounds, "record")],
+    "the dual bound's table and solve": [(Tape, "add_batch"), (Recorder, "tighten")],
+    "remembering ids": [(RecentIds, "add")],
     "encoding and writing": [(DecisionWriter, "flush")],
 }
 REST = "reading, and the rest"
@@ -51,6 +55,7 @@ def replay_stages():
             for owner, name in methods:
                 timed = timing(stage, getattr(owner, name))
                 patches.enter_context(mock.patch.object(owner, name, timed))
+        patches.enter_context(mock.patch("adapters.files.log.run_ahead", contextlib.nullcontext))
         patches.enter_context(contextlib.redirect_stdout(io.StringIO()))
         started = time.perf_counter()
         replay(site.config, log, site.path / "out.jsonl", None, None, as_json=False)

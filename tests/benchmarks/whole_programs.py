@@ -31,17 +31,16 @@ def replay():
     with fresh_site() as site:
         site.configure(workload.pool(500_000))
         log, out = workload.write(site.path / "log.jsonl", 500_000), site.path / "out.jsonl"
-        plain, ours = best_of(
-            5,
+        command = [ALLOCATOR, "replay", site.config, log, "--decisions", out]
+        plain, ours, alone = best_of(
+            7,
             [*BASELINES, "script", site.config, log, out],
-            [ALLOCATOR, "replay", site.config, log, "--decisions", out],
+            command,
+            ["taskset", "--cpu-list", str(min(os.sched_getaffinity(0))), *command],
         )
-    report(
-        "replay of 500,000: speed over the plain script's",
-        plain / ours,
-        f"{ours:.2f} s, {plain:.2f} s",
-        1.5,
-    )
+    measure = "replay of 500,000: speed over the plain script's"
+    report(measure, plain / ours, f"{ours:.2f} s, {plain:.2f} s", 1.5)
+    report(f"{measure}, held to one core", plain / alone, f"{alone:.2f} s, {plain:.2f} s")
 
 
 def start_up():

@@ -38,17 +38,18 @@ def test_bad_records_are_placed_and_duplicates_add_no_line(site):
 
 def test_a_long_plain_log_keeps_its_lines_ids_and_pools(site):
     site.configure("".join(f'[pools.{p}.users]\na = {{ valuation = "linear" }}\n' for p in "pq"))
-    stream = [{"id": f"r{n}", "offers": {"a": 1}, "pool": "pq"[n >= 230]} for n in range(1, 601)]
-    stream[119]["offers"] = {"b": 1}
-    stream[349] = stream[348]
-    del stream[449]["pool"], stream[549]["id"]
+    # Each oddity has a block of plain lines before it.
+    stream = [{"id": f"r{n}", "offers": {"a": 1}, "pool": "pq"[n > 7000]} for n in range(1, 18_001)]
+    stream[3499]["offers"] = {"b": 1}
+    stream[10_499] = stream[10_498]
+    del stream[13_999]["pool"], stream[17_499]["id"]
     log = site.write("log.jsonl", stream)
     result = site.run("replay", site.config, log, "--decisions", "-", status=1)
-    assert "line 120: unknown_user" in result.err
-    assert "line 450: unknown_pool" in result.err
+    assert "line 3500: unknown_user" in result.err
+    assert "line 14000: unknown_pool" in result.err
     assert "2 rejected, 1 duplicate(s)" in result.err
-    expected = [(each["pool"], each.get("id", "550")) for each in stream if "pool" in each]
-    del expected[349], expected[119]
+    expected = [(each["pool"], each.get("id", "17500")) for each in stream if "pool" in each]
+    del expected[10_499], expected[3499]
     assert [(d["pool"], d["id"]) for d in map(json.loads, result.out.splitlines())] == expected
 
 

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from allocator import Linear, Reach, Rejected
 from allocator.decoding import Decoder
 from allocator.definition import Definition, Options
+from allocator.digest import fingerprint
 from allocator.engine import Duplicate, Engine
 from allocator.limits import Limits
 from allocator.messages import Start
-from allocator.recent import fingerprint
 
 decoder = Decoder(Limits())
 seeded = settings(derandomize=True, deadline=None, max_examples=300, database=None)

@@ -1,17 +1,41 @@
 """Arrivals decided together get the decisions, and leave the state, that they would one by one."""
 
 import random
+import sys
+from unittest import mock
 
 import pytest
 from msgspec.json import encode
+from msgspec.structs import asdict
 
-from allocator import Linear, Rejected
+from allocator import Budget, Linear, Log, Rejected, TopK, snapshot
+from allocator.batch import Batch
 from allocator.decoding import Decoder
 from allocator.definition import Definition, EpochRule, Options
 from allocator.engine import Engine
+from allocator.epoch import Epoch
 from allocator.limits import Limits
-from allocator.messages import RetireUser, Start
+from allocator.messages import PlainArrival, RetireUser, Start
 from tests.support import instances
+
+KINDS = ["linear", "budget", "top_k", "log", "power", "waterfilling"]
+
+
+def engine_of(users, **options):
+    return Engine("p", Start(Definition(users, options=Options(**options)), id="start"))
+
+
+def assert_same_state(one, other):
+    """Only the dual bound's sum is taken in another order."""
+    for engine in one, other:
+        engine.epoch.running.refresh(engine.epoch.seats.accounts)
+    states = [asdict(snapshot.dump(engine)) for engine in (one, other)]
+    assert states[0].pop("upper_bound") == pytest.approx(states[1].pop("upper_bound"), rel=1e-12)
+    running = [state.pop("running") for state in states]
+    assert running[0].winnings == running[1].winnings
+    assert running[0].binding == running[1].binding
+    assert states[0] == states[1]
+    assert one.recent.dump() == other.recent.dump()
 
 
 def one_by_one(engine, arrivals):
@@ -26,8 +50,7 @@ def one_by_one(engine, arrivals):
 @pytest.mark.parametrize("seed", range(10))
 def test_the_same_bytes_either_way(seed, policy):
     rng, decoder = random.Random(seed), Decoder(Limits())
-    kinds = ["linear", "budget", "top_k", "log", "power", "waterfilling"]
-    users = {kind: instances.valuation(rng, kind) for kind in kinds}
+    users = {kind: instances.valuation(rng, kind) for kind in KINDS}
     rare = {kind: instances.valuation(rng, kind) for kind in ("custom", "coverage")}
     options = Options(
         policy,
@@ -42,19 +65,52 @@ def test_the_same_bytes_either_way(seed, policy):
         records = []
         for _ in range(rng.randint(1, 6)):
             made += 1
-            offered = rng.sample(kinds, rng.randint(1, 4))
+            offered = rng.sample(KINDS, rng.randint(1, 4))
             offered += [rng.choice([*rare, f"new{made}"])] * (rng.random() < 0.05)
             id = made - (rng.randint(1, 8) if rng.random() < 0.05 else 0)
             offers = {user: rng.randint(1, 4) / 4 for user in offered}
             records.append(encode({"id": str(id), "offers": offers, "meta": made % 3 or None}))
         arrivals = decoder.plain_arrivals(records)
-        decisions = together.arrive_together(arrivals)
+        decisions = together.arrive_together(Batch.of(arrivals))
         taken += decisions is not None
         outcomes = decisions or list(one_by_one(together, arrivals))
         assert encode(outcomes) == encode(list(one_by_one(singly, arrivals)))
-        assert encode(together.epoch.witness()) == encode(singly.epoch.witness())
-        assert together.recent.dump() == singly.recent.dump()
+        assert_same_state(together, singly)
         if number == 180:
             for engine in singly, together:
                 engine.control(RetireUser("log", id="retire"))
     assert 50 < taken < 190
+
+
+@pytest.mark.parametrize("scale", [1e-90, 1.0, 1e90])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_forecast_that_goes_stale_changes_nothing(kind, scale):
+    for seed in range(4):
+        rng = random.Random(seed)
+        users = {f"u{number}": instances.valuation(rng, kind) for number in range(30)}
+        singly, together = (engine_of(users, decline_worthless=seed == 3) for _ in range(2))
+        for block in range(4):
+            arrivals = []
+            for number in range(80):
+                offered = rng.sample(list(users), rng.randint(1, 8))
+                offers = {u: instances.offer(rng, users[u], scale, seed < 2) for u in offered}
+                arrivals.append(PlainArrival(f"{block}-{number}", offers))
+            decisions = together.arrive_together(Batch.of(arrivals))
+            assert encode(decisions) == encode(list(map(singly.arrive, arrivals)))
+            assert_same_state(together, singly)
+
+
+def test_a_discriminant_too_large_for_a_float_is_capped_here_too():
+    engine = engine_of({"a": Linear(weight=1e50), "b": Log(1e100, weight=1e-50)})
+    (decision,) = engine.arrive_together(Batch.of([PlainArrival("r", {"a": 1e100, "b": 1e-100})]))
+    assert decision.discriminant == sys.float_info.max
+
+
+@pytest.mark.parametrize("valuation", [Linear(), Budget(1e6), TopK(1000), Log(1000)])
+def test_two_gains_settle_most_arrivals(valuation):
+    rng, users = random.Random(0), list("abcdefgh")
+    arrivals = [PlainArrival(str(n), {user: rng.random() for user in users}) for n in range(300)]
+    with mock.patch.object(Epoch, "decide", autospec=True, side_effect=Epoch.decide) as decide:
+        engine = engine_of(dict.fromkeys(users, valuation))
+        assert len(engine.arrive_together(Batch.of(arrivals))) == 300
+    assert decide.call_count < 75
