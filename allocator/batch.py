@@ -24,7 +24,7 @@ class Batch:
     metas: list[Any]
     fingerprints: list[int]
     digest: int
-    pools: set[str | None]
+    pools: list[str | None]
     # Each once, in order of appearance.
     users: list[str]
     offers_per_arrival: NDArray[np.int32]
@@ -48,12 +48,18 @@ class Batch:
             [arrival.meta for arrival in arrivals],
             fingerprints,
             reduce(extend, fingerprints, 0),
-            {arrival.pool for arrival in arrivals},
+            [arrival.pool for arrival in arrivals],
             list(places),
             packing.integers(map(len, offers), len(offers)),
             user,
             packing.floats(amounts, len(amounts)),
         )
+
+    def arrivals(self) -> Iterator[PlainArrival]:
+        """Those that it was made of."""
+        for place, id in enumerate(self.ids):
+            offers = dict(self.offers(place, place + 1))
+            yield PlainArrival(id, offers, None, self.metas[place], self.pools[place])
 
     def offers(self, first: int, end: int) -> Iterator[tuple[str, Offer]]:
         """Those of the arrivals from `first` up to `end`, each with its user."""

@@ -13,10 +13,12 @@ from allocator.errors import Rejected
 from allocator.messages import Bounds, Certificate, Decision, Price, Witness
 from allocator.policy import top_two
 from allocator.roster import Roster
-from allocator.screening import WIDE_FROM_OFFERS, Screen, foretell
+from allocator.screening import WIDE_FROM_OFFERS, Forecast, Screen, foretell
 from allocator.seats import Seats
 from allocator.valuations.base import Offers
 
+# A forecast reads each user's ceiling, which pays only if it serves this many offers.
+_OFFERS_PER_CEILING = 3
 _LARGEST_FLOAT = math.nextafter(math.inf, 0.0)
 
 
@@ -82,33 +84,13 @@ class Epoch:
         self.digest = digest.extend(self.digest, fingerprint)
 
     def decide_and_apply(self, batch: Batch) -> list[Decision]:
-        """As `decide` and `apply` on each arrival, but from two gains where those prove enough.
-
-        Only a tie asks for curvatures, so accounts need not see offers until there may be one.
-        """
-        forecast = foretell(batch, self.seats)
-        accounts, pool, number = self.seats.accounts, self.pool, self.number
-        greedy, before, shown, decisions = self.policy == "greedy", self.seq, 0, []
-        rows = zip(count(before + 1), batch.ids, batch.metas, *forecast)
-        for seq, id, meta, user, offer, runner_up, other_offer, the_rest in rows:
-            account = accounts[user]
-            gain, second = account.gain(offer), accounts[runner_up].gain(other_offer)
-            if greedy and gain > second > the_rest and (ratio := gain / second) < _LARGEST_FLOAT:
-                account.take(offer)
-                decisions.append(
-                    Decision(id, pool, number, seq, user, gain, runner_up, second, ratio, meta)
-                )
-                continue
-            self._show(batch, shown, place := len(decisions))
-            self.seq, shown, offers = seq - 1, place, dict(batch.offers(place, place + 1))
-            decisions.append(decision := self.decide(id, offers, meta))
-            if decision.user is not None:
-                accounts[decision.user].take(offers[decision.user])
-        self._show(batch, shown, len(decisions))
-        if self.dual:
-            self.dual.add_batch(batch)
-        self._record(decisions)
-        self.digest = digest.join(self.digest, batch.digest, len(decisions))
+        """As `decide` and `apply` on each arrival."""
+        if self.policy == "greedy" and len(batch.user) >= _OFFERS_PER_CEILING * len(batch.users):
+            return self._follow(foretell(batch, self.seats), batch)
+        decisions = []
+        for arrival, fingerprint in zip(batch.arrivals(), batch.fingerprints, strict=True):
+            decisions.append(decision := self.decide(arrival.id, arrival.offers, arrival.meta))
+            self.apply(arrival.offers, decision, fingerprint)
         return decisions
 
     def new_topics(self, offers: Offers) -> set[tuple[str, str]]:
@@ -167,6 +149,35 @@ class Epoch:
             prices,
             self.certificate(),
         )
+
+    def _follow(self, forecast: Forecast, batch: Batch) -> list[Decision]:
+        """Where two gains prove the forecast, they are the decision. `decide` takes the others.
+
+        Only a tie asks for curvatures, so accounts need not see offers until there may be one.
+        """
+        accounts, pool, number = self.seats.accounts, self.pool, self.number
+        shown, decisions = 0, []
+        rows = zip(count(self.seq + 1), batch.ids, batch.metas, *forecast)
+        for seq, id, meta, user, offer, runner_up, other_offer, the_rest in rows:
+            account = accounts[user]
+            gain, second = account.gain(offer), accounts[runner_up].gain(other_offer)
+            if gain > second > the_rest and (ratio := gain / second) < _LARGEST_FLOAT:
+                account.take(offer)
+                decisions.append(
+                    Decision(id, pool, number, seq, user, gain, runner_up, second, ratio, meta)
+                )
+                continue
+            self._show(batch, shown, place := len(decisions))
+            self.seq, shown, offers = seq - 1, place, dict(batch.offers(place, place + 1))
+            decisions.append(decision := self.decide(id, offers, meta))
+            if decision.user is not None:
+                accounts[decision.user].take(offers[decision.user])
+        self._show(batch, shown, len(decisions))
+        if self.dual:
+            self.dual.add_batch(batch)
+        self._record(decisions)
+        self.digest = digest.join(self.digest, batch.digest, len(decisions))
+        return decisions
 
     def _show(self, batch: Batch, first: int, end: int) -> None:
         if self.seats.watched_count:

@@ -4,9 +4,9 @@ Nothing is decided here. The accounts themselves give the gains of those that re
 is the same bytes with or without this.
 """
 
+import math
 import struct
-from array import array
-from itertools import chain, filterfalse
+from itertools import chain, count, filterfalse
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +18,8 @@ from allocator.seats import Seats
 from allocator.valuations.base import Floats, Offers
 
 WIDE_FROM_OFFERS = 100
-# Ceilings are loosened by this, which is far more than their rounding.
-_MARGIN = 1e-9
+# Of a slope, a floor and a cap, by far more than their rounding.
+_LOOSENING = 1 + 1e-9 * np.array([[1], [-1], [1]])
 
 
 class Forecast(NamedTuple):
@@ -34,9 +34,7 @@ class Forecast(NamedTuple):
 
 def foretell(batch: Batch, seats: Seats) -> Forecast:
     """Gains only fall, so ceilings read now hold throughout the batch."""
-    ceilings = chain.from_iterable([seats.account(user).ceiling() for user in batch.users])
-    by_user = packing.floats(ceilings, 3 * len(batch.users)).reshape(-1, 3).T
-    most = _most(batch.amount, *by_user.take(batch.user, axis=1))
+    most = _most(batch.amount, _ceilings(seats, batch.users).take(batch.user, axis=1))
     sizes = batch.offers_per_arrival
     firsts = starts(sizes)
 
@@ -50,18 +48,13 @@ def foretell(batch: Batch, seats: Seats) -> Forecast:
     return Forecast(*best, *second, np.maximum(np.maximum.reduceat(most, firsts), 0.0).tolist())
 
 
-def _most(amount: Floats, slope: Floats, floor: Floats, cap: Floats) -> Floats:
-    """No gain exceeds this, or 0 where this is negative."""
-    return np.minimum((amount - floor * (1 - _MARGIN)) * slope, cap) * (1 + _MARGIN)
-
-
 class Screen:
     def __init__(self, seats: Seats) -> None:
         # Users whose holdings have grown since their ceiling was read.
         self.changed: set[str] = set()
         self._seats = seats
         self._slots: dict[str, int] = {}
-        self._slopes, self._floors, self._caps = array("d"), array("d"), array("d")
+        self._ceilings: Floats = np.empty((3, 0))
         # Wide arrivals mostly name the same users in the same order.
         self._names = ""
         self._users: list[str] = []
@@ -78,34 +71,45 @@ class Screen:
             is_unambiguous = names.count("\0") < len(offers)
             self._names, self._users = names if is_unambiguous else "", list(offers)
             self._places = self._find(self._users)
-        for user in self.changed:
-            if user in self._slots:
-                self._read(user)
-        self.changed.clear()
-        users, places = self._users, self._places
-        columns = self._slopes, self._floors, self._caps
-        most = _most(amounts, *[np.frombuffer(column)[places] for column in columns])
+        if self.changed:
+            self._read(list(filter(self._slots.__contains__, self.changed)))
+            self.changed.clear()
+        users, accounts = self._users, self._seats.accounts
+        most = _most(amounts, self._ceilings[:, self._places])
         # Any two gains bound the second best from below, and these two most likely are the best.
-        probes = []
+        kept, second = {}, math.inf
         for _ in range(2):
-            probes.append(users[at := most.argmax()])
-            most[at] = -np.inf
-        second = min(self._seats.accounts[user].gain(offers[user]) for user in probes)
+            user = users[at := most.argmax()]
+            kept[user], most[at] = offers[user], -np.inf
+            second = min(second, accounts[user].gain(offers[user]))
         if not second:
             return offers
-        probes += [users[at] for at in (most >= second).nonzero()[0].tolist()]
-        return {user: offers[user] for user in probes}
+        for user in map(users.__getitem__, (most >= second).nonzero()[0].tolist()):
+            kept[user] = offers[user]
+        return kept
 
     def _find(self, users: list[str]) -> Selection:
-        for user in filterfalse(self._slots.__contains__, users):
-            self._slots[user] = len(self._slots)
-            for column in self._slopes, self._floors, self._caps:
-                column.append(0.0)
-            self._read(user)
+        if new := list(filterfalse(self._slots.__contains__, users)):
+            self._slots.update(zip(new, count(len(self._slots))))
+            self._ceilings = np.hstack([self._ceilings, _ceilings(self._seats, new)])
         slots = packing.integers(map(self._slots.__getitem__, users), len(users)).astype(np.intp)
         # A slice is read with no copy.
         return slice(len(users)) if (slots == np.arange(len(users))).all() else slots
 
-    def _read(self, user: str) -> None:
-        slot, ceiling = self._slots[user], self._seats.account(user).ceiling()
-        self._slopes[slot], self._floors[slot], self._caps[slot] = ceiling
+    def _read(self, users: list[str]) -> None:
+        self._ceilings[:, [self._slots[user] for user in users]] = _ceilings(self._seats, users)
+
+
+def _ceilings(seats: Seats, users: list[str]) -> Floats:
+    """Three rows: the users' slopes, floors and caps."""
+    ceilings = chain.from_iterable([seats.account(user).ceiling() for user in users])
+    loosened: Floats = packing.floats(ceilings, 3 * len(users)).reshape(-1, 3).T * _LOOSENING
+    return np.ascontiguousarray(loosened)
+
+
+def _most(amounts: Floats, ceilings: Floats) -> Floats:
+    """No gain exceeds this, or 0 where this is negative."""
+    most: Floats = amounts - ceilings[1]
+    most *= ceilings[0]
+    np.minimum(most, ceilings[2], out=most)
+    return most

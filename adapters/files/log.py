@@ -21,13 +21,13 @@ from allocator.batch import Batch
 from allocator.decoding import Decoder, LoadFactory, is_control
 from allocator.errors import Rejected, quote
 from allocator.limits import MOST_NAME_BYTES, MOST_NESTING, MOST_OFFER, Limits
-from allocator.messages import Arrival, Control, PlainArrival, Start
+from allocator.messages import Arrival, Control, Start
 
 log = logging.getLogger(__name__)
 
 Record: TypeAlias = Arrival | Control | Rejected
-# Some lines; the same as a batch, if all are plain; and how far the file was read for them.
-_Block: TypeAlias = tuple[bytes, Batch | None, Progress]
+# Some lines, or a batch in their place; and how far the file was read for them.
+_Block: TypeAlias = tuple[list[bytes] | Batch, Progress]
 
 # Below this, a second process saves less than it costs.
 _SHORT_FILE_BYTES = 1 << 20
@@ -63,14 +63,15 @@ class LogReader:
         self._load = load
         self._decimal = decimal
         self._decoder = Decoder(file.limits)
-        self._blocks = self._read_blocks(with_batches=False)
+        self._blocks: Iterator[_Block] = ((lines, file.progress) for lines in file.line_blocks())
         self._lines = self._json_lines()
         self._records = self._choose_format()
 
     @contextlib.contextmanager
     def in_batches(self) -> Iterator[None]:
         """Make batches for `take_together`. Enter it before reading or starting a thread."""
-        self._blocks = self._read_blocks(with_batches=True)
+        blocks = self.file.line_blocks()
+        self._blocks = ((self._as_batch(lines) or lines, self.file.progress) for lines in blocks)
         if self._records is not self._lines or 0 < (self.file.size_bytes or 0) < _SHORT_FILE_BYTES:
             yield
         else:
@@ -124,32 +125,35 @@ class LogReader:
         )
 
     def _json_lines(self) -> Iterator[Record]:
-        for text, batch, progress in self._blocks:
+        for block, progress in self._blocks:
             self.file.progress = progress  # Another process may be the one that reads.
-            if batch and self.take_together(batch):
-                self.line += len(batch.ids)
-                self._count += len(batch.ids)
-                continue
-            lines = text.split(b"\n")
-            arrivals = self._plain(lines)
-            for place, line in enumerate(lines):
-                self.line += 1
-                if not line.strip():
-                    continue
-                if plain := [arrivals[place]] if arrivals else self._plain([line]):
+            if isinstance(block, list):
+                yield from self._each_line(block)
+            elif self.take_together(block):
+                self.line += len(block.ids)
+                self._count += len(block.ids)
+            else:
+                for arrival in block.arrivals():
+                    self.line += 1
                     self._count += 1
-                    yield plain[0]
-                else:
-                    yield from self._message(line)
+                    yield arrival
 
-    def _read_blocks(self, with_batches: bool) -> Iterator[_Block]:
-        for lines in self.file.line_blocks():
-            arrivals = self._plain(lines) if with_batches else None
-            yield b"\n".join(lines), Batch.of(arrivals) if arrivals else None, self.file.progress
+    def _each_line(self, lines: list[bytes]) -> Iterator[Record]:
+        for line in lines:
+            self.line += 1
+            if not line.strip():
+                continue
+            fits = len(line) <= self.file.limits.message_bytes
+            if plain := fits and self._decoder.plain_arrivals([line]):
+                self._count += 1
+                yield plain[0]
+            else:
+                yield from self._message(line)
 
-    def _plain(self, lines: list[bytes]) -> list[PlainArrival] | None:
+    def _as_batch(self, lines: list[bytes]) -> Batch | None:
         fits = max(map(len, lines)) <= self.file.limits.message_bytes
-        return self._decoder.plain_arrivals(lines) if fits else None
+        arrivals = fits and self._decoder.plain_arrivals(lines)
+        return Batch.of(arrivals) if arrivals else None
 
     def _json_values(self) -> Iterator[Record]:
         for line, value in json_values(self.file):

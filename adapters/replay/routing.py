@@ -29,7 +29,7 @@ class Router:
         """`take` sees plain arrivals for one pool, and says whether it has dealt with them all."""
 
         def route(batch: Batch) -> bool:
-            pool, *others = map(self._routes.get, batch.pools)
+            pool, *others = map(self._routes.get, set(batch.pools))
             return pool is not None and not others and take(pool, batch)
 
         self._reader.take_together = route

@@ -6,7 +6,7 @@ A column is whatever has one price: a user, or one topic of a user.
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, filterfalse
+from itertools import chain, repeat
 from typing import TypeAlias
 
 import numpy as np
@@ -128,24 +128,26 @@ class Columns:
     def tabulate(self, arrivals: Sequence[Offers]) -> Table:
         """Every arrival must have an offer."""
         sizes = packing.integers(map(len, arrivals), len(arrivals))
-        count, plain = int(sizes.sum()), self._of_plain_user
-        try:
-            column = packing.integers(map(plain.__getitem__, chain.from_iterable(arrivals)), count)
-        except KeyError:
-            for user in dict.fromkeys(
-                filterfalse(plain.__contains__, chain.from_iterable(arrivals))
-            ):
-                if self.valuations[user].offer_types != (float,):
-                    return self._tabulate_slowly(arrivals, sizes)
-                self.find(user)
-            return self.tabulate(arrivals)
-        amount = packing.floats(chain.from_iterable(map(dict.values, arrivals)), count)
+        column = self._find_plain(list(chain.from_iterable(arrivals)))
+        if column is None:
+            return self._tabulate_slowly(arrivals, sizes)
+        amount = packing.floats(chain.from_iterable(map(dict.values, arrivals)), len(column))
         return Table(sizes, None, column, amount, {})
 
     def tabulate_batch(self, batch: Batch) -> Table:
-        """It has no offer to a custom valuation."""
-        column = packing.integers(map(self.find, batch.users), len(batch.users))
+        column = self._find_plain(batch.users)
+        assert column is not None, "the engine takes no other batch"
         return Table(batch.offers_per_arrival, None, column.take(batch.user), batch.amount, {})
+
+    def _find_plain(self, users: list[str]) -> Indices | None:
+        """None if one has topics or a custom valuation."""
+        known = map(self._of_plain_user.get, users, repeat(-1))
+        column = packing.integers(known, len(users)).copy()
+        for at in np.flatnonzero(column < 0).tolist():
+            if self.valuations[users[at]].offer_types != (float,):
+                return None
+            column[at] = self.find(users[at])
+        return column
 
     def _tabulate_slowly(self, arrivals: Sequence[Offers], sizes: Indices) -> Table:
         """For topics and custom valuations."""

@@ -63,11 +63,11 @@ def test_the_same_bytes_either_way(seed, policy):
     made = taken = 0
     for number in range(200):
         records = []
-        for _ in range(rng.randint(1, 6)):
+        for _ in range(rng.randint(1, 9)):
             made += 1
             offered = rng.sample(KINDS, rng.randint(1, 4))
-            offered += [rng.choice([*rare, f"new{made}"])] * (rng.random() < 0.05)
-            id = made - (rng.randint(1, 8) if rng.random() < 0.05 else 0)
+            offered += [rng.choice([*rare, f"new{made}"])] * (rng.random() < 0.03)
+            id = made - (rng.randint(1, 8) if rng.random() < 0.03 else 0)
             offers = {user: rng.randint(1, 4) / 4 for user in offered}
             records.append(encode({"id": str(id), "offers": offers, "meta": made % 3 or None}))
         arrivals = decoder.plain_arrivals(records)
@@ -83,11 +83,11 @@ def test_the_same_bytes_either_way(seed, policy):
 
 
 @pytest.mark.parametrize("scale", [1e-90, 1.0, 1e90])
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_forecast_that_goes_stale_changes_nothing(kind, scale):
+@pytest.mark.parametrize("kinds", [*zip(KINDS), KINDS], ids="+".join)
+def test_a_forecast_that_goes_stale_changes_nothing(kinds, scale):
     for seed in range(4):
         rng = random.Random(seed)
-        users = {f"u{number}": instances.valuation(rng, kind) for number in range(30)}
+        users = {f"u{n}": instances.valuation(rng, rng.choice(kinds)) for n in range(30)}
         singly, together = (engine_of(users, decline_worthless=seed == 3) for _ in range(2))
         for block in range(4):
             arrivals = []
@@ -102,8 +102,8 @@ def test_a_forecast_that_goes_stale_changes_nothing(kind, scale):
 
 def test_a_discriminant_too_large_for_a_float_is_capped_here_too():
     engine = engine_of({"a": Linear(weight=1e50), "b": Log(1e100, weight=1e-50)})
-    (decision,) = engine.arrive_together(Batch.of([PlainArrival("r", {"a": 1e100, "b": 1e-100})]))
-    assert decision.discriminant == sys.float_info.max
+    batch = Batch.of([PlainArrival(id, {"a": 1e100, "b": 1e-100}) for id in "rstuvw"])
+    assert {each.discriminant for each in engine.arrive_together(batch)} == {sys.float_info.max}
 
 
 @pytest.mark.parametrize("valuation", [Linear(), Budget(1e6), TopK(1000), Log(1000)])
