@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from adapters.errors import explain
 from adapters.journal.entries import FORMAT_VERSION
@@ -20,13 +20,14 @@ from adapters.journal.protocol import Block, JournalError
 
 T = TypeVar("T")
 _Statement: TypeAlias = tuple[str, tuple[Any, ...]]
-_Write: TypeAlias = tuple[list[_Statement], asyncio.Future[None]]
 
 FILE_NAME = "journal.sqlite"
 MIGRATED_NAME = "journal.sqlite.migrated"
 _APPLICATION_ID = 0x616C6C6F
 _READ_BYTES = 1 << 19
 _PRUNED_BLOCKS_PER_COMMIT = 200
+# A note waits so long to share a commit, as one of its own would hold the next decision up.
+_NOTE_WAITS_SECONDS = 0.02
 # Large, rewritten often and rebuilt if lost: a file of its own keeps it out of the commits' way.
 _NOTE_IN_A_FILE = "snapshot"
 _SCHEMA = f"""
@@ -49,6 +50,12 @@ _LAST = "(SELECT coalesce(max(position), 0) FROM blocks WHERE pool = ?1)"
 _APPEND = f"INSERT INTO blocks VALUES (?1, CASE WHEN ?2 = {_LAST} + 1 THEN ?2 END, ?3, ?4, ?5)"
 _PUT = "INSERT OR REPLACE INTO notes VALUES (?, ?, ?)"
 _FLOOR = "coalesce((SELECT value FROM notes WHERE pool = ?1 AND name = 'first'), 1)"
+
+
+class _Write(NamedTuple):
+    statements: list[_Statement]
+    done: asyncio.Future[None]
+    can_wait: bool
 
 
 class SqliteStore:
@@ -90,11 +97,11 @@ class SqliteStore:
 
         return await asyncio.get_running_loop().run_in_executor(self._reading, run)
 
-    async def write(self, statements: list[_Statement]) -> None:
+    async def write(self, statements: list[_Statement], *, can_wait: bool = False) -> None:
         if self._writing is None:
             raise JournalError(f"the journal {self._path} is open for reading only")
         done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._writes.put((statements, done))
+        self._writes.put(_Write(statements, done, can_wait))
         await done
 
     @contextlib.contextmanager
@@ -139,12 +146,16 @@ class SqliteStore:
     def _write_all(self, connection: sqlite3.Connection) -> None:
         closing = False
         while not closing:
-            waiting = [self._writes.get()]
+            waiting = [first := self._writes.get()]
+            if first and first.can_wait:
+                with contextlib.suppress(queue.Empty):
+                    waiting.append(self._writes.get(timeout=_NOTE_WAITS_SECONDS))
             waiting.extend(self._writes.get() for _ in range(self._writes.qsize()))
             closing = None in waiting
             if writes := [write for write in waiting if write]:
-                error = self._commit(connection, [each for write in writes for each in write[0]])
-                futures = [write[1] for write in writes]
+                statements = [each for write in writes for each in write.statements]
+                error = self._commit(connection, statements)
+                futures = [write.done for write in writes]
                 with contextlib.suppress(RuntimeError):  # The loop is gone, and nobody waits.
                     futures[0].get_loop().call_soon_threadsafe(_finish, futures, error)
         with contextlib.suppress(sqlite3.Error):
@@ -211,7 +222,7 @@ class SqliteJournal:
         if name == _NOTE_IN_A_FILE:
             await asyncio.to_thread(self._replace_file, note)
         else:
-            await self._store.write([(_PUT, (self._pool, name, note))])
+            await self._store.write([(_PUT, (self._pool, name, note))], can_wait=True)
 
     async def get(self, name: str) -> bytes | None:
         if name == _NOTE_IN_A_FILE:

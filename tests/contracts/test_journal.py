@@ -115,3 +115,20 @@ def test_a_note_replaces_the_last(check, name, size):
         assert await journal.get(name) == b"\xff" * size
 
     check(write, read)
+
+
+def test_a_note_in_sqlite_waits_to_share_the_next_commit(site, monkeypatch):
+    monkeypatch.setattr("adapters.journal.sqlite._NOTE_WAITS_SECONDS", 600)
+
+    async def run():
+        store = SqliteStore(site.path, writable=True)
+        journal = await store.journal("ads")
+        noting = asyncio.create_task(journal.put("confirmed", b"note"))
+        await asyncio.sleep(0.1)
+        assert await journal.get("confirmed") is None
+        await journal.append([block(1)])
+        assert await journal.get("confirmed") == b"note"
+        await noting
+        await store.close()
+
+    asyncio.run(run())
