@@ -4,7 +4,8 @@ import asyncio
 import codecs
 import logging
 from collections.abc import Iterable
-from itertools import groupby
+from itertools import groupby, islice
+from typing import NamedTuple
 
 import msgspec
 
@@ -12,6 +13,7 @@ from adapters.bus.protocol import Delivery, Publication
 from adapters.bus.topics import PoolTopics, may_respond_on
 from adapters.config.schema import Mqtt
 from adapters.daemon.keeper import Keeper, Transaction
+from adapters.daemon.ledger import ENTRIES_PER_BLOCK
 from adapters.journal.entries import Commanded, Decided, Entry, Settled, decode_decision
 from adapters.logs import Throttled
 from allocator.decoding import Decoder
@@ -25,8 +27,16 @@ log = logging.getLogger(__name__)
 _ECHOED_BYTES = 256
 # Keep-alives, health checks and other pools get a turn this often.
 _RECORDS_PER_TURN = 256
+# Arrays repay their making only for so many arrivals, and only where users recur among them.
+FEWEST_TOGETHER = 64
 
 _encode = msgspec.json.Encoder().encode
+
+
+class _Message(NamedTuple):
+    delivery: Delivery
+    records: list[bytes]
+    batched: bool
 
 
 class Answers:
@@ -38,25 +48,21 @@ class Answers:
         self._pool, self._keeper, self._mqtt = pool, keeper, mqtt
         self._records = 0
 
-    async def answer(self, transaction: Transaction, delivery: Delivery) -> None:
-        publications = transaction.publications
-        first_answer = len(publications)
-        try:
-            if delivery.retained:
-                message = (
-                    "a retained message comes again at every connection, so it is never applied"
-                )
-                raise Rejected("retained", message, self._id_in(delivery.payload))
-            if delivery.topic == self.topics.arrivals:
-                await self._arrivals(transaction, delivery)
-            elif delivery.topic == self.topics.control:
-                self._control(transaction, delivery)
-            # Anything else is from a subscription that the session kept under an old prefix.
-        except Rejected as error:
-            self._reject(transaction, error, delivery.payload)
-        if delivery.response_topic is not None:
-            publications += self._responses(delivery, publications[first_answer:])
-        transaction.causes.append(delivery)
+    async def answer(self, transaction: Transaction, deliveries: list[Delivery]) -> None:
+        """In order. Ordinary messages that follow each other are tried as one run."""
+        run: list[_Message] = []
+        records = 0
+        for delivery in deliveries:
+            message = self._ordinary(delivery)
+            if message is None or records + len(message.records) > ENTRIES_PER_BLOCK:
+                await self._answer_run(transaction, run)
+                run, records = [], 0
+            if message is None:
+                await self._answer(transaction, delivery)
+            else:
+                run.append(message)
+                records += len(message.records)
+        await self._answer_run(transaction, run)
 
     def decisions(self, encoded: list[bytes], batched: bool) -> list[Publication]:
         if not batched:
@@ -97,8 +103,69 @@ class Answers:
             return self.topics.decisions_of(decode_decision(decision).user)
         return self.topics.decisions
 
-    async def _arrivals(self, transaction: Transaction, delivery: Delivery) -> None:
-        records, batched = self.decoder.split(delivery.payload)
+    def _ordinary(self, delivery: Delivery) -> _Message | None:
+        """None unless it holds arrivals, and asks for no response of its own."""
+        is_special = delivery.retained or delivery.response_topic is not None
+        if is_special or delivery.topic != self.topics.arrivals:
+            return None
+        try:
+            return _Message(delivery, *self.decoder.split(delivery.payload))
+        except Rejected:
+            return None
+
+    async def _answer_run(self, transaction: Transaction, run: list[_Message]) -> None:
+        if self._arrivals_together(transaction, run):
+            await asyncio.sleep(0)
+        else:
+            for message in run:
+                await self._arrivals(transaction, message)
+        transaction.causes += [message.delivery for message in run]
+
+    async def _answer(self, transaction: Transaction, delivery: Delivery) -> None:
+        publications = transaction.publications
+        first_answer = len(publications)
+        try:
+            if delivery.retained:
+                message = (
+                    "a retained message comes again at every connection, so it is never applied"
+                )
+                raise Rejected("retained", message, self._id_in(delivery.payload))
+            if delivery.topic == self.topics.arrivals:
+                split = self.decoder.split(delivery.payload)
+                await self._arrivals(transaction, _Message(delivery, *split))
+            elif delivery.topic == self.topics.control:
+                self._control(transaction, delivery)
+            # Anything else is from a subscription that the session kept under an old prefix.
+        except Rejected as error:
+            self._reject(transaction, error, delivery.payload)
+        if delivery.response_topic is not None:
+            publications += self._responses(delivery, publications[first_answer:])
+        transaction.causes.append(delivery)
+
+    def _arrivals_together(self, transaction: Transaction, run: list[_Message]) -> bool:
+        """As `_arrivals` on each; or False, with nothing decided."""
+        ledger, tally = transaction.ledger, transaction.tally
+        records: list[bytes] = []
+        batches: list[int] = []
+        for _, some, batched in run:
+            batches += [ledger.engine.epoch.seq + 1 + len(records) if batched else 0] * len(some)
+            records += some
+        fewest = max(FEWEST_TOGETHER, len(ledger.engine.epoch.valuations) // 2)
+        if not fewest <= len(records) <= ENTRIES_PER_BLOCK:
+            return False
+        arrivals = self.decoder.plain_arrivals(records)
+        outcome = arrivals and ledger.arrive_together(arrivals, batches)
+        if not outcome:
+            return False
+        tally.decisions += outcome[0]
+        encoded = iter(outcome[1])
+        for delivery, some, batched in run:
+            tally.waits.append((delivery.received_at, len(some)))
+            transaction.publications += self.decisions(list(islice(encoded, len(some))), batched)
+        return True
+
+    async def _arrivals(self, transaction: Transaction, message: _Message) -> None:
+        delivery, records, batched = message
         ledger, tally = transaction.ledger, transaction.tally
         batch = ledger.engine.epoch.seq + 1 if batched else 0
         decided_before, encoded = len(tally.decisions), []

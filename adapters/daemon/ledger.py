@@ -5,6 +5,7 @@ once at recovery, reading that entry back.
 """
 
 from collections import deque
+from itertools import repeat
 from typing import Self
 
 import msgspec
@@ -22,14 +23,24 @@ from adapters.journal.entries import (
     unseal,
 )
 from adapters.journal.protocol import Block
+from allocator.batch import Batch
 from allocator.definition import Definition
 from allocator.engine import Duplicate, Engine
 from allocator.epoch import Epoch
-from allocator.messages import Arrival, Certificate, Change, Control, Decision, Start, Witness
+from allocator.messages import (
+    Arrival,
+    Certificate,
+    Change,
+    Control,
+    Decision,
+    PlainArrival,
+    Start,
+    Witness,
+)
 from allocator.valuations import AnyValuation
 
 # Finding one old decision decodes its whole block, so blocks stay small.
-_ENTRIES_PER_BLOCK = 500
+ENTRIES_PER_BLOCK = 500
 _REMEMBERED_FINALS = 100
 # A checkpoint repeats the whole roster, so this many times its size must be journaled between two.
 _CHECKPOINT_SPACING = 4
@@ -111,6 +122,21 @@ class Ledger:
         self._stage(Decided(arrival, resolved, Raw(encoded), batch))
         return decision, encoded
 
+    def arrive_together(
+        self, arrivals: list[PlainArrival], batches: list[int]
+    ) -> tuple[list[Decision], list[bytes]] | None:
+        """As `arrive` on each, or None if the engine must take them one by one."""
+        if len(self.staged) + len(arrivals) > ENTRIES_PER_BLOCK and self.staged:
+            self._seal()  # Now, while the engine is not yet ahead of what is staged.
+        decisions = self.engine.arrive_together(Batch.of(arrivals))
+        if decisions is None:
+            return None
+        encoded = list(map(_encode, decisions))
+        for arrival in arrivals:
+            arrival.pool = None
+        self._stage(*map(Decided, arrivals, repeat(None), map(Raw, encoded), batches))
+        return decisions, encoded
+
     def command(self, command: Control) -> Change:
         answer, is_new = self.engine.control(command)
         if is_new:
@@ -159,13 +185,13 @@ class Ledger:
                 self._note_ended()
         self._advance(block)
 
-    def _stage(self, entry: Entry) -> None:
-        self.staged.append(entry)
+    def _stage(self, *entries: Entry) -> None:
+        self.staged += entries
         if self.engine.ended:
             self._note_ended()
             if self.checkpoint_time is not None and self.books.bytes_until_checkpoint <= 0:
                 self._checkpoint(self.checkpoint_time)
-        if len(self.staged) >= _ENTRIES_PER_BLOCK:
+        if len(self.staged) >= ENTRIES_PER_BLOCK:
             self._seal()
 
     def _checkpoint(self, now: float) -> None:

@@ -170,8 +170,7 @@ class Worker:
             deliveries = await self.inbox.take()
             async with self.keeper.transaction() as transaction:
                 self._follow_clock(transaction)
-                for delivery in deliveries:
-                    await self.answers.answer(transaction, delivery)
+                await self.answers.answer(transaction, deliveries)
                 self.audits.settle_overflow(transaction)
 
     async def _keep_up(self, tick_seconds: float, current_config: Callable[[], Config]) -> None:

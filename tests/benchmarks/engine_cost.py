@@ -90,7 +90,7 @@ def users():
     for name, valuation in VALUATIONS.items():
         few, many = Stream(valuation, 100), Stream(valuation, 100_000)
         # Each user's first offers open their account, which is not the cost of an arrival.
-        few.cost(TIMED), many.cost(3 * TIMED)
+        few.cost(TIMED), many.cost(5 * TIMED)
         small, large = side_by_side(few, many)
         detail = f"{large:.1f} µs, {small:.1f} µs"
         report(f"`{name}`: cost with 100,000 users over 100", large / small, detail, at_most=2)

@@ -7,8 +7,8 @@ import timeit
 import numpy as np
 
 from allocator import Uniform, select
-from tests.benchmarks import workload
 from tests.benchmarks.harness import fresh_site, report, timed
+from tests.support import workload
 from tests.support.processes import ALLOCATOR
 
 

@@ -17,8 +17,8 @@ from allocator.certificate.tape import Tape
 from allocator.decoding import Decoder
 from allocator.engine import Engine
 from allocator.recent import RecentIds
-from tests.benchmarks import workload
 from tests.benchmarks.harness import fresh_site, report
+from tests.support import workload
 
 STAGES = {
     "decoding and validating": [(Decoder, "plain_arrivals")],

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from allocator import Linear
-from tests.benchmarks import workload
 from tests.benchmarks.engine_cost import Stream
 from tests.benchmarks.harness import BASELINES, best_of, fresh_site, report, timed
 from tests.benchmarks.wire import pump, round_trips
+from tests.support import workload
 from tests.support.processes import ALLOCATOR, descendants
 
 

@@ -2,10 +2,10 @@
 
 import time
 
-from tests.benchmarks import workload
 from tests.benchmarks.harness import fresh_site, report
 from tests.benchmarks.whole_programs import batches
 from tests.benchmarks.wire import pump
+from tests.support import workload
 from tests.support.cluster import Cluster, pools_of
 from tests.support.processes import wait_for
 

@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from tests.benchmarks import workload
+from tests.support import workload
 from tests.support.processes import ALLOCATOR, descendants, is_running, wait_for
 
 COUNT = 16_000

@@ -4,12 +4,14 @@ import json
 import signal
 import stat
 import subprocess
+from itertools import chain
 
 import paho.mqtt.client as paho
 import pytest
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
+from tests.support import workload
 from tests.support.processes import ALLOCATOR, descendants, is_listening, is_running, need, wait_for
 from tests.support.site import ADS, arrivals
 
@@ -74,6 +76,24 @@ def test_a_batch_gets_one_array_and_a_bad_arrival_stops_no_other(any_site):
     assert [r["reason"] for r in client.heard("rejections", 2)] == ["invalid_offer", "malformed"]
     lines = "\ufeff" + "\r\n".join(map(json.dumps, good[1:]))
     assert [decision["seq"] for decision in client.ask(lines.encode())] == [2, 3, 4]
+
+
+def test_a_backlog_of_plain_arrivals_is_answered_message_by_message(site):
+    site.use_mosquitto().configure(workload.pool(1000))
+    daemon, client, lines = site.serve(), site.client(), list(workload.lines(1500))
+    assert daemon.stop() == 0
+    batches = [b"[%s]" % b",".join(lines[at : at + 150]) for at in range(300, 1500, 150)]
+    client.publish_all("allocator/ads/arrivals", [*lines[:300], b"[]", *batches, lines[700]])
+    daemon.restart()
+    answers = client.heard("decisions", 310)
+    assert [len(answer) for answer in answers[300:309]] == [0, *[150] * 8]
+    decisions = [*answers[:300], *chain.from_iterable(answers[300:309])]
+    assert decisions == [json.loads(line) for line in site.exported_decisions()]
+    assert answers[309] == decisions[700]
+    assert daemon.metric("decision_duration_seconds_count") == 1500
+    daemon.kill()
+    daemon.restart()
+    assert daemon.json("/api/pools/ads/decisions?id=r1234") == decisions[1234]
 
 
 def test_bad_messages_are_rejected_and_change_nothing(any_site):

@@ -11,7 +11,7 @@ import msgspec
 import pytest
 
 from adapters.config.load import load_config
-from adapters.daemon import mailboxes, upkeep
+from adapters.daemon import answers, ledger, mailboxes, upkeep
 from adapters.daemon.pools import AllHere
 from adapters.daemon.service import Service
 from adapters.daemon.worker import World
@@ -161,6 +161,10 @@ class Simulation:
         decisions = [entry.decoded() for entry in self.entries(Decided)]
         assert [decision.seq for decision in decisions] == [*range(1, len(decisions) + 1)]
         assert len({decision.id for decision in decisions}) == len(decisions)
+        last_seq = 0
+        for block in self.disk.blocks:
+            last_seq += sum(isinstance(entry, Decided) for entry in unseal(block))
+            assert block.last_seq == last_seq
         assert self.promised <= self.published.keys(), "an arrival was lost"
         assert {decision.id for decision in decisions} <= self.published.keys()
         finals = [entry.witness for entry in self.entries(Settled)]
@@ -190,6 +194,10 @@ class Simulation:
 @pytest.fixture
 def simulate(monkeypatch, tmp_path):
     monkeypatch.setattr(upkeep, "SNAPSHOT_EVERY_BLOCKS", 5)
+    monkeypatch.setattr(answers, "FEWEST_TOGETHER", 2)
+    monkeypatch.setattr("allocator.epoch._OFFERS_PER_CEILING", 2)
+    for module in answers, ledger:
+        monkeypatch.setattr(module, "ENTRIES_PER_BLOCK", 9)
     monkeypatch.setattr(descent, "_MOST_ROUNDS", 4)
     monkeypatch.setattr(logging.getLogger("adapters"), "level", logging.ERROR)
 
