@@ -36,8 +36,11 @@ def run_ahead(items: Iterator[T]) -> Iterator[Iterator[T]]:
             outlet.close()
             yield _received(inlet)
         finally:
-            os.kill(process, signal.SIGKILL)
-            os.waitpid(process, 0)
+            # Where SIGCHLD is ignored, the system has taken an ended process away already.
+            with contextlib.suppress(ChildProcessError, ProcessLookupError):
+                if not os.waitpid(process, os.WNOHANG)[0]:
+                    os.kill(process, signal.SIGKILL)
+                    os.waitpid(process, 0)
 
 
 def _fork(pipe: BinaryIO) -> int | None:

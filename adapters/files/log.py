@@ -21,7 +21,7 @@ from allocator.batch import Batch
 from allocator.decoding import Decoder, LoadFactory, is_control
 from allocator.errors import Rejected, quote
 from allocator.limits import MOST_NAME_BYTES, MOST_NESTING, MOST_OFFER, Limits
-from allocator.messages import Arrival, Control, Start
+from allocator.messages import Arrival, Control, PlainArrival, Start
 
 log = logging.getLogger(__name__)
 
@@ -143,17 +143,19 @@ class LogReader:
             self.line += 1
             if not line.strip():
                 continue
-            fits = len(line) <= self.file.limits.message_bytes
-            if plain := fits and self._decoder.plain_arrivals([line]):
+            if plain := self._plain([line]):
                 self._count += 1
                 yield plain[0]
             else:
                 yield from self._message(line)
 
     def _as_batch(self, lines: list[bytes]) -> Batch | None:
-        fits = max(map(len, lines)) <= self.file.limits.message_bytes
-        arrivals = fits and self._decoder.plain_arrivals(lines)
+        arrivals = self._plain(lines)
         return Batch.of(arrivals) if arrivals else None
+
+    def _plain(self, lines: list[bytes]) -> list[PlainArrival] | None:
+        fits = max(map(len, lines)) <= self.file.limits.message_bytes
+        return self._decoder.plain_arrivals(lines) if fits else None
 
     def _json_values(self) -> Iterator[Record]:
         for line, value in json_values(self.file):

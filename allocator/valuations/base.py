@@ -51,7 +51,10 @@ class Account(_Watchable, Generic[OfferT], gc=False):
         raise NotImplementedError
 
     def ceiling(self) -> tuple[float, float, float]:
-        """A slope, a floor and a cap: no gain exceeds min(cap, slope * max(0, offer - floor))."""
+        """A slope, a floor and a cap: no gain exceeds min(cap, slope * max(0, offer - floor)).
+
+        That stays true as the holdings grow, since gains only fall.
+        """
         return math.inf, 0.0, math.inf
 
     def saturation(self) -> float | None:

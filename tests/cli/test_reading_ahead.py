@@ -1,14 +1,17 @@
 """A long log is read by a second process, and nothing shows that but the speed."""
 
 import contextlib
+import functools
 import gzip
 import json
 import os
+import signal
 import subprocess
 import sys
 
 import pytest
 
+from allocator.limits import MOST_NESTING
 from tests.support import workload
 from tests.support.processes import ALLOCATOR, descendants, is_running, wait_for
 
@@ -53,6 +56,20 @@ def test_what_precedes_a_fault_in_the_file_counts(site):
     assert json.loads(result.out)["pools"]["ads"]["arrivals"] == 3000
 
 
+def test_it_works_under_a_parent_that_ignores_its_children(site):
+    site.configure(workload.pool(COUNT))
+    ignore = functools.partial(signal.signal, signal.SIGCHLD, signal.SIG_IGN)
+    report = site.replay("-", input=b"\n".join(workload.lines(100)), preexec_fn=ignore)
+    assert report["pools"]["ads"]["arrivals"] == 100
+
+
+def test_the_deepest_meta_allowed_comes_through(site):
+    site.configure(f"{workload.pool(COUNT)}[limits]\nnesting = {MOST_NESTING}\n")
+    meta = b"[" * (MOST_NESTING - 1) + b"]" * (MOST_NESTING - 1)
+    log = b'{"id":"r","offers":{"user-1":1},"meta":%s}\n' % meta
+    assert meta in site.run("replay", site.config, "-", "--decisions", "-", input=log).stdout
+
+
 @pytest.fixture
 def replaying(site):
     """A replay that waits for more input, and the id of its second process."""
@@ -66,7 +83,7 @@ def replaying(site):
 
 def test_a_readers_death_is_not_taken_for_the_logs_end(replaying):
     replay, reader = replaying
-    os.kill(reader, 9)
+    os.kill(reader, signal.SIGKILL)
     out, err = replay.communicate(timeout=60)
     assert (replay.returncode, out) == (1, b"")
     assert b"reading ahead has died" in err
