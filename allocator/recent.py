@@ -6,7 +6,8 @@ from collections import deque
 import numpy as np
 
 # A table that grows needs its old and its new self at once; in parts, that peak is small.
-_PARTS = 16
+# CPython rounds a table up to a power of two; with the default limit, this many waste least.
+_PARTS = 24
 
 
 class RecentIds:
