@@ -152,7 +152,8 @@ class Engine:
 
     def _finish(self, offers: Offers, decision: Decision, content: int) -> None:
         self.offers = offers
-        self.recent.add([decision.id], [content])
+        if not self.recent.add([decision.id], [content]):
+            raise ValueError(f"decision {decision.seq} is a second one for {quote(decision.id)}")
         length = self.roster.options.epoch.arrivals
         if length is not None and self.epoch.arrivals >= length:
             self._end_epoch(by_count=True)

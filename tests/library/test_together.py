@@ -6,7 +6,7 @@ from unittest import mock
 
 import pytest
 from msgspec.json import encode
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from allocator import Budget, Linear, Log, Rejected, TopK, snapshot
 from allocator.batch import Batch
@@ -114,3 +114,10 @@ def test_two_gains_settle_most_arrivals(valuation):
         engine = engine_of(dict.fromkeys(users, valuation))
         assert len(engine.arrive_together(Batch.of(arrivals))) == 300
     assert decide.call_count < 75
+
+
+def test_recovery_refuses_a_second_decision_for_an_id():
+    engine, arrival = engine_of({"a": Linear()}), PlainArrival("r", {"a": 1.0})
+    decision = engine.arrive(arrival)
+    with pytest.raises(ValueError, match="decision 2 is a second one for 'r'"):
+        engine.restore(arrival, arrival.offers, replace(decision, seq=2))
