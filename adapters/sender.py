@@ -18,7 +18,8 @@ from adapters.errors import Failure
 from adapters.factories import encode_json
 from adapters.tasks import first_of
 from allocator.errors import quote
-from allocator.messages import Arrival, Control
+from allocator.messages.arrivals import Arrival
+from allocator.messages.control import Control
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ import math
 
 from msgspec.structs import asdict
 
-from allocator.messages import Certificate, Price
+from allocator.messages.certificates import Certificate, Price
 from allocator.valuations.base import Valuation
 
 POLICY_KNOWS = {"greedy": "the past", "balance": "the past", "greedy_m": "the whole log"}

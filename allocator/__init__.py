@@ -1,7 +1,8 @@
 """Online resource allocation with a live certificate. Only the names listed here are public."""
 
 from allocator.errors import Rejected
-from allocator.messages import Certificate, Decision, Witness
+from allocator.messages.arrivals import Decision
+from allocator.messages.certificates import Certificate, Witness
 from allocator.offline.greedy import Selection, select
 from allocator.offline.matroids import Graphic, Partition, Uniform
 from allocator.pool import Pool

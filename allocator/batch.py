@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from allocator import packing
-from allocator.digest import extend, fingerprint
-from allocator.messages import PlainArrival
+from allocator.messages.arrivals import PlainArrival
+from allocator.messages.digest import extend, fingerprint
 from allocator.valuations.base import Floats, Offer
 
 

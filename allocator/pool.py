@@ -7,11 +7,13 @@ from typing import Any, cast
 
 from allocator.certificate.solver import solve
 from allocator.certificate.tape import Tape
-from allocator.decoding import Decoder
-from allocator.definition import Definition, Options, Policy
-from allocator.engine import Duplicate, Engine
+from allocator.engine.engine import Duplicate, Engine
 from allocator.errors import quote
-from allocator.messages import Certificate, Decision, NewEpoch, RetireUser, SetUser, Start, Witness
+from allocator.messages.arrivals import Decision
+from allocator.messages.certificates import Certificate, Witness
+from allocator.messages.control import NewEpoch, RetireUser, SetUser, Start
+from allocator.messages.decoding import Decoder
+from allocator.messages.definition import Definition, Options, Policy
 from allocator.names import canonical, check_name
 from allocator.valuations import AnyValuation
 from allocator.valuations.base import Valuation

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from allocator.definition import Policy
-from allocator.roster import Roster
+from allocator.engine.roster import Roster
+from allocator.messages.definition import Policy
 from allocator.valuations import AnyValuation
 from allocator.valuations.base import Account, Offer
 

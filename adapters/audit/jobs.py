@@ -4,7 +4,7 @@ from msgspec import Struct
 
 from adapters.config.schema import Cluster
 from adapters.factories import encode_msgpack
-from allocator.messages import Price
+from allocator.messages.certificates import Price
 from allocator.valuations import AnyValuation
 
 LENGTH_BYTES = 4

@@ -9,7 +9,7 @@ from urllib.parse import unquote, urlsplit
 from adapters.config.schema import Cluster, Mqtt
 from adapters.errors import explain
 from allocator.errors import quote
-from allocator.validation import Invalid, blaming
+from allocator.messages.validation import Invalid, blaming
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 

@@ -16,8 +16,8 @@ from adapters.files.log import LogReader
 from adapters.files.numbers import Mark
 from adapters.files.text import TextFile
 from adapters.replay.routing import Router
-from allocator.definition import Policy
-from allocator.limits import Limits
+from allocator.messages.definition import Policy
+from allocator.messages.limits import Limits
 
 
 @dataclass(frozen=True)

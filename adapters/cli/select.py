@@ -12,7 +12,7 @@ from adapters.files.output import print_json
 from adapters.logs import printable
 from allocator import Partition, Selection, Uniform
 from allocator import select as greedy
-from allocator.limits import Limits
+from allocator.messages.limits import Limits
 
 
 def select(

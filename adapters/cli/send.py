@@ -14,7 +14,8 @@ from adapters.config.load import Config, load_config
 from adapters.replay.routing import Router
 from adapters.sender import Pace, Sender
 from adapters.tasks import first_of
-from allocator.messages import Arrival, Control
+from allocator.messages.arrivals import Arrival
+from allocator.messages.control import Control
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from adapters import wording
 from adapters.errors import UsageError, explain
-from allocator.definition import Definition
+from allocator.messages.definition import Definition
 
 _STARTER = ("allocator.toml", "arrivals.jsonl")
 

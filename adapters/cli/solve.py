@@ -14,7 +14,7 @@ from adapters.errors import require_extra
 from adapters.files.output import print_json, refuse_overwriting, summary_stream, writing_decisions
 from adapters.replay.driver import Replay
 from adapters.replay.problems import Problems
-from allocator.messages import Certificate
+from allocator.messages.certificates import Certificate
 from allocator.offline.exact import exact, needs_highs
 from allocator.offline.greedy_m import greedy_m
 from allocator.offline.problem import Outcome, Pick, Problem, carry_out

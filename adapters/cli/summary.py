@@ -12,8 +12,8 @@ from adapters import wording
 from adapters.logs import printable
 from allocator.certificate.solver import appetites
 from allocator.certificate.tape import Tape
-from allocator.epoch import Epoch
-from allocator.messages import Certificate
+from allocator.engine.epoch import Epoch
+from allocator.messages.certificates import Certificate
 
 _MOST_USERS = 10
 _PRICES = (

@@ -10,7 +10,7 @@ from adapters.files.output import read_decisions, read_witnesses
 from adapters.files.text import TextFile
 from adapters.replay.driver import Replay
 from adapters.replay.verifier import Verifier
-from allocator.certificate.checker import Mismatch
+from allocator.checker import Mismatch
 
 
 def verify(

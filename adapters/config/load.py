@@ -19,10 +19,10 @@ from adapters.factories import NamedFactory
 from adapters.files.encoding import compose
 from adapters.files.text import TextFile, Unreadable
 from adapters.schedule import duration_seconds
-from allocator.definition import Definition
 from allocator.errors import quote, suggest
-from allocator.limits import Limits
-from allocator.validation import Invalid, blaming, convert
+from allocator.messages.definition import Definition
+from allocator.messages.limits import Limits
+from allocator.messages.validation import Invalid, blaming, convert
 
 _LARGEST_FILE_BYTES = 64 << 20
 _NATS_URL = re.compile(r"(nats|tls)://([\w.-]+|\[[0-9a-fA-F:]+\])(:[0-9]{1,5})?")

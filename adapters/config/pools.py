@@ -11,13 +11,13 @@ from adapters.config import schema
 from adapters.config.tables import read_catalog, read_roster
 from adapters.factories import search_beside
 from adapters.schedule import duration_seconds, time_zone
-from allocator.definition import Definition, EpochRule, Options
+from allocator.engine.roster import Roster
 from allocator.errors import quote
-from allocator.limits import Limits
-from allocator.messages import Control, RetireUser, SetOffers, SetOptions, SetUser, Start
+from allocator.messages.control import Control, RetireUser, SetOffers, SetOptions, SetUser, Start
+from allocator.messages.definition import Definition, EpochRule, Options
+from allocator.messages.limits import Limits
+from allocator.messages.validation import Invalid, blaming, join_key
 from allocator.names import canonical, check_name
-from allocator.roster import Roster
-from allocator.validation import Invalid, blaming, join_key
 from allocator.valuations import AnyValuation
 from allocator.valuations.custom import Custom
 

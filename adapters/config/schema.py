@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from allocator.definition import EpochRule, Policy
-from allocator.limits import Limits
+from allocator.messages.definition import EpochRule, Policy
+from allocator.messages.limits import Limits
 from allocator.valuations import AnyValuation
 
 Text = Annotated[str, Meta(min_length=1)]

@@ -10,12 +10,12 @@ from adapters.errors import UsageError
 from adapters.files.table import Row, Table, find_header, heading
 from adapters.files.table_logs import add_offer
 from adapters.files.text import TextFile, Unreadable
-from allocator.decoding import Decoder
+from allocator.engine.roster import Roster
 from allocator.errors import quote, suggest
-from allocator.limits import Limits
+from allocator.messages.decoding import Decoder
+from allocator.messages.limits import Limits
+from allocator.messages.validation import Invalid, convert
 from allocator.names import check_name
-from allocator.roster import Roster
-from allocator.validation import Invalid, convert
 from allocator.valuations import VALUATIONS, AnyValuation
 from allocator.valuations.base import Offers
 

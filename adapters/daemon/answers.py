@@ -16,11 +16,13 @@ from adapters.daemon.keeper import Keeper, Transaction
 from adapters.daemon.ledger import ENTRIES_PER_BLOCK
 from adapters.journal.entries import Commanded, Decided, Entry, Settled, decode_decision
 from adapters.logs import Throttled
-from allocator.decoding import Decoder
-from allocator.engine import Duplicate
+from allocator.engine.engine import Duplicate
 from allocator.errors import Rejected, quote
-from allocator.limits import Limits
-from allocator.messages import Certificate, Change, Rejection
+from allocator.messages.arrivals import Rejection
+from allocator.messages.certificates import Certificate
+from allocator.messages.control import Change
+from allocator.messages.decoding import Decoder
+from allocator.messages.limits import Limits
 
 log = logging.getLogger(__name__)
 

@@ -16,8 +16,8 @@ from adapters.journal.entries import decided_in
 from adapters.journal.protocol import scan
 from adapters.logs import Throttled
 from allocator.certificate.dual import DualBound, with_dual
-from allocator.epoch import Epoch
-from allocator.messages import Witness
+from allocator.engine.epoch import Epoch
+from allocator.messages.certificates import Witness
 
 log = logging.getLogger(__name__)
 

@@ -24,19 +24,12 @@ from adapters.journal.entries import (
 )
 from adapters.journal.protocol import Block
 from allocator.batch import Batch
-from allocator.definition import Definition
-from allocator.engine import Duplicate, Engine
-from allocator.epoch import Epoch
-from allocator.messages import (
-    Arrival,
-    Certificate,
-    Change,
-    Control,
-    Decision,
-    PlainArrival,
-    Start,
-    Witness,
-)
+from allocator.engine.engine import Duplicate, Engine
+from allocator.engine.epoch import Epoch
+from allocator.messages.arrivals import Arrival, Decision, PlainArrival
+from allocator.messages.certificates import Certificate, Witness
+from allocator.messages.control import Change, Control, Start
+from allocator.messages.definition import Definition
 from allocator.valuations import AnyValuation
 
 # Finding one old decision decodes its whole block, so blocks stay small.

@@ -15,8 +15,8 @@ from adapters.daemon.ledger import Books, Ledger
 from adapters.factories import encode_msgpack, from_name
 from adapters.journal.entries import unseal
 from adapters.journal.protocol import Journal, JournalError, scan
-from allocator import snapshot
-from allocator.messages import Price
+from allocator.engine import snapshot
+from allocator.messages.certificates import Price
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

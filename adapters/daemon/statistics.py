@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 
 from msgspec import Struct
 
-from allocator.messages import Bounds, Certificate, Decision, Rejection
+from allocator.messages.arrivals import Decision, Rejection
+from allocator.messages.certificates import Bounds, Certificate
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)
 _DISCRIMINANTS = (1.0, 1.01, 1.05, 1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0)

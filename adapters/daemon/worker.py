@@ -36,8 +36,9 @@ from adapters.journal.protocol import MOVING_NOTE, Journal, JournalError, scan
 from adapters.logs import Throttled
 from adapters.schedule import Schedule
 from adapters.tasks import first_of
-from allocator.decoding import Decoder
-from allocator.messages import Certificate, NewEpoch, Witness
+from allocator.messages.certificates import Certificate, Witness
+from allocator.messages.control import NewEpoch
+from allocator.messages.decoding import Decoder
 
 log = logging.getLogger(__name__)
 

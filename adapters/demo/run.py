@@ -22,7 +22,7 @@ from adapters.demo import scenarios
 from adapters.sender import Pace, Sender
 from adapters.tasks import first_of
 from adapters.wording import amount
-from allocator.messages import Certificate
+from allocator.messages.certificates import Certificate
 
 _SETTLE_SECONDS = 5.0
 

@@ -6,7 +6,7 @@ import random
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from allocator.messages import Arrival
+from allocator.messages.arrivals import Arrival
 from allocator.valuations.base import Offers
 
 RATE_PER_SECOND = 300

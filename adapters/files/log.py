@@ -18,10 +18,11 @@ from adapters.files.table import Table, find_header, heading, tidy
 from adapters.files.table_logs import Fields, header_score, table_records
 from adapters.files.text import LONGEST_LINE_IN_MESSAGES, Progress, TextFile, Unreadable
 from allocator.batch import Batch
-from allocator.decoding import Decoder, LoadFactory, is_control
 from allocator.errors import Rejected, quote
-from allocator.limits import MOST_NAME_BYTES, MOST_NESTING, MOST_OFFER, Limits
-from allocator.messages import Arrival, Control, PlainArrival, Start
+from allocator.messages.arrivals import Arrival, PlainArrival
+from allocator.messages.control import Control, Start
+from allocator.messages.decoding import Decoder, LoadFactory, is_control
+from allocator.messages.limits import MOST_NAME_BYTES, MOST_NESTING, MOST_OFFER, Limits
 
 log = logging.getLogger(__name__)
 

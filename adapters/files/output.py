@@ -16,7 +16,8 @@ from adapters.files.encoding import compose
 from adapters.files.json_values import json_values
 from adapters.files.table import Table, find_header, heading
 from adapters.files.text import TextFile, Unreadable
-from allocator.messages import Decision, Witness
+from allocator.messages.arrivals import Decision
+from allocator.messages.certificates import Witness
 
 _COLUMNS = Decision.__struct_fields__
 _NUMBER_COLUMNS = ("epoch", "seq", "gain", "runner_up_gain", "discriminant")

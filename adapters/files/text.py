@@ -11,7 +11,7 @@ from typing import Self, cast
 
 from adapters.errors import UsageError, explain
 from adapters.files.encoding import compose, to_utf8
-from allocator.limits import Limits
+from allocator.messages.limits import Limits
 
 _CHUNK_BYTES = 1 << 16
 _HEAD_LINES = 50

@@ -9,8 +9,10 @@ from msgspec import Raw, Struct
 
 from adapters.factories import encode_json, from_name
 from adapters.journal.protocol import Block, JournalError
-from allocator.definition import Definition
-from allocator.messages import Arrival, Change, Control, Decision, Start, Witness
+from allocator.messages.arrivals import Arrival, Decision
+from allocator.messages.certificates import Witness
+from allocator.messages.control import Change, Control, Start
+from allocator.messages.definition import Definition
 from allocator.valuations.base import Offers
 
 FORMAT_VERSION = 1

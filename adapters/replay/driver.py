@@ -9,11 +9,12 @@ from msgspec.structs import replace
 from adapters.config.load import Config
 from adapters.replay.routing import Router
 from allocator.batch import Batch
-from allocator.definition import Definition, Options, Policy
-from allocator.engine import Duplicate, Engine
-from allocator.epoch import Epoch
+from allocator.engine.engine import Duplicate, Engine
+from allocator.engine.epoch import Epoch
 from allocator.errors import Rejected
-from allocator.messages import Arrival, Control, Decision, SetOptions, Start
+from allocator.messages.arrivals import Arrival, Decision
+from allocator.messages.control import Control, SetOptions, Start
+from allocator.messages.definition import Definition, Options, Policy
 from allocator.valuations.base import Offers
 
 log = logging.getLogger(__name__)

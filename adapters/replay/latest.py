@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from allocator.epoch import Epoch
+from allocator.engine.epoch import Epoch
 
 T = TypeVar("T")
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from adapters.replay.latest import Latest
-from allocator.epoch import Epoch
-from allocator.messages import Decision
+from allocator.engine.epoch import Epoch
+from allocator.messages.arrivals import Decision
 from allocator.offline.problem import Problem
 from allocator.valuations.base import Offers
 

@@ -6,8 +6,8 @@ from adapters.replay.latest import Latest
 from allocator.batch import Batch
 from allocator.certificate.solver import solve
 from allocator.certificate.tape import Tape
-from allocator.epoch import Epoch
-from allocator.messages import Decision
+from allocator.engine.epoch import Epoch
+from allocator.messages.arrivals import Decision
 from allocator.valuations.base import Offers
 
 

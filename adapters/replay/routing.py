@@ -7,7 +7,8 @@ from adapters.config.load import Config
 from adapters.files.log import LogReader
 from allocator.batch import Batch
 from allocator.errors import Rejected, quote, suggest
-from allocator.messages import Arrival, Control
+from allocator.messages.arrivals import Arrival
+from allocator.messages.control import Control
 
 log = logging.getLogger(__name__)
 

@@ -3,10 +3,11 @@
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterator
 
-from allocator.certificate.checker import Mismatch, WitnessChecker, check_decision
-from allocator.epoch import Epoch
+from allocator.checker import Mismatch, WitnessChecker, check_decision
+from allocator.engine.epoch import Epoch
 from allocator.errors import quote
-from allocator.messages import Certificate, Decision, Witness
+from allocator.messages.arrivals import Decision
+from allocator.messages.certificates import Certificate, Witness
 from allocator.valuations.base import Offers
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from adapters import wording
-from allocator.messages import Bounds
+from allocator.messages.certificates import Bounds
 from allocator.offline.comparison import Comparison
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.

@@ -21,7 +21,7 @@ from adapters.daemon.service import Service
 from adapters.daemon.statistics import Histogram, Statistics
 from adapters.daemon.worker import Worker
 from adapters.version import version
-from allocator.messages import Certificate
+from allocator.messages.certificates import Certificate
 
 # Listed from the start, so that the first of each shows as an increase.
 _REASONS = ("malformed", "invalid_offer", "unknown_user", "conflict", "too_large", "retained")

@@ -13,8 +13,8 @@ from adapters import wording
 from adapters.daemon.service import Service
 from adapters.daemon.worker import Worker
 from adapters.version import version
-from allocator.epoch import Epoch
-from allocator.messages import Price
+from allocator.engine.epoch import Epoch
+from allocator.messages.certificates import Price
 
 _MOST_USERS = 15
 

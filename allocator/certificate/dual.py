@@ -15,7 +15,7 @@ from msgspec.structs import astuple, replace
 from allocator.batch import Batch
 from allocator.certificate.table import Columns, Indices, Table
 from allocator.errors import Rejected, quote
-from allocator.messages import Certificate, Price
+from allocator.messages.certificates import Certificate, Price
 from allocator.valuations.base import Account, Floats, Offer, Offers, TopicValuation, Valuation
 
 _BUFFERED_ARRIVALS = 256

@@ -10,10 +10,11 @@ from typing import Any
 
 from msgspec import Struct, field
 
-from allocator.messages import Binding, Bounds, Decision
+from allocator.messages.arrivals import Decision
+from allocator.messages.certificates import Binding, Bounds
 from allocator.structs import often_written
-from allocator.summation import Sum
 from allocator.valuations.base import Account
+from allocator.valuations.summation import Sum
 
 # So many gains are added plainly before the slower, exact sum takes them.
 _PLAIN_TERMS = 16

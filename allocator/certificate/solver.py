@@ -10,7 +10,7 @@ from allocator.certificate.descent import Descent
 from allocator.certificate.dual import CustomPrices, by_column, intercepts, shares
 from allocator.certificate.table import Table, concatenate, starts
 from allocator.certificate.tape import Tape
-from allocator.messages import Price
+from allocator.messages.certificates import Price
 from allocator.valuations.base import Floats
 
 SAMPLE_ENTRIES = 100_000

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from allocator.certificate.dual import with_dual
 from allocator.certificate.solver import solve
 from allocator.certificate.tape import Tape
-from allocator.messages import Certificate
+from allocator.messages.certificates import Certificate
 from allocator.offline.problem import Outcome, Problem, run_online
 
 _HISTORY_POINTS = 24

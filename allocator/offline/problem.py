@@ -6,11 +6,12 @@ from typing import Any
 
 from allocator.certificate.solver import Solution, solve
 from allocator.certificate.tape import Tape
-from allocator.definition import Definition, Options, Policy
-from allocator.epoch import Epoch
-from allocator.messages import Decision, Start
+from allocator.engine.epoch import Epoch
+from allocator.engine.roster import Roster
+from allocator.messages.arrivals import Decision
+from allocator.messages.control import Start
+from allocator.messages.definition import Definition, Options, Policy
 from allocator.policy import top_two
-from allocator.roster import Roster
 from allocator.valuations import AnyValuation
 from allocator.valuations.base import Offers
 

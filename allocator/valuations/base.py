@@ -9,7 +9,12 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from allocator.limits import LARGEST_NUMBER, LARGEST_WEIGHT, SMALLEST_NUMBER, SMALLEST_WEIGHT
+from allocator.messages.limits import (
+    LARGEST_NUMBER,
+    LARGEST_WEIGHT,
+    SMALLEST_NUMBER,
+    SMALLEST_WEIGHT,
+)
 from allocator.names import canonical
 
 Topics: TypeAlias = dict[str, float]

@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self, runtime_checkable
 import msgspec
 
 from allocator.errors import Rejected, quote
-from allocator.limits import LARGEST_NUMBER
+from allocator.messages.limits import LARGEST_NUMBER
 from allocator.valuations.base import Account, Offer, Valuation, require_number
 
 # Two values of a plain function may differ by this much, relatively, through rounding alone.

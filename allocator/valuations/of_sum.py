@@ -4,8 +4,8 @@ import math
 
 from msgspec import field
 
-from allocator.summation import Sum
 from allocator.valuations.base import Account
+from allocator.valuations.summation import Sum
 
 # Every offer is seen, so these many are added plainly before the slower, exact sum takes them.
 _PLAIN_TERMS = 8

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from msgspec import Struct, field
 
-from allocator.summation import Sum
 from allocator.valuations.base import Account, Floats, Majorant, Topics, TopicValuation
+from allocator.valuations.summation import Sum
 
 
 class _Seen(Struct, array_like=True, gc=False):

@@ -20,11 +20,11 @@ from allocator import (
     Waterfilling,
     screening,
 )
-from allocator.decoding import Decoder
-from allocator.definition import Definition
-from allocator.engine import Engine
-from allocator.limits import Limits
-from allocator.messages import Start
+from allocator.engine.engine import Engine
+from allocator.messages.control import Start
+from allocator.messages.decoding import Decoder
+from allocator.messages.definition import Definition
+from allocator.messages.limits import Limits
 from tests.benchmarks.harness import report
 from tests.support.definitions import RootOfTotal
 
@@ -111,7 +111,7 @@ def history():
 
 def width():
     def wide_from(offers):
-        return mock.patch("allocator.epoch.WIDE_FROM_OFFERS", offers)
+        return mock.patch("allocator.engine.epoch.WIDE_FROM_OFFERS", offers)
 
     def costs(stream):
         """Microseconds for the choice alone, and for the whole arrival."""

@@ -14,9 +14,9 @@ from allocator import epoch
 from allocator.batch import Batch
 from allocator.certificate.running import RunningBounds
 from allocator.certificate.tape import Tape
-from allocator.decoding import Decoder
-from allocator.engine import Engine
-from allocator.recent import RecentIds
+from allocator.engine.engine import Engine
+from allocator.engine.recent import RecentIds
+from allocator.messages.decoding import Decoder
 from tests.benchmarks.harness import fresh_site, report
 from tests.support import workload
 

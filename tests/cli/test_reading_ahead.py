@@ -11,7 +11,7 @@ import sys
 
 import pytest
 
-from allocator.limits import MOST_NESTING
+from allocator.messages.limits import MOST_NESTING
 from tests.support import workload
 from tests.support.processes import ALLOCATOR, descendants, is_running, wait_for
 

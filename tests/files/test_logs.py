@@ -13,7 +13,7 @@ from adapters.files.log import LogReader
 from adapters.files.numbers import Numbers
 from adapters.files.text import TextFile
 from allocator.errors import Rejected
-from allocator.limits import Limits
+from allocator.messages.limits import Limits
 
 EXPECTED = [
     ("r1", {"René": 0.7, "Acme, Inc.": 1234.5}),

@@ -7,12 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from allocator import Linear, Reach, Rejected
-from allocator.decoding import Decoder
-from allocator.definition import Definition, Options
-from allocator.digest import fingerprint
-from allocator.engine import Duplicate, Engine
-from allocator.limits import Limits
-from allocator.messages import Start
+from allocator.engine.engine import Duplicate, Engine
+from allocator.messages.control import Start
+from allocator.messages.decoding import Decoder
+from allocator.messages.definition import Definition, Options
+from allocator.messages.digest import fingerprint
+from allocator.messages.limits import Limits
 
 decoder = Decoder(Limits())
 seeded = settings(derandomize=True, deadline=None, max_examples=300, database=None)

@@ -6,8 +6,8 @@ import random
 import pytest
 
 from allocator import Budget, Linear, Log, Pool, Power, Reach, TopK, Waterfilling
-from allocator.summation import Sum
 from allocator.valuations import waterfilling
+from allocator.valuations.summation import Sum
 from tests.support import definitions
 
 

@@ -23,7 +23,7 @@ def test_the_same_bytes_on_either_path(monkeypatch, kind, scale):
             arrivals.append({u: instances.offer(rng, users[u], scale, seed < 2) for u in offered})
         runs = []
         for wide_from in 5, 1000:
-            monkeypatch.setattr("allocator.epoch.WIDE_FROM_OFFERS", wide_from)
+            monkeypatch.setattr("allocator.engine.epoch.WIDE_FROM_OFFERS", wide_from)
             pool = Pool(users)
             runs.append(msgspec.json.encode([*map(pool.allocate, arrivals), pool.certificate()]))
         assert runs[0] == runs[1]
@@ -44,7 +44,7 @@ def test_most_offers_are_ruled_out(monkeypatch, kind):
 
 
 def test_names_that_read_alike_when_joined_are_told_apart(monkeypatch):
-    monkeypatch.setattr("allocator.epoch.WIDE_FROM_OFFERS", 2)
+    monkeypatch.setattr("allocator.engine.epoch.WIDE_FROM_OFFERS", 2)
     pool = Pool(default=Linear())
     for users in ["a", "b", "c"], ["a\0b", "c"], ["a", "b\0c"], ["a", "b", "c"]:
         assert pool.allocate(dict.fromkeys(users, 1) | {users[0]: 2}).user == users[0]

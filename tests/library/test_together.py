@@ -10,12 +10,13 @@ from msgspec.structs import asdict, replace
 
 from allocator import Budget, Linear, Log, Rejected, TopK, snapshot
 from allocator.batch import Batch
-from allocator.decoding import Decoder
-from allocator.definition import Definition, EpochRule, Options
-from allocator.engine import Engine
-from allocator.epoch import Epoch
-from allocator.limits import Limits
-from allocator.messages import PlainArrival, RetireUser, Start
+from allocator.engine.engine import Engine
+from allocator.engine.epoch import Epoch
+from allocator.messages.arrivals import PlainArrival
+from allocator.messages.control import RetireUser, Start
+from allocator.messages.decoding import Decoder
+from allocator.messages.definition import Definition, EpochRule, Options
+from allocator.messages.limits import Limits
 from tests.support import instances
 
 KINDS = ["linear", "budget", "top_k", "log", "power", "waterfilling"]

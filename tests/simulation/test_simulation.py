@@ -19,8 +19,8 @@ from adapters.journal.entries import Checkpoint, Commanded, Decided, Settled, un
 from adapters.journal.protocol import JournalError
 from adapters.tasks import first_of
 from allocator.certificate import descent
-from allocator.certificate.checker import WitnessChecker
-from allocator.engine import Engine
+from allocator.checker import WitnessChecker
+from allocator.engine.engine import Engine
 from tests.simulation.world import Auditor, Clock, Disk, Life, SimulatedBroker, Store
 from tests.support.site import ADS, arrivals
 
@@ -195,7 +195,7 @@ class Simulation:
 def simulate(monkeypatch, tmp_path):
     monkeypatch.setattr(upkeep, "SNAPSHOT_EVERY_BLOCKS", 5)
     monkeypatch.setattr(answers, "FEWEST_TOGETHER", 2)
-    monkeypatch.setattr("allocator.epoch._OFFERS_PER_CEILING", 2)
+    monkeypatch.setattr("allocator.engine.epoch._OFFERS_PER_CEILING", 2)
     for module in answers, ledger:
         monkeypatch.setattr(module, "ENTRIES_PER_BLOCK", 9)
     monkeypatch.setattr(descent, "_MOST_ROUNDS", 4)

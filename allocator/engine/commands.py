@@ -1,10 +1,10 @@
 """What each control message does to a roster, and the words that tell its sender."""
 
-from allocator.definition import Policy
+from allocator.engine.roster import Roster
 from allocator.errors import quote
-from allocator.messages import RetireUser, SetOffers, SetOptions, SetUser
+from allocator.messages.control import RetireUser, SetOffers, SetOptions, SetUser
+from allocator.messages.definition import Policy
 from allocator.names import canonical
-from allocator.roster import Roster
 
 
 def set_user(roster: Roster, command: SetUser, epoch: int) -> tuple[bool, str]:

@@ -1,6 +1,6 @@
 """The AsyncAPI document and the JSON Schemas, from the msgspec types.
 
-`python -m adapters.bus.specification docs` writes them.
+`python -m adapters.specification.asyncapi docs` writes them.
 """
 
 import json
@@ -11,7 +11,9 @@ from typing import Any
 import msgspec
 
 from adapters.version import version
-from allocator import messages
+from allocator.messages.arrivals import Decision, Rejection
+from allocator.messages.certificates import Certificate, Witness
+from allocator.messages.control import Change, NewEpoch, RetireUser, SetOffers, SetUser
 
 Json = dict[str, Any]
 _Amount = float | str | None
@@ -26,15 +28,15 @@ class Arrival(msgspec.Struct):
     meta: Any = None
 
 
-_COMMANDS = messages.SetUser, messages.RetireUser, messages.SetOffers, messages.NewEpoch
+_COMMANDS = SetUser, RetireUser, SetOffers, NewEpoch
 _PAYLOADS: dict[str, Any] = {
     "arrival": Arrival | list[Arrival],
-    "control": messages.SetUser | messages.RetireUser | messages.SetOffers | messages.NewEpoch,
-    "decision": messages.Decision | list[messages.Decision],
-    "change": messages.Change,
-    "rejection": messages.Rejection,
-    "certificate": messages.Certificate,
-    "witness": messages.Witness,
+    "control": SetUser | RetireUser | SetOffers | NewEpoch,
+    "decision": Decision | list[Decision],
+    "change": Change,
+    "rejection": Rejection,
+    "certificate": Certificate,
+    "witness": Witness,
 }
 # Each topic under the pool, its payload, whether the daemon receives it, and what it is for.
 _TOPICS = (

@@ -4,15 +4,16 @@ import math
 from itertools import count
 from typing import Any
 
-from allocator import digest
 from allocator.batch import Batch
 from allocator.certificate.dual import DualBound, with_dual
 from allocator.certificate.running import RunningBounds
-from allocator.definition import Policy
+from allocator.engine.roster import Roster
 from allocator.errors import Rejected
-from allocator.messages import Bounds, Certificate, Decision, Price, Witness
+from allocator.messages import digest
+from allocator.messages.arrivals import Decision
+from allocator.messages.certificates import Bounds, Certificate, Price, Witness
+from allocator.messages.definition import Policy
 from allocator.policy import top_two
-from allocator.roster import Roster
 from allocator.screening import WIDE_FROM_OFFERS, Forecast, Screen, foretell
 from allocator.seats import Seats
 from allocator.valuations.base import Offers

@@ -4,7 +4,7 @@ from typing import Literal, TypeAlias
 
 from msgspec import Struct
 
-from allocator.limits import Count, Limits
+from allocator.messages.limits import Count, Limits
 from allocator.valuations import AnyValuation
 from allocator.valuations.base import Offers
 

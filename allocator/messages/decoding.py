@@ -9,10 +9,11 @@ from typing import Any, TypeAlias, get_args
 import msgspec
 
 from allocator.errors import Rejected, quote, suggest
-from allocator.limits import LARGEST_NUMBER, SMALLEST_NUMBER, Limits
-from allocator.messages import Arrival, Control, PlainArrival, Start
+from allocator.messages.arrivals import Arrival, PlainArrival
+from allocator.messages.control import Control, Start
+from allocator.messages.limits import LARGEST_NUMBER, SMALLEST_NUMBER, Limits
+from allocator.messages.validation import Invalid, convert
 from allocator.names import canonical, check_name
-from allocator.validation import Invalid, convert
 from allocator.valuations.base import Offer, Offers
 
 # Turns the name of a custom valuation's factory into code, or raises ValueError.

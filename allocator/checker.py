@@ -10,9 +10,10 @@ from typing import Any
 from msgspec.structs import asdict
 
 from allocator.certificate.dual import DualBound, with_dual
-from allocator.epoch import Epoch
+from allocator.engine.epoch import Epoch
 from allocator.errors import quote
-from allocator.messages import Certificate, Decision, Witness
+from allocator.messages.arrivals import Decision
+from allocator.messages.certificates import Certificate, Witness
 from allocator.names import canonical
 from allocator.valuations.base import Offers
 

@@ -1,8 +1,9 @@
 """Who is in a pool, and which offers an arrival really makes to them."""
 
-from allocator.definition import Definition, Options
 from allocator.errors import Rejected, quote, suggest
-from allocator.messages import Arrival, PlainArrival, Start
+from allocator.messages.arrivals import Arrival, PlainArrival
+from allocator.messages.control import Start
+from allocator.messages.definition import Definition, Options
 from allocator.names import canonical, check_name
 from allocator.valuations import AnyValuation
 from allocator.valuations.base import Offer, Offers

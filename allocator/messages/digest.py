@@ -4,7 +4,7 @@ import zlib
 
 import msgspec
 
-from allocator.messages import Arrival
+from allocator.messages.arrivals import Arrival
 
 _PRIME = 2**61 - 1
 _BASE = 1_000_003

@@ -4,11 +4,12 @@ from msgspec import Struct
 
 from allocator.certificate.dual import DualBound
 from allocator.certificate.running import RunningBounds
-from allocator.definition import Policy
-from allocator.engine import Engine
-from allocator.epoch import Epoch
-from allocator.messages import Change, Price, Start
-from allocator.recent import RecentIds
+from allocator.engine.engine import Engine
+from allocator.engine.epoch import Epoch
+from allocator.engine.recent import RecentIds
+from allocator.messages.certificates import Price
+from allocator.messages.control import Change, Start
+from allocator.messages.definition import Policy
 from allocator.valuations import AnyValuation
 
 

@@ -14,16 +14,16 @@ from collections import OrderedDict
 import msgspec
 from msgspec import Struct
 
-from allocator import commands
 from allocator.batch import Batch
-from allocator.digest import fingerprint
-from allocator.epoch import Epoch
+from allocator.engine import commands
+from allocator.engine.epoch import Epoch
+from allocator.engine.recent import RecentIds
+from allocator.engine.roster import Roster
 from allocator.errors import Rejected, quote
-from allocator.messages import (
-    Arrival,
+from allocator.messages.arrivals import Arrival, Decision
+from allocator.messages.control import (
     Change,
     Control,
-    Decision,
     NewEpoch,
     RetireUser,
     SetOffers,
@@ -31,8 +31,7 @@ from allocator.messages import (
     SetUser,
     Start,
 )
-from allocator.recent import RecentIds
-from allocator.roster import Roster
+from allocator.messages.digest import fingerprint
 from allocator.valuations.base import Offers
 
 

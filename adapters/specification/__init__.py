@@ -1,0 +1,1 @@
+"""The machine-readable descriptions of the topics and routes."""

@@ -1,0 +1,1 @@
+"""The one state machine, and the parts that hold its state."""
