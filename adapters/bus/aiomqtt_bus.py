@@ -1,6 +1,6 @@
 """The bus on aiomqtt. This is the only file that reaches past it, to the paho client inside.
 
-aiomqtt connects, subscribes and keeps alive. For the rest its own paths will not do: it
+aiomqtt connects, subscribes and keeps alive. The rest is done here, because aiomqtt
 acknowledges on receipt, discards when its queue is full, and counts a refused publication as sent.
 """
 
@@ -23,20 +23,24 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from adapters.bus.address import Broker
 from adapters.bus.link import (
-    GOODBYE_SECONDS,
+    DISCONNECT_SECONDS,
     NEVER_EXPIRES,
     WINDOW,
+    Confirmation,
     Link,
-    Parcel,
-    UnsupportedProtocol,
-    check_granted,
     connect_seconds,
 )
-from adapters.bus.protocol import BusError, Delivery, Publication, Refused, Session
+from adapters.bus.protocol import BusError, Connack, Delivery, Publication, Session
+from adapters.bus.reasons import (
+    INVALID_PACKET,
+    check_granted,
+    connection_refusal,
+    describe,
+    disconnect_reason,
+)
 from adapters.tasks import cancel
 
 _PACKETS_PER_TURN = 256
-_UNSUPPORTED_PROTOCOL = 0x84
 
 # Every failure is reported once, by whoever reconnects.
 _silent = logging.getLogger("aiomqtt.silent")
@@ -48,18 +52,18 @@ class _Connection(Link):
         super().__init__(broker)
         self._loop = asyncio.get_running_loop()
         self._client = _make_client(broker, session, version_5)
-        self._sent: dict[int, tuple[Publication, Parcel]] = {}
+        self._sent: dict[int, tuple[Publication, Confirmation]] = {}
         self._paused = False
-        self.will_stands = session.will is not None
+        self.will_is_due = session.will is not None
         self._paho = inner = self._client._client
         inner.manual_ack_set(True)
         inner.disable_logger()
         inner.on_message, inner.on_publish = self._on_message, self._on_publish
         inner.on_connect, inner.on_disconnect = self._on_connect, self._on_disconnect
         self._client._disconnected.add_done_callback(self._on_end)
-        dial = functools.partial(self._dial, self._client._client_connect)
-        self._client._client_connect = dial  # type: ignore[method-assign]
-        self._dialling = False
+        connect = functools.partial(self._connect_socket, self._client._client_connect)
+        self._client._client_connect = connect  # type: ignore[method-assign]
+        self._connecting = False
 
     async def open(self) -> None:
         opening = asyncio.ensure_future(self._client.__aenter__())
@@ -84,19 +88,20 @@ class _Connection(Link):
                 self._loop.add_reader(connection.fileno(), self._read)
 
     async def close(self) -> None:
-        """A session with a will just hangs up, since a polite goodbye would cancel the will."""
+        """A session with a will only closes its socket, since DISCONNECT would cancel the will."""
         try:
-            if not self.failure.done() and not self.will_stands:
+            if not self.failure.done() and not self.will_is_due:
                 with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
-                    async with asyncio.timeout(GOODBYE_SECONDS):
+                    async with asyncio.timeout(DISCONNECT_SECONDS):
                         await self._client.__aexit__(None, None, None)
         finally:
             self._abandon()
 
     async def subscribe(self, topics: Sequence[str]) -> None:
+        self.check_wildcards(topics)
         try:
             filters = [(topic, 1) for topic in topics]
-            codes = await self.patiently(self._client.subscribe(filters, timeout=math.inf))
+            codes = await self.unless_silent(self._client.subscribe(filters, timeout=math.inf))
         except aiomqtt.MqttError as error:
             raise BusError(f"cannot subscribe: {error}") from None
         check_granted(topics, [getattr(code, "value", code) for code in codes])
@@ -107,7 +112,7 @@ class _Connection(Link):
             self._loop.add_reader(connection.fileno(), self._read)
             self._loop.call_soon(self._read)  # TLS may hold bytes that the socket no longer shows.
 
-    def send(self, publication: Publication, parcel: Parcel) -> None:
+    def send(self, publication: Publication, confirmation: Confirmation) -> None:
         properties = None
         if publication.correlation is not None:
             properties = Properties(PacketTypes.PUBLISH)
@@ -116,20 +121,20 @@ class _Connection(Link):
         info = self._paho.publish(topic, payload, 1, retain, properties)
         if info.rc:
             self.fail(BusError(f"cannot publish: {paho.error_string(info.rc)}"))
-        self._sent[info.mid] = publication, parcel
+        self._sent[info.mid] = publication, confirmation
 
-    def _dial(self, connect: Callable[[], None]) -> None:
-        """In a thread, which cannot be cancelled: what it opens too late is closed after it."""
-        self._dialling = True
+    def _connect_socket(self, connect: Callable[[], None]) -> None:
+        """Runs in a thread, which cannot be cancelled, so a late socket is closed afterwards."""
+        self._connecting = True
         try:
             connect()
         finally:
-            self._dialling = False
+            self._connecting = False
             with contextlib.suppress(RuntimeError):  # The loop is gone, and the process follows.
                 self._loop.call_soon_threadsafe(self._hang_up_if_failed)
 
     def _read(self) -> None:
-        """Many packets a turn, where aiomqtt reads one: what is waiting makes one commit."""
+        """Read many packets where aiomqtt reads one, so that a backlog shares one commit."""
         try:
             for _ in range(_PACKETS_PER_TURN):
                 packets = self.packets
@@ -159,22 +164,24 @@ class _Connection(Link):
     def _on_publish(
         self, _: paho.Client, __: Any, packet_id: int, code: ReasonCode, ___: Any
     ) -> None:
-        self.answered(*self._sent.pop(packet_id), str(code) if code.is_failure else None)
+        self.answered(*self._sent.pop(packet_id), describe(code.value) if code.is_failure else None)
 
     def _on_connect(self, *arguments: Any) -> None:
-        code, properties = arguments[3:]
+        flags, code, properties = arguments[2:]
         if code.is_failure:
-            kind = UnsupportedProtocol if code.value == _UNSUPPORTED_PROTOCOL else Refused
-            self.fail(kind(f"the broker refused the login: {code}"))
-        elif properties is not None:
-            names = "ReceiveMaximum", "MaximumPacketSize"
-            self.respect(*(getattr(properties, name, None) for name in names))
+            self.fail(connection_refusal(code.value))
+        else:
+            self.honour(_read_connack(flags.session_present, properties))
         self._client._on_connect(*arguments)
 
     def _on_disconnect(self, *arguments: Any) -> None:
-        reason = str(arguments[3])
-        known = "" if reason == "Unspecified error" else f": {reason}"
-        self.fail(BusError(f"the connection ended{known}"))
+        flags, code = arguments[2:4]
+        if flags.is_disconnect_packet_from_server or not disconnect_reason(code.value):
+            self.hung_up(disconnect_reason(code.value))
+        elif code == "Protocol error":
+            self.hung_up(INVALID_PACKET)
+        else:  # paho itself gave up, as after an unanswered ping.
+            self.fail(BusError(f"the connection ended: {code}"))
         self._client._on_disconnect(*arguments)
 
     def _on_end(self, ended: asyncio.Future[None]) -> None:
@@ -186,13 +193,26 @@ class _Connection(Link):
         self._hang_up_if_failed()
 
     def _hang_up_if_failed(self) -> None:
-        if self.failure.done() and not self._dialling and (connection := self._paho.socket()):
+        if self.failure.done() and not self._connecting and (connection := self._paho.socket()):
             # aiomqtt registers its writer a turn late, so that turn must come before the close.
             self._paho.on_socket_register_write = lambda *_: None
             self._loop.remove_reader(connection.fileno())
             self._loop.call_soon(self._paho._sock_close)
             if self._client._misc_task:
                 self._client._misc_task.cancel()
+
+
+def _read_connack(session_present: bool, properties: Properties | None) -> Connack:
+    return Connack(
+        session_present=session_present,
+        session_expiry_seconds=getattr(properties, "SessionExpiryInterval", None),
+        assigned_client_id=getattr(properties, "AssignedClientIdentifier", None),
+        receive_maximum=getattr(properties, "ReceiveMaximum", None),
+        max_packet_bytes=getattr(properties, "MaximumPacketSize", None),
+        max_qos=getattr(properties, "MaximumQoS", 2),
+        retain_available=bool(getattr(properties, "RetainAvailable", True)),
+        wildcards_available=bool(getattr(properties, "WildcardSubscriptionAvailable", True)),
+    )
 
 
 def _make_client(broker: Broker, session: Session, version_5: bool) -> aiomqtt.Client:

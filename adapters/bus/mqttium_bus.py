@@ -14,19 +14,24 @@ from mqttium.codec import properties as property_codec
 
 from adapters.bus.address import Broker
 from adapters.bus.link import (
-    GOODBYE_SECONDS,
+    DISCONNECT_SECONDS,
     NEVER_EXPIRES,
     WINDOW,
+    Confirmation,
     Link,
-    Parcel,
-    UnsupportedProtocol,
-    check_granted,
     connect_seconds,
 )
-from adapters.bus.protocol import BusError, Delivery, Publication, Refused, Session
+from adapters.bus.protocol import BusError, Connack, Delivery, HungUp, Publication, Session
+from adapters.bus.reasons import (
+    INVALID_PACKET,
+    UnsupportedProtocol,
+    check_granted,
+    connection_refusal,
+    describe,
+    disconnect_reason,
+)
 from adapters.tasks import cancel, cancellably, first_of
 
-_UNSUPPORTED_PROTOCOL = (0x01, 0x84)
 _LARGEST_PACKET_BYTES = 268_435_455
 _ERRORS = (mqttium.MQTTError, OSError, ValueError)
 
@@ -40,10 +45,9 @@ class _Connection(Link):
         super().__init__(broker)
         self._client = client
         self._room = asyncio.Event()
-        self._sent: deque[tuple[PublishReceipt, Publication, Parcel]] = deque()
+        self._sent: deque[tuple[PublishReceipt, Publication, Confirmation]] = deque()
         self._unacknowledged: deque[Message] = deque()
         self._due = asyncio.Event()
-        self.respect(client.negotiated.receive_maximum, client.negotiated.maximum_packet_size)
 
     async def run(self) -> None:
         try:
@@ -54,13 +58,19 @@ class _Connection(Link):
             self.on_end(None)
 
     def on_end(self, error: BaseException | None) -> None:
-        taken_over = getattr(error, "reason_code", None) == 0x8E
-        cause = ": Session taken over" if taken_over else f": {error}" if error else ""
-        self.fail(BusError(f"the connection ended{cause}"))
+        if isinstance(error, mqttium.BrokerDisconnectError):
+            self.hung_up(disconnect_reason(error.reason_code))
+        elif isinstance(error, mqttium.MalformedPacketError | mqttium.ProtocolError):
+            self.hung_up(INVALID_PACKET)
+        elif error is None or _is_hang_up(error):
+            self.hung_up()
+        else:
+            self.fail(BusError(f"the connection ended: {error}"))
 
     async def subscribe(self, topics: Sequence[str]) -> None:
+        self.check_wildcards(topics)
         try:
-            result = await self.patiently(self._client.subscribe(topics, qos=1, timeout=1e9))
+            result = await self.unless_silent(self._client.subscribe(topics, qos=1, timeout=1e9))
         except mqttium.SubscribeError as error:
             result = error.result
         except _ERRORS as error:
@@ -72,7 +82,7 @@ class _Connection(Link):
         # Messages prove the broker alive, and the answer to a ping may be behind a whole backlog.
         self._client._ping_pending = False
 
-    def send(self, publication: Publication, parcel: Parcel) -> None:
+    def send(self, publication: Publication, confirmation: Confirmation) -> None:
         topic, payload, correlation = (
             publication.topic,
             publication.payload,
@@ -88,7 +98,7 @@ class _Connection(Link):
         else:
             if not self._sent:
                 receipt.add_done_callback(self._collect_receipts)
-            self._sent.append((receipt, publication, parcel))
+            self._sent.append((receipt, publication, confirmation))
 
     async def acknowledge_all(self) -> None:
         while self._unacknowledged:
@@ -97,16 +107,17 @@ class _Connection(Link):
                 await self._client.ack(self._unacknowledged.popleft())
 
     def _collect_receipts(self, _: PublishReceipt) -> None:
-        """Only the oldest is watched, as a callback for each would cost a tenth of all the time."""
+        """Only the oldest receipt has a callback, since one for each is about 10% slower."""
         while self._sent and self._sent[0][0].is_done():
-            receipt, publication, parcel = self._sent[0]
+            receipt, publication, confirmation = self._sent[0]
             error = receipt.exception()
             if error is None or isinstance(error, mqttium.PublishRejectedError):
-                refusal = f"code {error.reason_code:#x}" if error else None
-                self.answered(publication, parcel, refusal)
+                refusal = describe(error.reason_code) if error else None
+                self.answered(publication, confirmation, refusal)
             else:
                 self.on_end(error)
-            self._sent.popleft()  # Only now, or what `answered` sends would start a second watch.
+            # Removed last, or a `send` from within `answered` would add a second callback.
+            self._sent.popleft()
         if self._sent:
             self._sent[0][0].add_done_callback(self._collect_receipts)
 
@@ -150,7 +161,7 @@ def _make_client(broker: Broker, session: Session, version_5: bool) -> AsyncClie
         manual_ack=True,
         # Mosquitto 2.0.11 overruns Receive Maximum, at which mqttium would hang up.
         max_inbound_inflight=65_535,
-        # A message too large for us must arrive to be rejected, or it would come again for good.
+        # An oversize message must be received to be rejected, or the broker would resend it.
         maximum_packet_size=_LARGEST_PACKET_BYTES,
         max_iterator_messages=WINDOW,
         max_iterator_bytes=None,
@@ -161,24 +172,43 @@ def _make_client(broker: Broker, session: Session, version_5: bool) -> AsyncClie
     )
 
 
-async def _open(client: AsyncClient, broker: Broker) -> None:
+def _is_hang_up(error: BaseException) -> bool:
+    """mqttium has no class for the end of the stream, and raises its base class for it."""
+    return type(error) is mqttium.MQTTError or isinstance(
+        error, ConnectionError | mqttium.NotConnectedError
+    )
+
+
+async def _open(client: AsyncClient, broker: Broker) -> Connack:
     try:
         if broker.over_websocket:
-            await client.connect_ws(f"{broker}{broker.path}", ssl=broker.tls)
+            packet = await client.connect_ws(f"{broker}{broker.path}", ssl=broker.tls)
         else:
-            await client.connect(broker.address.host, broker.address.port, ssl=broker.tls)
+            packet = await client.connect(broker.address.host, broker.address.port, ssl=broker.tls)
     except mqttium.ConnectRefusedError as error:
-        kind = UnsupportedProtocol if error.reason_code in _UNSUPPORTED_PROTOCOL else Refused
-        raise kind(f"the broker refused the login: code {error.reason_code:#x}") from None
+        raise connection_refusal(error.reason_code) from None
     except _ERRORS as error:
         if "invalid reason code 0x01" in str(error):  # A 3.1.1 broker's answer to MQTT 5.
             raise UnsupportedProtocol("the broker does not speak MQTT 5") from None
+        if _is_hang_up(error):
+            raise HungUp from None
         raise BusError(str(error.__cause__ or error) or type(error).__name__) from None
+    properties = packet.properties or Properties()
+    return Connack(
+        session_present=packet.session_present,
+        session_expiry_seconds=properties.get("session_expiry_interval"),
+        assigned_client_id=properties.get("assigned_client_identifier"),
+        receive_maximum=properties.get("receive_maximum"),
+        max_packet_bytes=properties.get("maximum_packet_size"),
+        max_qos=client.negotiated.maximum_qos,
+        retain_available=client.negotiated.retain_available,
+        wildcards_available=client.negotiated.wildcard_subscription_available,
+    )
 
 
 async def _disconnect(client: AsyncClient) -> None:
     with contextlib.suppress(*_ERRORS):
-        async with asyncio.timeout(GOODBYE_SECONDS):
+        async with asyncio.timeout(DISCONNECT_SECONDS):
             await client.disconnect()
 
 
@@ -186,24 +216,28 @@ async def _disconnect(client: AsyncClient) -> None:
 async def connect(broker: Broker, session: Session, version_5: bool) -> AsyncIterator[_Connection]:
     client = _make_client(broker, session, version_5)
     try:
-        await cancellably(_open(client, broker))
+        connack = await cancellably(_open(client, broker))
     except asyncio.CancelledError:
         await _disconnect(client)
         raise
     connection = _Connection(broker, client)
+    connection.honour(connack)
     client.on_disconnect = connection.on_end
     running = asyncio.create_task(connection.run())
     try:
+        if connection.failure.done():
+            raise connection.failure.result()
         yield connection
     finally:
         with contextlib.suppress(*_ERRORS):
-            async with asyncio.timeout(GOODBYE_SECONDS):
+            async with asyncio.timeout(DISCONNECT_SECONDS):
                 await connection.acknowledge_all()
-                # mqttium always says goodbye, which cancels the will, so it is sent by hand.
-                will = session.will if connection.will_stands else None
+                # mqttium always sends DISCONNECT, which cancels the will, so it is published here.
+                will = session.will if connection.will_is_due else None
                 if will and not connection.failure.done():
+                    retain = will.retain and connack.retain_available
                     await client.publish_nowait(
-                        will.topic, will.payload, qos=1, retain=will.retain
+                        will.topic, will.payload, qos=1, retain=retain
                     ).wait()
         await _disconnect(client)
         await cancel([running])

@@ -9,6 +9,7 @@ _OWN = re.compile(
 )
 _MOST_LEVELS = 32
 _LONGEST_TOPIC_BYTES = 1024
+_LONGEST_POOL_BYTES = 100
 
 
 def _is_publishable(topic: str) -> bool:
@@ -29,6 +30,12 @@ def check_prefix(prefix: str) -> None:
 
 def status_topic(prefix: str) -> str:
     return f"{prefix}/status"
+
+
+def longest_topic_bytes(prefix: str, user_bytes: int) -> int:
+    """The longest of the daemon's own topics is a user's, in which `%XX` can triple the name."""
+    topics = PoolTopics(prefix, "p" * _LONGEST_POOL_BYTES)
+    return len(topics.certificate.encode()) + 3 * user_bytes
 
 
 def may_respond_on(topic: str, prefix: str, allowed_prefix: str) -> bool:

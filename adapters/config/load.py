@@ -1,20 +1,22 @@
 """A checked configuration: flags beat environment variables, which beat the file."""
 
+import contextlib
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from adapters.bus.address import Broker, Listen, parse_broker, parse_listen, tls_context
+from adapters.bus.address import Broker, Listen
 from adapters.bus.topics import check_prefix
 from adapters.config import schema
+from adapters.config.broker import parse_broker, parse_listen, read_secret, tls_context
 from adapters.config.pools import define
-from adapters.errors import UsageError, explain
+from adapters.errors import UsageError
 from adapters.factories import NamedFactory
 from adapters.files.encoding import compose
 from adapters.files.text import TextFile, Unreadable
@@ -33,8 +35,8 @@ _SECRETS = (
     ("cluster", "password"),
     ("cluster", "token"),
 )
-_CLUSTER_FILES = ("credentials_file", "ca_file", "cert_file", "key_file")
-_PATHS = ("directory", "password_file", "token_file", *_CLUSTER_FILES)
+_CLUSTER_FILES = ("password_file", "credentials_file", "ca_file", "cert_file", "key_file")
+_PATHS = ("directory", "token_file", *_CLUSTER_FILES)
 
 
 @dataclass(frozen=True)
@@ -53,19 +55,15 @@ class Config:
 
     def broker(self) -> Broker:
         """Reads secrets and certificates, which commands that need no broker must not require."""
-        mqtt = self.file.mqtt
-        try:
-            if self.file.cluster.servers and mqtt.url is None:
-                raise Invalid("mqtt.url", "is required with [cluster]: workers must share a broker")
-            password = self._secret(mqtt.password, mqtt.password_file, "mqtt.password_file")
-            return parse_broker(mqtt, password, self.path.parent)
-        except Invalid as error:
-            raise UsageError(f"{self.path}: {error}") from None
+        with self._as_usage_error():
+            return parse_broker(self.file, self.path.parent)
 
     def cluster(self) -> schema.Cluster:
-        """With its password read and its paths absolute, to be used anywhere."""
+        """With its files checked and their paths absolute, so that any process can use it."""
         cluster = self.file.cluster
-        password = self._secret(cluster.password, cluster.password_file, "cluster.password_file")
+        if cluster.password is not None:
+            cluster = msgspec.structs.replace(cluster, password_file=None)
+        self._secret(None, cluster.password_file, "cluster.password_file")
         paths = {
             key: self.path.parent / name
             for key in _CLUSTER_FILES
@@ -75,12 +73,10 @@ class Config:
             if not path.is_file():
                 raise UsageError(f"{self.path}: cluster.{key}: there is no file {path}")
         absolute = {key: str(path.absolute()) for key, path in paths.items()}
-        cluster = msgspec.structs.replace(cluster, password=password, **absolute)
-        try:
-            if cluster.ca_file or cluster.cert_file or cluster.key_file:
+        cluster = msgspec.structs.replace(cluster, **absolute)
+        if cluster.ca_file or cluster.cert_file or cluster.key_file:
+            with self._as_usage_error():
                 tls_context("cluster", cluster, Path())
-        except Invalid as error:
-            raise UsageError(f"{self.path}: {error}") from None
         return cluster
 
     def token(self) -> str | None:
@@ -99,17 +95,15 @@ class Config:
         return [self.path, *(self.path.parent / table.file for table in tables)]
 
     def _secret(self, value: str | None, file: str | None, key: str) -> str | None:
-        if value is not None or file is None:
-            return value
+        with self._as_usage_error():
+            return read_secret(key, value, file, self.path.parent)
+
+    @contextlib.contextmanager
+    def _as_usage_error(self) -> Iterator[None]:
         try:
-            secret = (self.path.parent / file).read_text("utf-8-sig").rstrip("\r\n")
-        except OSError as error:
-            raise UsageError(f"{self.path}: {key}: cannot read {file}: {explain(error)}") from None
-        except UnicodeDecodeError:
-            raise UsageError(f"{self.path}: {key}: {file} is not UTF-8") from None
-        if not secret:
-            raise UsageError(f"{self.path}: {key}: {file} is empty")
-        return secret
+            yield
+        except Invalid as error:
+            raise UsageError(f"{self.path}: {error}") from None
 
 
 def load_config(
@@ -182,7 +176,7 @@ def _override(
             flag = flags.get(f"{section.name}.{field.name}")
             if text := flag or environment.get(variable):
                 table[field.name] = _from_text(text, field, variable)
-                # A secret's file given here beats the secret itself given in the file.
+                # A password_file from the environment beats a password in the configuration.
                 if field.name.endswith("_file") and variable[:-5] not in environment:
                     table.pop(field.name.removesuffix("_file"), None)
     for section_name, name in _SECRETS:
