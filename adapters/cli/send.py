@@ -15,7 +15,7 @@ from adapters.replay.routing import Router
 from adapters.sender import Pace, Sender
 from adapters.tasks import first_of
 from allocator.messages.arrivals import Arrival
-from allocator.messages.control import Control
+from allocator.messages.control import Control, NewEpoch
 
 log = logging.getLogger(__name__)
 
@@ -37,9 +37,16 @@ def send(
         outcomes = asyncio.run(_send(config, router, rate, batch, timeout_seconds))
     rejected = outcomes["rejections"] + router.rejected
     print(
-        f"{outcomes['decisions']:,} decided, {outcomes['changes']:,} control message(s) answered, "
-        f"{rejected:,} rejected, in {time.monotonic() - started:.1f} s."
+        f"{outcomes['decisions']:,} decided, {outcomes['repeats']:,} repeated, "
+        f"{outcomes['changes']:,} control message(s) answered, {rejected:,} rejected, "
+        f"in {time.monotonic() - started:.1f} s."
     )
+    if reused := outcomes["repeats"] + outcomes["conflicts"]:
+        log.warning(
+            "%s id(s) had been used before, and got no new decision. Records with no id are "
+            "numbered alike in every file; if these are new ones, send them with --id-prefix",
+            f"{reused:,}",
+        )
     return 1 if rejected else 0
 
 
@@ -48,7 +55,10 @@ async def _send(
 ) -> dict[str, int]:
     broker, mqtt, limits = config.broker(), config.file.mqtt, config.file.limits
     bus, batch = mqtt_bus(broker, mqtt.client), min(batch, limits.batch_arrivals)
-    sender = Sender(bus, str(broker), mqtt.prefix, router.pools, batch, limits.message_bytes)
+    routed = [pool for pool in router.pools if config.file.pools[pool].route_by_user]
+    sender = Sender(
+        bus, str(broker), mqtt.prefix, router.pools, batch, limits.message_bytes, routed
+    )
     await first_of(sender.run(timeout_seconds), _feed(sender, router, Pace(rate)))
     return sender.outcomes
 
@@ -58,18 +68,21 @@ async def _feed(sender: Sender, router: Router, pace: Pace) -> None:
     async for routed in _read_in_a_thread(router):
         if routed is None:
             await sender.flush()
-        elif not isinstance(routed[1], Arrival) and routed[1].source == "config":
+        elif not isinstance(routed[1], Arrival | NewEpoch) and routed[1].source:
             recorded += 1
         else:
             await pace.wait()
             await sender.send(*routed)
     await sender.finish()
     if recorded:
-        log.warning("left out %d record(s) of configuration; the daemon uses its own", recorded)
+        log.warning(
+            "left out %d record(s) that a daemon wrote for itself, such as its configuration",
+            recorded,
+        )
 
 
 async def _read_in_a_thread(router: Router) -> AsyncIterator[_Routed | None]:
-    """A pipe may block, and answers must be heard meanwhile. None stands for a lull."""
+    """Reading a pipe may block, while answers must be read. Yields None when input pauses."""
     records: queue.Queue[_Routed | BaseException] = queue.Queue(_READ_AHEAD)
 
     def read() -> None:
