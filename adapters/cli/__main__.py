@@ -1,3 +1,3 @@
-from adapters.cli.main import main
+from adapters.cli.entry import main
 
 main()

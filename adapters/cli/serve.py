@@ -13,6 +13,7 @@ from typing import NoReturn
 
 from adapters import logs
 from adapters.errors import Failure, UsageError, explain
+from adapters.tasks import first_of
 
 log = logging.getLogger(__name__)
 
@@ -20,10 +21,10 @@ _SHUTDOWN_SECONDS = 4.5
 
 
 def serve(path: Path, flags: Mapping[str, str | None]) -> NoReturn:
-    # Until the loop takes them over, a stop has nothing to finish and a reload nothing to do.
+    # Nothing has been read or started yet, so a stop can exit at once and a reload can be ignored.
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    # The journal's thread needs the interpreter only briefly, and should not queue 5 ms for it.
+    # The journal's thread needs the GIL only briefly, and by default would wait 5 ms for it.
     sys.setswitchinterval(0.0005)
     try:
         asyncio.new_event_loop().run_until_complete(_serve(path, flags))
@@ -45,9 +46,11 @@ async def _serve(path: Path, flags: Mapping[str, str | None]) -> None:
     from adapters.config.load import load_config
     from adapters.daemon.assembly import assembled
 
+    loop, stopping, reloading = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
+    # Set before the file is read, so that an edit signalled during start-up is applied after it.
+    loop.add_signal_handler(signal.SIGHUP, reloading.set)
     config = load_config(path, flags)
     logs.set_up(config.file.log.format, config.file.log.level)
-    loop, stopping = asyncio.get_running_loop(), asyncio.Event()
 
     def stop(*_: object) -> None:
         _set_deadline()
@@ -57,12 +60,15 @@ async def _serve(path: Path, flags: Mapping[str, str | None]) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, stop)
     async with assembled(config, stopping) as daemon:
-        loop.add_signal_handler(
-            signal.SIGHUP, daemon.service.reload, lambda: load_config(path, flags)
-        )
+
+        async def forward_reloads() -> None:
+            while await reloading.wait():
+                reloading.clear()
+                daemon.service.reload(lambda: load_config(path, flags))
+
         gc.freeze()
         try:
-            await daemon.run()
+            await first_of(daemon.run(), forward_reloads())
         finally:
             _set_deadline()
 

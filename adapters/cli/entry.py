@@ -1,0 +1,13 @@
+"""The program's entry point. It acts on signals before anything slow is imported."""
+
+import signal
+import sys
+
+
+def main() -> None:
+    if sys.argv[1:2] == ["serve"]:
+        # A reload can be ignored here, because the configuration has not been read yet.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    from adapters.cli.main import main as run_command
+
+    run_command()
