@@ -1,4 +1,7 @@
-"""What every bus does, on Mosquitto in both protocols and on the embedded broker."""
+"""What every bus does, on Mosquitto in both protocols and on the embedded broker.
+
+tests/brokers/test_rabbitmq.py runs the same steps on RabbitMQ.
+"""
 
 import asyncio
 import subprocess
@@ -23,6 +26,11 @@ def bus(request, site, mqtt_client):
         site.use_mosquitto()
     protocol = "auto" if request.param == "embedded" else request.param
     return mqtt_bus(Broker("mqtt", Listen("127.0.0.1", site.port), protocol=protocol), mqtt_client)
+
+
+@pytest.fixture
+def end_connection(bus, site):
+    return site.broker.kill
 
 
 def run(step):
@@ -104,16 +112,26 @@ def test_the_will_is_published_however_the_connection_ends(bus):
     run(step())
 
 
-def test_a_lost_connection_is_an_error_and_confirms_nothing(bus, site):
+def test_a_lost_connection_is_an_error_and_confirms_nothing(bus, end_connection):
     async def step():
         confirmations = []
         async with bus(KEPT) as connection:
-            site.broker.kill()
+            end_connection()
             with pytest.raises(BusError):
                 await connection.lost()
             connection.publish([Publication("t", b"late")], lambda: confirmations.append(1))
             await asyncio.sleep(0.05)
         assert not confirmations
+
+    run(step())
+
+
+def test_the_broker_says_whether_it_kept_the_session(bus):
+    async def step():
+        for expected in False, True:
+            async with bus(KEPT) as connection:
+                assert connection.connack.session_present == expected
+                await connection.subscribe(["t"])
 
     run(step())
 
