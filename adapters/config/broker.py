@@ -5,6 +5,8 @@ import ssl
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+from msgspec.structs import replace
+
 from adapters.bus.address import Broker, Listen
 from adapters.bus.embedded import MAX_PUBLISH_BYTES
 from adapters.bus.protocol import BusError
@@ -32,6 +34,9 @@ def parse_broker(file: File, base: Path) -> Broker:
     if file.cluster.servers and mqtt.url is None:
         raise Invalid("mqtt.url", "is required with [cluster]: workers must share a broker")
     password = read_secret("mqtt.password_file", mqtt.password, mqtt.password_file, base)
+    if mqtt.password_file and not (base / mqtt.password_file).is_file():
+        # A pipe can be read only once.
+        file = replace(file, mqtt=replace(mqtt, password=password))
     embedded_on = _embedded(mqtt, password) if mqtt.url is None else None
     try:
         url = urlsplit(mqtt.url or f"mqtt://{embedded_on and embedded_on.reachable()}")

@@ -61,9 +61,11 @@ class Config:
     def cluster(self) -> schema.Cluster:
         """With its files checked and their paths absolute, so that any process can use it."""
         cluster = self.file.cluster
-        if cluster.password is not None:
-            cluster = msgspec.structs.replace(cluster, password_file=None)
-        self._secret(None, cluster.password_file, "cluster.password_file")
+        value, file = cluster.password, cluster.password_file
+        password = self._secret(value, file, "cluster.password_file")
+        # The file is read again later, unless it is overridden or is a pipe.
+        if value is not None or (file and not (self.path.parent / file).is_file()):
+            cluster = msgspec.structs.replace(cluster, password=password, password_file=None)
         paths = {
             key: self.path.parent / name
             for key in _CLUSTER_FILES

@@ -1,5 +1,6 @@
 """Passwords and certificates are read again at each connection."""
 
+import os
 import subprocess
 
 import pytest
@@ -58,6 +59,19 @@ def test_the_brokers_secrets_can_be_replaced(site, mqtt_client):
     site.broker.kill()
     start_broker("second")
     run(publish(bus, [b"3"]))
+
+
+@pytest.mark.parametrize("section", ["mqtt", "cluster"])
+def test_a_password_from_a_pipe_is_read_once(site, section):
+    reader, writer = os.pipe()
+    site.cleanup.callback(os.close, reader)
+    os.write(writer, b"piped")
+    os.close(writer)
+    site.url = f"mqtt://127.0.0.1:{site.port}"
+    site.configure(mqtt='username = "allocator"')
+    config = load_config(site.config, {f"{section}.password_file": f"/dev/fd/{reader}"})
+    login = config.broker().reread() if section == "mqtt" else config.cluster()
+    assert login.password == "piped"
 
 
 def test_the_clusters_secrets_can_be_replaced(site, caplog):
