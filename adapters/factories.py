@@ -59,7 +59,10 @@ def search_beside(config_directory: Path) -> None:
 def only(trusted: Collection[str]) -> Callable[[str], NamedFactory]:
     def load(name: str) -> NamedFactory:
         if name not in trusted:
-            raise ValueError(f"{quote(name)} is not loaded, as the configuration does not name it")
+            raise ValueError(
+                f"{quote(name)} is not loaded, as the configuration does not name it. If you "
+                f"trust this log, add --allow-factory {name}"
+            )
         return NamedFactory(name)
 
     return load

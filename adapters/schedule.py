@@ -1,7 +1,7 @@
 """Durations, and the moments at which epochs end by the clock."""
 
 import re
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo, available_timezones
 
 from allocator.errors import quote, suggest
@@ -37,6 +37,7 @@ class Schedule:
     def __init__(self, every: str, timezone: str) -> None:
         self._count, self._unit = _parse(every)
         self._zone = time_zone(timezone)
+        self.period_seconds = duration_seconds(every)
 
     def latest_boundary(self, now: float) -> float:
         local = datetime.fromtimestamp(now, self._zone)
@@ -55,3 +56,8 @@ class Schedule:
         while (boundary := wall.replace(tzinfo=self._zone).timestamp()) > now:
             wall -= period
         return boundary
+
+
+def timestamp(seconds: float) -> str:
+    """In UTC, as RFC 3339 writes it."""
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%SZ}"

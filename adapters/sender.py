@@ -20,7 +20,7 @@ from adapters.factories import encode_json
 from adapters.tasks import first_of
 from allocator.errors import quote
 from allocator.messages.arrivals import Arrival
-from allocator.messages.control import Control
+from allocator.messages.control import Control, Release
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +33,10 @@ _CONNECT_SECONDS = 10.0
 _MOST_POOLS_BY_NAME = 12
 # A record is given up when the broker has hung up on it alone so many times.
 _MOST_HANG_UPS = 2
+
+
+# Releases travel with arrivals but have ids of their own. No id holds this, as it is not Unicode.
+_OF_A_RELEASE = "\ud800"
 
 
 class _Answer(msgspec.Struct):
@@ -118,8 +122,8 @@ class Sender:
             log.warning("%s is over limits.message_bytes, and was not sent", quote(record.id))
             self.outcomes["rejections"] += 1
             return
-        if not isinstance(record, Arrival):
-            # Brokers keep order within a topic only, so a command goes alone.
+        if not isinstance(record, Arrival | Release):
+            # Brokers keep order within a topic only, so a command on its own topic goes alone.
             await self.finish()
             await self._dispatch(_Message(pool, topics.control, False, {record.id: encoded}))
             await self.finish()
@@ -131,12 +135,13 @@ class Sender:
             _Message(pool, topics.arrivals, self._batch > 1, {}),
             2,
         )
-        if record.id in message.records or (topics.arrivals, record.id) in self._unanswered:
+        key = record.id if isinstance(record, Arrival) else _OF_A_RELEASE + record.id
+        if key in message.records or (topics.arrivals, key) in self._unanswered:
             await self.finish()  # Two answers to one id could not be told apart.
         elif message.records and size + len(encoded) >= most_bytes:
             await self._dispatch(self._filling.pop(pool)[0])
         else:
-            message.records[record.id] = encoded
+            message.records[key] = encoded
             self._filling[pool] = message, size + len(encoded) + 1
             if len(message.records) >= self._batch:
                 await self._dispatch(self._filling.pop(pool)[0])
@@ -253,18 +258,22 @@ class Sender:
             decoded = _decode_answers(delivery.payload)
         except (msgspec.DecodeError, UnicodeDecodeError):
             return
-        asked_on = {"decisions": [topics.arrivals], "changes": [topics.control]}
+        arrival, commands = (
+            [(topics.arrivals, "")],
+            [(topics.control, ""), (topics.arrivals, _OF_A_RELEASE)],
+        )
+        asked_as = {"decisions": arrival, "changes": commands}.get(kind, arrival + commands)
         for answer in decoded if isinstance(decoded, list) else [decoded]:
             reached = answer.epoch, answer.seq
             if kind == "certificate":
                 self._on_certificate(pool, answer)
             elif kind == "decisions":
                 self._decided[pool] = max(self._decided[pool], reached)
-            for topic in asked_on.get(kind, [topics.arrivals, topics.control]):
-                if answer.id and (message := self._unanswered.get((topic, answer.id))):
+            for topic, mark in asked_as:
+                if answer.id and (message := self._unanswered.get((topic, mark + answer.id))):
                     is_repeat = kind == "decisions" and reached <= message.decided_before
-                    self._settle(message, answer.id, "repeats" if is_repeat else kind)
-                    if answer.reason:
+                    self._settle(message, mark + answer.id, "repeats" if is_repeat else kind)
+                    if kind == "rejections":
                         self._report_rejection(answer)
 
     def _on_certificate(self, pool: str, certificate: _Answer) -> None:

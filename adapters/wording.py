@@ -4,10 +4,17 @@ import math
 
 from msgspec.structs import asdict
 
+from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Certificate, Price
-from allocator.valuations.base import Valuation
+from allocator.valuations.specs import Valuation
 
-POLICY_KNOWS = {"greedy": "the past", "balance": "the past", "greedy_m": "the whole log"}
+POLICY_KNOWS = {
+    "greedy": "the past",
+    "balance": "the past",
+    "paced": "the past, the count",
+    "greedy_m": "the whole log",
+    "best": "the whole log",
+}
 
 
 def title(certificate: Certificate) -> str:
@@ -50,10 +57,46 @@ def best_bound(certificate: Certificate) -> str:
 
 
 def meaning(certificate: Certificate) -> str:
+    if certificate.counterexample is not None:
+        return (
+            "Nothing is proved, because a custom valuation breaks what every bound assumes: "
+            f"{certificate.counterexample}"
+        )
     if not certificate.arrivals:
         return "No arrivals in this epoch yet, so there is nothing to lose."
+    ignored = ""
+    if certificate.ignores:
+        ignored = (
+            f" That best allocation is free of {' and '.join(certificate.ignores)}, so the ratio "
+            "is true but may be lower than the pool's rules allow."
+        )
     return (
         f"These decisions are worth at least {percent(certificate.ratio)} of the best allocation "
         f"in hindsight: none is worth more than {amount(certificate.upper_bound, up=True)}. "
-        f"The {best_bound(certificate)} bound proves it."
+        f"The {best_bound(certificate)} bound proves it.{ignored}"
     )
+
+
+def pacing(epoch: Epoch) -> str:
+    """What a reader of the ratio must know about `paced` and `spread`, if anything."""
+    is_paced, spreads = epoch.options.policy == "paced", epoch.roster.options.spread
+    if not epoch.progress.expected and (is_paced or spreads):
+        effects = ["paced decides as balance does"] * is_paced + [
+            "spread holds nobody back"
+        ] * spreads
+        return f"With no expected_arrivals and no earlier epoch, {' and '.join(effects)}."
+    if epoch.is_saving and epoch.arrivals:
+        return (
+            f"The pool is saving for {epoch.progress.expected:,} expected arrivals. The best "
+            "allocation so far saves nothing, so until then the ratio is low by design."
+        )
+    return ""
+
+
+def shadow(policy: str, welfare: float, own_welfare: float) -> str:
+    if not own_welfare:
+        return f"{policy} would have earned {amount(welfare)}"
+    change = welfare / own_welfare - 1.0
+    if abs(change) < 0.0005:
+        return f"{policy} would have earned the same"
+    return f"{policy} would have earned {abs(change):.1%} {'more' if change > 0 else 'less'}"

@@ -6,17 +6,19 @@ from allocator.messages.certificates import Certificate, Witness
 from allocator.offline.greedy import Selection, select
 from allocator.offline.matroids import Graphic, Partition, Uniform
 from allocator.pool import Pool
-from allocator.valuations.base import Valuation
-from allocator.valuations.budget import Budget
 from allocator.valuations.checking import check_valuation
-from allocator.valuations.coverage import Coverage
-from allocator.valuations.custom import Custom
-from allocator.valuations.linear import Linear
-from allocator.valuations.log import Log
-from allocator.valuations.power import Power
-from allocator.valuations.reach import Reach
-from allocator.valuations.top_k import TopK
-from allocator.valuations.waterfilling import Waterfilling
+from allocator.valuations.specs import (
+    Budget,
+    Coverage,
+    Custom,
+    Linear,
+    Log,
+    Power,
+    Reach,
+    TopK,
+    Valuation,
+    Waterfilling,
+)
 
 __all__ = [
     "Budget",

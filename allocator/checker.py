@@ -1,21 +1,21 @@
 """Checks recorded decisions and a witness in one pass, with no solver.
 
-Nothing in either is trusted. The caller decides each arrival again; this compares the decisions,
-adds up the dual bound under the witness's prices, and compares the certificate that follows.
+Nothing in either is trusted. The caller decides each arrival again, under the pool's rules. This
+compares the decisions, adds up the dual bound under the witness's prices, and compares the
+certificate that follows.
 """
 
 import math
 from typing import Any
 
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
-from allocator.certificate.dual import DualBound, with_dual
+from allocator.certificate.dual import DualBound, check_prices, with_dual
 from allocator.engine.epoch import Epoch
 from allocator.errors import quote
 from allocator.messages.arrivals import Decision
-from allocator.messages.certificates import Certificate, Witness
+from allocator.messages.certificates import Certificate, Witness, prices_in
 from allocator.names import canonical
-from allocator.valuations.base import Offers
 
 _TOLERANCE = 1e-9
 
@@ -25,11 +25,14 @@ class Mismatch(Exception):
 
 
 def check_decision(recorded: Decision, due: Decision) -> None:
-    if recorded != due and (field := _first_difference(asdict(recorded), asdict(due))):
+    if recorded == due:
+        return
+    claims, facts = _decision_fields(recorded), _decision_fields(due)
+    if field := _first_difference(claims, facts):
         raise Mismatch(
             f"decision {due.seq} of pool {quote(due.pool)}, for arrival {quote(due.id)}, has "
-            f"{field} {quote(getattr(recorded, field))}, but the log and the policy give "
-            f"{quote(getattr(due, field))}"
+            f"{field} {quote(claims[field])}, but the log, the policy and the rules give "
+            f"{quote(facts[field])}"
         )
 
 
@@ -37,61 +40,82 @@ class WitnessChecker:
     def __init__(self, witness: Witness) -> None:
         self.witness = witness
         self.proved: Certificate | None = None
-        self._shares: DualBound | None = None
+        self._tracked: tuple[Epoch, DualBound] | None = None
+        self._fault = (
+            f"covers epoch {witness.epoch} up to decision {witness.last_seq}, "
+            "which the log does not reach"
+        )
 
-    def observe(self, epoch: Epoch, offers: Offers) -> None:
-        """Call after each decision with its epoch and offers, and with none as an epoch opens."""
-        witness = self.witness
-        if epoch.number != witness.epoch or self.proved:
+    def observe(self, epoch: Epoch) -> None:
+        """Call as an epoch opens, and after each of its decisions and commands.
+
+        Commands can change a certificate between two decisions, so the witness may be that of any
+        moment from its last decision to the next.
+        """
+        if epoch.number != self.witness.epoch or self.proved:
             return
-        if offers:
-            self._shares = self._shares or DualBound(epoch.valuations, witness.prices)
-            self._shares.add(offers)
-        if epoch.seq == witness.last_seq:
-            self.proved = self._prove(epoch)
+        if self._tracked is None or self._tracked[0] is not epoch:
+            self._tracked = epoch, epoch.track(prices_in(self.witness))
+        if epoch.seq == self.witness.last_seq:
+            try:
+                self.proved = self._prove(*self._tracked)
+            except ValueError as error:
+                self._fault = str(error)
+            else:
+                epoch.untrack(self._tracked[1])
 
     def finish(self) -> Certificate:
         if self.proved is None:
-            raise self._mismatch(
-                f"covers epoch {self.witness.epoch} up to decision {self.witness.last_seq}, "
-                "which the log does not reach"
-            )
+            raise Mismatch(f"the witness for pool {quote(self.witness.pool)} {self._fault}")
         return self.proved
 
-    def _prove(self, epoch: Epoch) -> Certificate:
+    def _prove(self, epoch: Epoch, bound: DualBound) -> Certificate:
         claimed, actual = self.witness, epoch.witness()
         if (claimed.first_seq, claimed.policy) != (actual.first_seq, actual.policy):
-            raise self._mismatch(
+            raise ValueError(
                 f"claims first_seq {claimed.first_seq} and the policy {claimed.policy}, "
                 f"but the log gives {actual.first_seq} and {actual.policy}"
             )
         if claimed.digest != actual.digest:
-            raise self._mismatch(
+            raise ValueError(
                 f"was made for other arrivals: an offer, kind or meta differs somewhere in "
                 f"decisions {actual.first_seq} to {actual.last_seq}"
             )
+        if claimed.certificate.counterexample is not None:
+            # It claims nothing, so only its facts are left to compare.
+            fault = claimed.certificate.counterexample
+            actual = replace(actual, certificate=replace(actual.certificate, counterexample=fault))
         try:
-            intercepts = DualBound.before_arrivals(epoch.valuations, claimed.prices).value()
+            check_prices(epoch.history.columns, bound.prices)
         except ValueError as error:
-            raise self._mismatch(f"has {error}") from None
-        upper_bound = intercepts + (self._shares.value() if self._shares else 0.0)
-        unclaimed = claimed.certificate.bounds.dual is None
-        proved = with_dual(actual.certificate, math.inf if unclaimed else upper_bound)
-        claims, facts = _flatten(claimed.certificate), _flatten(proved)
+            raise ValueError(f"has {error}") from None
+        epoch.history.flush()
+        upper_bound = math.inf
+        if claimed.certificate.bounds.dual is not None:
+            upper_bound = bound.pricing.intercept() + bound.shares
+        proved = with_dual(actual.certificate, upper_bound)
+        claims, facts = _certificate_fields(claimed.certificate), _certificate_fields(proved)
         if field := _first_difference(claims, facts):
-            raise self._mismatch(
+            raise ValueError(
                 f"claims {field} {quote(claims[field])}, "
                 f"but the log and its prices give {quote(facts[field])}"
             )
         return proved
 
-    def _mismatch(self, problem: str) -> Mismatch:
-        return Mismatch(f"the witness for pool {quote(self.witness.pool)} {problem}")
+
+def _decision_fields(decision: Decision) -> dict[str, Any]:
+    fields = asdict(decision)
+    winners = fields.pop("winners")
+    fields["winners"] = None if winners is None else [each.user for each in winners]
+    return fields | {f"winners[{at}].gain": each.gain for at, each in enumerate(winners or ())}
 
 
-def _flatten(certificate: Certificate) -> dict[str, Any]:
+def _certificate_fields(certificate: Certificate) -> dict[str, Any]:
     fields = asdict(certificate)
     bounds = asdict(fields.pop("bounds"))
+    if fields["last_seq"] is None:
+        del fields["last_seq"]
+    fields = {"counterexample": fields.pop("counterexample"), **fields}
     return fields | {f"bounds.{name}": bound for name, bound in bounds.items()}
 
 

@@ -1,16 +1,19 @@
 """The library's one error of its own, and the words that errors share."""
 
-import difflib
 from collections.abc import Collection
 
-# difflib takes about 10 microseconds a candidate, and a flood of typos must stay cheap.
+# Comparing with more names than this would make a flood of misspellings expensive.
 _MOST_CANDIDATES = 500
+_LEAST_SIMILARITY_PERCENT = 60
+_LONGEST_MESSAGE = 1000
 
 
 class Rejected(ValueError):
     """An input was refused and changed nothing. `reason` is for programs, the text for people."""
 
     def __init__(self, reason: str, message: str, id: str | None = None) -> None:
+        # The message is published, so it must be short and valid Unicode whatever it quotes.
+        message = message[:_LONGEST_MESSAGE].encode(errors="backslashreplace").decode()
         super().__init__(reason, message, id)
         self.reason = reason
         self.message = message
@@ -20,9 +23,23 @@ class Rejected(ValueError):
         return self.message
 
 
+def as_rejection(error: Exception, id: str | None = None) -> Rejected:
+    """Any error that one input causes before it has changed anything, as a rejection of it."""
+    if isinstance(error, Rejected):
+        rejection = Rejected(error.reason, error.message, id or error.id)
+        rejection.__cause__ = error.__cause__
+        return rejection
+    if isinstance(error, RecursionError):
+        return Rejected("too_large", "nested deeper than limits.nesting", id)
+    return Rejected("malformed", f"it could not be handled: {quote(error)}", id)
+
+
 def quote(value: object) -> str:
     """Someone else's value, short and free of control characters."""
-    text = repr(value[:80] if isinstance(value, str) else value)
+    try:
+        text = repr(value[:80] if isinstance(value, str) else value)
+    except Exception:  # An integer of thousands of digits, or a list nested too deeply.
+        text = f"a value of type {type(value).__name__}"
     return text if len(text) <= 70 else f"{text[:67]}..."
 
 
@@ -30,6 +47,13 @@ def suggest(word: str, candidates: Collection[str]) -> str:
     """The end of an error message that offers the nearest candidate, if one is near."""
     if len(candidates) > _MOST_CANDIDATES:
         return ""
-    folded = {candidate.casefold(): candidate for candidate in candidates}
-    nearest = difflib.get_close_matches(word[:80].casefold(), folded, n=1)
-    return f"; did you mean {quote(folded[nearest[0]])}?" if nearest else ""
+    from rapidfuzz import fuzz, process  # Most runs never need it.
+
+    nearest = process.extractOne(
+        word[:80],
+        list(candidates),
+        scorer=fuzz.ratio,
+        processor=str.casefold,
+        score_cutoff=_LEAST_SIMILARITY_PERCENT,
+    )
+    return f"; did you mean {quote(nearest[0])}?" if nearest else ""

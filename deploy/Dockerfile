@@ -1,11 +1,12 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t allocator .
-FROM python:3.12-slim AS build
+# The full image has a C compiler. The slim one, with the same Python, runs the result.
+FROM python:3.12 AS build
 WORKDIR /source
-COPY pyproject.toml constraints.txt README.md ./
+COPY pyproject.toml constraints.txt README.md hatch_build.py ./
 COPY allocator allocator
 COPY adapters adapters
 RUN python -m venv /opt/allocator \
-    && /opt/allocator/bin/pip install --no-cache-dir -c constraints.txt ".[fast]"
+    && ALLOCATOR_COMPILE=always /opt/allocator/bin/pip install --no-cache-dir -c constraints.txt ".[fast]"
 
 FROM python:3.12-slim
 RUN useradd --uid 10001 --no-create-home allocator \

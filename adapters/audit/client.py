@@ -47,8 +47,7 @@ class AuditProcess:
 
     async def solve(self, job: Job) -> Result:
         started = time.monotonic()
-        arrivals = job.last_seq - job.first_seq + 1
-        patience = self._settings.timeout_seconds + arrivals * _PATIENCE_SECONDS_PER_ARRIVAL
+        patience = self._settings.timeout_seconds + job.arrivals * _PATIENCE_SECONDS_PER_ARRIVAL
         # A solve that is merely slow must finish in the end.
         patience *= 2**self._timeouts_in_a_row
         try:

@@ -1,30 +1,43 @@
 """What the daemon and the solver's process say to each other, in frames with a length in front."""
 
-from msgspec import Struct
+from typing import Literal
+
+from msgspec import Struct, field
 
 from adapters.config.schema import Cluster
 from adapters.factories import encode_msgpack
-from allocator.messages.certificates import Price
-from allocator.valuations import AnyValuation
+from allocator.messages.certificates import Prices
+from allocator.messages.definition import PolicyName
 
 LENGTH_BYTES = 4
 
 
 class Job(Struct, frozen=True):
-    """Bound the optimum of the decisions `first_seq` to `last_seq`, which these blocks hold."""
+    """Bound the optimum of an epoch, as far as the block at `last_position` holds it."""
 
     pool: str
-    first_seq: int
-    last_seq: int
-    first_position: int
+    epoch: int
+    arrivals: int
+    checkpoint_position: int
     last_position: int
-    valuations: dict[str, AnyValuation]
-    is_final: bool = False
+    shadows: tuple[PolicyName, ...] = ()
+    # `extend` keeps the prices of the job before, and carries their bound on to a later block.
+    step: Literal["solve", "extend", "final"] = "solve"
+
+
+class ShadowResult(Struct, frozen=True):
+    """The pool's own welfare and each shadow policy's, on the same first arrivals of an epoch."""
+
+    epoch: int = 0
+    arrivals: int = 0
+    own_welfare: float = 0.0
+    welfare: dict[str, float] = {}
 
 
 class Result(Struct, frozen=True):
-    prices: dict[str, Price] = {}
+    prices: Prices = field(default_factory=Prices)
     upper_bound: float = float("inf")
+    shadows: ShadowResult = field(default_factory=ShadowResult)
     error: str | None = None
 
 

@@ -1,19 +1,22 @@
 """`allocator compare`."""
 
 import contextlib
+import logging
 from pathlib import Path
 from typing import TextIO
 
 from adapters import wording
 from adapters.cli import summary
 from adapters.cli.inputs import LogSource, progress
-from adapters.cli.solve import with_greedy_m
+from adapters.cli.solve import warn_of_ignored, with_greedy_m
 from adapters.config.load import load_config
 from adapters.errors import require_extra
 from adapters.files.output import open_output, print_json, refuse_overwriting, summary_stream
 from adapters.replay.driver import Replay
 from adapters.replay.problems import Problems
 from allocator.offline.comparison import Comparison, compare_with
+
+log = logging.getLogger(__name__)
 
 
 def compare(config_file: Path, source: LogSource, html: Path | None, as_json: bool) -> int:
@@ -23,10 +26,17 @@ def compare(config_file: Path, source: LogSource, html: Path | None, as_json: bo
     refuse_overwriting([html], [source.path, *config.inputs()])
     with source.open(config, "Reading") as router:
         problems = Problems()
-        epochs = Replay(config, router, problems, {}, source.reconfigure).run()
+        epochs = Replay(config, router, problems, only_epoch=source.epoch).run()
     with open_output(html) if html else contextlib.nullcontext() as report:
         comparisons = []
         for problem in map(problems.last, epochs.values()):
+            warn_of_ignored(problem)
+            if problem.options.expected_arrivals is None:
+                log.warning(
+                    "pool %r sets no expected_arrivals, so paced is told the epoch's own count, %d",
+                    problem.pool,
+                    len(problem.offers),
+                )
             hindsight = with_greedy_m(problem)
             with progress("Comparing", lambda: (0, None)):
                 comparisons.append(compare_with(problem, hindsight, with_history=bool(html)))

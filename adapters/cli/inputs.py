@@ -3,10 +3,12 @@
 import contextlib
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
+
+from msgspec.structs import replace
 
 from adapters import factories
 from adapters.config.load import Config
@@ -16,7 +18,6 @@ from adapters.files.log import LogReader
 from adapters.files.numbers import Mark
 from adapters.files.text import TextFile
 from adapters.replay.routing import Router
-from allocator.messages.definition import Policy
 from allocator.messages.limits import Limits
 
 
@@ -27,20 +28,38 @@ class LogSource:
     encoding: str | None = None
     decimal: str | None = None
     reconfigure: bool = False
+    allowed_factories: Sequence[str] = ()
+    epoch: int | None = None
+    id_prefix: str = ""
 
     @contextlib.contextmanager
-    def open(self, config: Config, activity: str, in_batches: bool = False) -> Iterator[Router]:
+    def open(self, config: Config, activity: str) -> Iterator[Router]:
         config.check_pool(self.pool)
+        if self.allowed_factories:
+            factories.search_beside(config.path.parent.resolve())
         with open_text(self.path, config.file.limits, self.encoding) as file:
             users = {user for pool in config.pools.values() for user in pool.users}
             reader = LogReader(
-                file, users, factories.only(config.factories), decimal_mark(self.decimal)
+                file,
+                users,
+                factories.only([*config.factories, *self.allowed_factories]),
+                decimal_mark(self.decimal),
+                self.reconfigure,
+                self.id_prefix,
             )
-            with (
-                reader.in_batches() if in_batches else contextlib.nullcontext(),
-                progress(activity, lambda: (file.progress.bytes_read, file.size_bytes)),
-            ):
-                yield Router(config, reader, self.pool)
+            with progress(activity, lambda: (file.progress.bytes_read, file.size_bytes)):
+                yield Router(config, reader, self.pool, self.reconfigure)
+
+
+def has_rules(config: Config, overrides: dict[str, Any]) -> bool:
+    """Whether a decision may have several winners, or a reason for having none."""
+    for pool in config.pools.values():
+        options = replace(pool.options, **overrides)
+        users = [*pool.users.values(), *filter(None, [options.default])]
+        limited = any(each.capacity is not None or each.concurrency is not None for each in users)
+        if limited or options.winners is not None or options.spread:
+            return True
+    return False
 
 
 def open_text(path: Path, limits: Limits, encoding: str | None) -> TextFile:
@@ -53,10 +72,6 @@ def open_text(path: Path, limits: Limits, encoding: str | None) -> TextFile:
 
 def decimal_mark(flag: str | None) -> Mark | None:
     return None if flag is None else cast(Mark, str(flag))
-
-
-def policies(config: Config, policy: str | None) -> dict[str, Policy]:
-    return dict.fromkeys(config.pools, cast(Policy, str(policy))) if policy else {}
 
 
 @contextlib.contextmanager

@@ -4,14 +4,14 @@ import enum
 import os
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from adapters import logs
 from adapters.errors import Failure, UsageError, explain
-from adapters.version import version
+from adapters.version import is_compiled, version
 
 app = typer.Typer(
     add_completion=False,
@@ -25,6 +25,7 @@ app = typer.Typer(
 class Policy(enum.StrEnum):
     greedy = enum.auto()
     balance = enum.auto()
+    paced = enum.auto()
 
 
 class Scenario(enum.StrEnum):
@@ -58,11 +59,23 @@ DecimalMark = Annotated[Decimal | None, Option(help="A table's decimal mark, if 
 Reconfigure = Annotated[
     bool, Option("--reconfigure", help="Use CONFIG even where an export records another.")
 ]
+AllowFactory = Annotated[
+    list[str] | None,
+    Option(metavar="NAME", help="Load this code if the log names it, though CONFIG does not."),
+]
+ExpectedArrivals = Annotated[
+    int | None, Option(metavar="N", min=1, max=10**15, help="In place of expected_arrivals.")
+]
+
+
+def _overrides(policy: Policy | None, expected_arrivals: int | None) -> dict[str, Any]:
+    given = {"policy": policy and policy.value, "expected_arrivals": expected_arrivals}
+    return {key: value for key, value in given.items() if value}
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"allocator {version()}")
+        print(f"allocator {version()} ({'compiled' if is_compiled() else 'interpreted'})")
         raise typer.Exit
 
 
@@ -86,7 +99,7 @@ def demo(
     http: Http = None,
 ) -> None:
     """Run a broker, some traffic and the daemon, and watch the certificate."""
-    from adapters.demo.run import run
+    from adapters.cli.demo.run import run
 
     raise typer.Exit(run(scenario.value, duration, http))
 
@@ -129,6 +142,9 @@ def send(
         float | None,
         Option(metavar="SECONDS", min=0.1, help="Give up after so long with no answer."),
     ] = None,
+    id_prefix: Annotated[
+        str, Option(metavar="TEXT", help="Put before ids that are record numbers.")
+    ] = "",
     encoding: Encoding = None,
     decimal: DecimalMark = None,
 ) -> None:
@@ -136,7 +152,7 @@ def send(
     from adapters.cli.inputs import LogSource
     from adapters.cli.send import send
 
-    source = LogSource(log, pool, encoding, decimal)
+    source = LogSource(log, pool, encoding, decimal, reconfigure=True, id_prefix=id_prefix)
     raise typer.Exit(send(config, source, broker, rate, batch, timeout))
 
 
@@ -150,8 +166,10 @@ def replay(
     ] = None,
     pool: OnePool = None,
     policy: Annotated[Policy | None, Option(help="In place of each pool's own.")] = None,
+    expected_arrivals: ExpectedArrivals = None,
     as_json: Json = False,
     reconfigure: Reconfigure = False,
+    allow_factory: AllowFactory = None,
     encoding: Encoding = None,
     decimal: DecimalMark = None,
 ) -> None:
@@ -159,8 +177,10 @@ def replay(
     from adapters.cli.inputs import LogSource
     from adapters.cli.replay import replay
 
-    source = LogSource(log, pool, encoding, decimal, reconfigure)
-    raise typer.Exit(replay(config, source, decisions, witness, policy, as_json))
+    source = LogSource(log, pool, encoding, decimal, reconfigure, allow_factory or ())
+    raise typer.Exit(
+        replay(config, source, decisions, witness, _overrides(policy, expected_arrivals), as_json)
+    )
 
 
 @app.command()
@@ -189,7 +209,9 @@ def verify(
     witness: Annotated[Path, Option(metavar="FILE", help="The witness to check.")],
     pool: OnePool = None,
     policy: Annotated[Policy | None, Option(help="As given to `replay`, if it was.")] = None,
+    expected_arrivals: ExpectedArrivals = None,
     reconfigure: Reconfigure = False,
+    allow_factory: AllowFactory = None,
     encoding: Encoding = None,
     decimal: DecimalMark = None,
 ) -> None:
@@ -197,7 +219,13 @@ def verify(
     from adapters.cli.inputs import LogSource
     from adapters.cli.verify import verify
 
-    verify(config, LogSource(log, pool, encoding, decimal, reconfigure), decisions, witness, policy)
+    verify(
+        config,
+        LogSource(log, pool, encoding, decimal, reconfigure, allow_factory or ()),
+        decisions,
+        witness,
+        _overrides(policy, expected_arrivals),
+    )
 
 
 @app.command()
@@ -205,6 +233,7 @@ def solve(
     config: ConfigFile,
     log: LogFile,
     exact: Annotated[bool, Option("--exact", help="The true optimum, not GREEDY-M.")] = False,
+    best: Annotated[bool, Option("--best", help="The best that can be found quickly.")] = False,
     time_limit: Annotated[
         float, Option(metavar="SECONDS", min=0, help="For --exact, on each epoch.")
     ] = 300,
@@ -212,15 +241,19 @@ def solve(
     pool: OnePool = None,
     as_json: Json = False,
     reconfigure: Reconfigure = False,
+    allow_factory: AllowFactory = None,
     encoding: Encoding = None,
     decimal: DecimalMark = None,
 ) -> None:
     """Allocate a log with hindsight: GREEDY-M, or the true optimum."""
     from adapters.cli.inputs import LogSource
-    from adapters.cli.solve import solve
+    from adapters.cli.solve import Method, solve
 
-    source = LogSource(log, pool, encoding, decimal, reconfigure)
-    raise typer.Exit(solve(config, source, time_limit if exact else None, decisions, as_json))
+    if exact and best:
+        raise UsageError("choose one of --exact and --best")
+    method: Method = "exact" if exact else "best" if best else "greedy_m"
+    source = LogSource(log, pool, encoding, decimal, reconfigure, allow_factory or ())
+    raise typer.Exit(solve(config, source, method, time_limit, decisions, as_json))
 
 
 @app.command()
@@ -231,6 +264,7 @@ def compare(
     pool: OnePool = None,
     as_json: Json = False,
     reconfigure: Reconfigure = False,
+    allow_factory: AllowFactory = None,
     encoding: Encoding = None,
     decimal: DecimalMark = None,
 ) -> None:
@@ -239,7 +273,12 @@ def compare(
     from adapters.cli.inputs import LogSource
 
     raise typer.Exit(
-        compare(config, LogSource(log, pool, encoding, decimal, reconfigure), html, as_json)
+        compare(
+            config,
+            LogSource(log, pool, encoding, decimal, reconfigure, allow_factory or ()),
+            html,
+            as_json,
+        )
     )
 
 
@@ -269,6 +308,26 @@ def migrate(config: ConfigFile, state: State = None) -> None:
     from adapters.cli.migrate import migrate
 
     migrate(config, state)
+
+
+@app.command()
+def backup(
+    config: ConfigFile, file: Annotated[Path, Argument(metavar="FILE")], state: State = None
+) -> None:
+    """Write a checked copy of the journal, also while the daemon runs."""
+    from adapters.cli.backup import backup
+
+    backup(config, state, file)
+
+
+@app.command()
+def restore(
+    config: ConfigFile, file: Annotated[Path, Argument(metavar="FILE")], state: State = None
+) -> None:
+    """Put a backup in the journal's place, and keep what it replaces."""
+    from adapters.cli.backup import restore
+
+    restore(config, state, file)
 
 
 def main() -> None:

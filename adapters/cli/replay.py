@@ -2,20 +2,16 @@
 
 import contextlib
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
-from adapters.cli.inputs import LogSource, policies, progress
+from adapters.cli.inputs import LogSource, has_rules, progress
 from adapters.config.load import load_config
-from adapters.files.output import (
-    open_output,
-    print_json,
-    refuse_overwriting,
-    summary_stream,
-    writing_decisions,
-)
-from adapters.replay.driver import Replay
-from adapters.replay.recorder import Recorder
+from adapters.files.decisions import writing_decisions
+from adapters.files.output import open_output, print_json, refuse_overwriting, summary_stream
+from adapters.replay.driver import Replay, WritingListener
+from allocator.engine.tightening import tighten
 
 
 def replay(
@@ -23,33 +19,30 @@ def replay(
     source: LogSource,
     decisions: Path | None,
     witness: Path | None,
-    policy: str | None,
+    overrides: dict[str, Any],
     as_json: bool,
 ) -> int:
     config = load_config(config_file)
     refuse_overwriting([decisions, witness], [source.path, *config.inputs()])
     with contextlib.ExitStack() as outputs:
-        with source.open(config, "Replaying", in_batches=True) as router:
+        with source.open(config, "Replaying") as router:
             witness_file = outputs.enter_context(open_output(witness)) if witness else None
-            recorder = Recorder(outputs.enter_context(writing_decisions(decisions)))
-            run = Replay(config, router, recorder, policies(config, policy), source.reconfigure)
-            epochs = run.run()
-        with progress("Solving", lambda: (0, None)):
-            for epoch in epochs.values():
-                recorder.tighten(epoch)
-        if witness_file:
-            witness_file.write(
-                msgspec.json.Encoder().encode_lines(e.witness() for e in epochs.values())
+            writer = outputs.enter_context(
+                writing_decisions(decisions, has_rules(config, overrides))
             )
+            listener = WritingListener([writer] if writer else [])
+            run = Replay(config, router, listener, overrides, True, source.epoch)
+            epochs = list(run.run().values())
+        with progress("Solving", lambda: (0, None)):
+            certificates = {epoch.pool: tighten(epoch) for epoch in epochs}
+        if witness_file:
+            witness_file.write(msgspec.json.Encoder().encode_lines(e.witness() for e in epochs))
     out = summary_stream(decisions, witness)
     if as_json:
-        certificates = {pool: epoch.certificate() for pool, epoch in epochs.items()}
         result = {"pools": certificates, "rejected": router.rejected, "duplicates": run.duplicates}
         print_json(out, result)
     else:
         from adapters.cli.summary import print_replay
 
-        print_replay(
-            out, [(e, recorder.tape(e)) for e in epochs.values()], router.rejected, run.duplicates
-        )
+        print_replay(out, epochs, router.rejected, run.duplicates)
     return 1 if router.rejected else 0

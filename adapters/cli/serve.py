@@ -43,8 +43,8 @@ def serve(path: Path, flags: Mapping[str, str | None]) -> NoReturn:
 
 
 async def _serve(path: Path, flags: Mapping[str, str | None]) -> None:
+    from adapters.cli.assembly import assembled
     from adapters.config.load import load_config
-    from adapters.daemon.assembly import assembled
 
     loop, stopping, reloading = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
     # Set before the file is read, so that an edit signalled during start-up is applied after it.

@@ -1,96 +1,186 @@
 """`allocator solve`."""
 
+import contextlib
 import gc
+import logging
+import signal
 import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from typing import Any, Literal, TypeAlias
 
 import msgspec
 
 from adapters import wording
 from adapters.cli import summary
-from adapters.cli.inputs import LogSource, progress
+from adapters.cli.inputs import LogSource, has_rules, progress
 from adapters.config.load import load_config
 from adapters.errors import require_extra
-from adapters.files.output import print_json, refuse_overwriting, summary_stream, writing_decisions
+from adapters.files.decisions import writing_decisions
+from adapters.files.output import print_json, refuse_overwriting, summary_stream
+from adapters.logs import printable
 from adapters.replay.driver import Replay
 from adapters.replay.problems import Problems
+from allocator.engine.tightening import solve_epoch, tighten
 from allocator.messages.certificates import Certificate
 from allocator.offline.exact import exact, needs_highs
 from allocator.offline.greedy_m import greedy_m
-from allocator.offline.problem import Outcome, Pick, Problem, carry_out
+from allocator.offline.improvement import best_of
+from allocator.offline.problem import (
+    Outcome,
+    Pick,
+    Problem,
+    carry_out,
+    empty_places,
+    grouped,
+    run_online,
+)
+from allocator.policies import POLICIES
+
+log = logging.getLogger(__name__)
+
+Method: TypeAlias = Literal["greedy_m", "best", "exact"]
+_LISTED_ARRIVALS = 10
+
+
+@dataclass(frozen=True)
+class _Result:
+    certificate: Certificate
+    # None unless the search for the optimum was asked for.
+    optimal: bool | None
+    empty_places: dict[str, int] | None
+    ignored: list[str]
 
 
 def solve(
     config_file: Path,
     source: LogSource,
-    exact_seconds: float | None,
+    method: Method,
+    time_limit_seconds: float,
     decisions: Path | None,
     as_json: bool,
 ) -> int:
-    config = load_config(config_file)
+    config, deadline = load_config(config_file), _Deadline(time_limit_seconds)
     refuse_overwriting([decisions], [source.path, *config.inputs()])
-    with source.open(config, "Reading") as router, writing_decisions(decisions) as writer:
+    with (
+        source.open(config, "Reading") as router,
+        writing_decisions(decisions, has_rules(config, {})) as writer,
+    ):
 
-        def allocate(problem: Problem) -> tuple[Certificate, bool | None]:
-            outcome, optimal = _allocate(problem, exact_seconds)
+        def allocate(problem: Problem) -> _Result:
+            warn_of_ignored(problem)
+            outcome, optimal = _allocate(problem, method, deadline)
             if writer:
                 for decision in outcome.decisions:
                     writer.add(decision)
-            return outcome.epoch.certificate(), optimal
+            empty = empty_places(problem, outcome) if problem.has_rules else None
+            return _Result(outcome.epoch.certificate(), optimal, empty, problem.ignored)
 
         problems = Problems(allocate) if writer else Problems()
-        run = Replay(config, router, problems, {}, source.reconfigure)
+        run = Replay(config, router, problems, only_epoch=source.epoch)
         results = [allocate(problems.last(epoch)) for epoch in run.run().values()]
     out = summary_stream(decisions)
     if as_json:
-        pools = {
-            certificate.pool: _as_json(certificate, optimal) for certificate, optimal in results
-        }
+        pools = {each.certificate.pool: _as_json(each, router.rejected) for each in results}
         print_json(out, {"pools": pools, "rejected": router.rejected, "duplicates": run.duplicates})
     else:
         screen = summary.console(out)
-        for certificate, optimal in results:
-            screen.print(
-                summary.describe(certificate), _verdict(certificate, optimal), "", sep="\n"
-            )
+        for each in results:
+            verdict = _verdict(each, method, router.rejected, deadline.is_interrupted)
+            screen.print(summary.describe(each.certificate), verdict, *_gaps(each), "", sep="\n")
         screen.print(summary.counts(router.rejected, run.duplicates))
     return 1 if router.rejected else 0
+
+
+def warn_of_ignored(problem: Problem) -> None:
+    if problem.ignored:
+        largest = "; each user has their largest budget and capacity" * (
+            "adjust" in problem.ignored
+        )
+        log.warning(
+            "pool %r, epoch %d: this ignores %s, which depend on time%s",
+            *(problem.pool, problem.epoch, " and ".join(problem.ignored), largest),
+        )
 
 
 def with_greedy_m(problem: Problem) -> Outcome:
     # Millions of small objects that all stay alive: collecting them would take most of the time.
     gc.disable()
     picks: list[Pick] = []
-    with progress("GREEDY-M", lambda: (len(picks), len(problem.offers))):
+    places = sum(map(problem.places, range(len(problem.offers))))
+    with progress("GREEDY-M", lambda: (len(picks), places)):
         picks.extend(greedy_m(problem))
         gc.enable()
-        return carry_out(problem, picks, greedy=True)
+        return carry_out(problem, grouped(picks), greedy=True)
 
 
-def _allocate(problem: Problem, exact_seconds: float | None) -> tuple[Outcome, bool | None]:
-    if exact_seconds is not None and needs_highs(problem):
+class _Deadline:
+    """The time limit of each search. Ctrl-C ends this one and all later ones."""
+
+    def __init__(self, seconds: float) -> None:
+        self.is_interrupted = False
+        self._seconds = seconds
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[Callable[[], float]]:
+        def interrupt(*_: object) -> None:
+            self.is_interrupted = True
+            signal.signal(signal.SIGINT, previous)  # A second Ctrl-C ends the program.
+
+        end, previous = time.monotonic() + self._seconds, signal.signal(signal.SIGINT, interrupt)
+        try:
+            yield lambda: 0.0 if self.is_interrupted else end - time.monotonic()
+        finally:
+            signal.signal(signal.SIGINT, previous)
+
+
+def _allocate(problem: Problem, method: Method, deadline: _Deadline) -> tuple[Outcome, bool | None]:
+    if method == "exact" and needs_highs(problem):
         require_extra("highspy", "exact", "--exact")
     outcome = with_greedy_m(problem)
     with progress("Solving", lambda: (0, None)):
-        dual = problem.dual(outcome.picks)
-        if exact_seconds is None:
-            outcome.epoch.adopt(dual.prices, dual.upper_bound)
+        if method == "best":
+            online = [run_online(problem, problem.open(policy)) for policy in POLICIES]
+            outcome = best_of(problem, [outcome, *online])
+        if method != "exact":
+            tighten(outcome.epoch)
             return outcome, None
-        deadline = time.monotonic() + exact_seconds
-        return exact(problem, outcome, dual, lambda: deadline - time.monotonic())
+        with deadline.running() as seconds_left:
+            start = best_of(problem, [outcome]) if seconds_left() > 0 else outcome
+            return exact(problem, start, solve_epoch(start.epoch), seconds_left)
 
 
-def _as_json(certificate: Certificate, optimal: bool | None) -> object:
-    if optimal is None:
-        return certificate
-    gap = 0.0 if optimal else 1.0 - certificate.ratio
-    return {**msgspec.structs.asdict(certificate), "optimal": optimal, "gap": gap}
+def _as_json(result: _Result, rejected: int) -> object:
+    fields: dict[str, Any] = msgspec.to_builtins(result.certificate)
+    if result.optimal is not None:
+        gap = 0.0 if result.optimal else 1.0 - result.certificate.ratio
+        fields |= {"optimal": result.optimal and not rejected, "gap": gap}
+    if result.empty_places is not None:
+        fields["empty_places"] = result.empty_places
+    return fields | ({"ignored": result.ignored} if result.ignored else {})
 
 
-def _verdict(certificate: Certificate, optimal: bool | None) -> str:
-    if optimal is None:
-        return "Allocated by GREEDY-M."
-    if optimal:
+def _verdict(result: _Result, method: Method, rejected: int, is_interrupted: bool) -> str:
+    if result.optimal is None:
+        return "Allocated by GREEDY-M." if method == "greedy_m" else "The best found quickly."
+    if result.optimal and rejected:
+        return f"The best for what was read, but {rejected:,} record(s) of the log were rejected."
+    if result.optimal:
         return "This allocation is optimal."
-    gap = wording.amount(100 * (1.0 - certificate.ratio), up=True)
-    return f"Not proved optimal within --time-limit: the gap is at most {gap}%."
+    gap = wording.amount(100 * (1.0 - result.certificate.ratio), up=True)
+    limit = "before Ctrl-C" if is_interrupted else "within --time-limit"
+    return f"Not proved optimal {limit}: the gap is at most {gap}%."
+
+
+def _gaps(result: _Result) -> list[str]:
+    if result.empty_places is None:
+        return []
+    if not (empty := result.empty_places):
+        return ["Every place is filled."]
+    listed = [f"{printable(id)} ({count})" for id, count in islice(empty.items(), _LISTED_ARRIVALS)]
+    more = f", and in {len(empty) - len(listed):,} more; --json lists all" * (
+        len(empty) > len(listed)
+    )
+    return [f"{sum(empty.values()):,} place(s) stay empty, in: {', '.join(listed)}{more}."]

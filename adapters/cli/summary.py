@@ -11,7 +11,6 @@ from rich.text import Text
 from adapters import wording
 from adapters.logs import printable
 from allocator.certificate.solver import appetites
-from allocator.certificate.tape import Tape
 from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Certificate
 
@@ -52,15 +51,15 @@ def describe(certificate: Certificate) -> RenderableType:
     )
 
 
-def print_replay(
-    out: TextIO, pools: list[tuple[Epoch, Tape]], rejected: int, duplicates: int
-) -> None:
+def print_replay(out: TextIO, epochs: list[Epoch], rejected: int, duplicates: int) -> None:
     screen = console(out)
-    for epoch, tape in pools:
+    for epoch in epochs:
         screen.print(describe(epoch.certificate()))
-        if epoch.valuations:
-            screen.print("", _users(epoch, tape), "", sep="\n")
-    if any(epoch.valuations for epoch, _ in pools):
+        if pacing := wording.pacing(epoch):
+            screen.print(pacing)
+        if epoch.bidders.by_name:
+            screen.print("", _users(epoch), "", sep="\n")
+    if any(epoch.bidders.by_name for epoch in epochs):
         screen.print(_PRICES)
     screen.print(counts(rejected, duplicates))
 
@@ -69,12 +68,10 @@ def counts(rejected: int, duplicates: int) -> str:
     return f"{rejected:,} rejected, {duplicates:,} duplicate(s)."
 
 
-def _users(epoch: Epoch, tape: Tape) -> RenderableType:
-    witness, winnings = epoch.witness(), epoch.running.winnings
-    appetite = appetites(tape, witness.prices)
-    welfare = {
-        user: winnings[user].welfare() if user in winnings else 0.0 for user in epoch.valuations
-    }
+def _users(epoch: Epoch) -> RenderableType:
+    witness, bidders = epoch.witness(), epoch.bidders.by_name
+    appetite = appetites(epoch.history, epoch.prices())
+    welfare = {user: bidder.winnings.gains.value() for user, bidder in bidders.items()}
     grid = table(
         "user",
         "valuation",
@@ -90,8 +87,8 @@ def _users(epoch: Epoch, tape: Tape) -> RenderableType:
         left = appetite.get(user, 0.0)
         grid.add_row(
             printable(user),
-            wording.kind(epoch.valuations[user]),
-            f"{winnings[user].count if user in winnings else 0:,}",
+            wording.kind(bidders[user].valuation),
+            f"{bidders[user].wins:,}",
             wording.amount(welfare[user]),
             f"{welfare[user] / (witness.certificate.welfare or 1):.1%}",
             wording.price(witness.prices.get(user)),

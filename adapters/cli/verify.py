@@ -1,12 +1,13 @@
 """`allocator verify`."""
 
 from pathlib import Path
+from typing import Any
 
 from adapters import wording
-from adapters.cli.inputs import LogSource, policies
+from adapters.cli.inputs import LogSource
 from adapters.config.load import load_config
 from adapters.errors import Failure, UsageError
-from adapters.files.output import read_decisions, read_witnesses
+from adapters.files.decisions import read_decisions, read_witnesses
 from adapters.files.text import TextFile
 from adapters.replay.driver import Replay
 from adapters.replay.verifier import Verifier
@@ -14,7 +15,7 @@ from allocator.checker import Mismatch
 
 
 def verify(
-    config_file: Path, source: LogSource, decisions: Path, witness: Path, policy: str | None
+    config_file: Path, source: LogSource, decisions: Path, witness: Path, overrides: dict[str, Any]
 ) -> None:
     if [source.path, decisions, witness].count(Path("-")) > 1:
         raise UsageError("only one file can come from standard input")
@@ -29,11 +30,11 @@ def verify(
             verifier = Verifier(
                 read_decisions(file), witnesses, [source.pool] if source.pool else []
             )
-            Replay(config, router, verifier, policies(config, policy), source.reconfigure).run()
+            Replay(config, router, verifier, overrides).run()
             certificates = verifier.finish()
     except Mismatch as mismatch:
         raise Failure(f"not verified: {mismatch}") from None
-    print(f"Verified: all {verifier.decisions:,} decisions follow the policy.")
+    print(f"Verified: all {verifier.decisions:,} decisions follow the policy and the rules.")
     for each in certificates:
         print(
             f"Pool {each.pool}, epoch {each.epoch}, {each.arrivals:,} arrivals: the ratio "

@@ -3,12 +3,12 @@
 from collections.abc import AsyncIterator
 from pathlib import Path
 
-from adapters.cluster.connection import Nats
 from adapters.config.schema import Cluster
 from adapters.errors import Failure
-from adapters.journal.entries import unseal
+from adapters.journal.entries import decode_block
 from adapters.journal.jetstream import JetStreamJournal, JetStreamStore
-from adapters.journal.protocol import MOVING_NOTE, Journal, scan
+from adapters.journal.nats_connection import Nats
+from adapters.journal.protocol import MOVING_NOTE, NOTES, Journal, scan
 from adapters.journal.sqlite import FILE_NAME, MIGRATED_NAME, SqliteStore
 from adapters.journal.state_directory import claimed
 from adapters.journal.stores import PATIENCE_SECONDS
@@ -23,7 +23,9 @@ async def migrate(directory: Path, cluster: Cluster) -> AsyncIterator[tuple[str,
             for pool in await source.pools():
                 yield (
                     pool,
-                    await _copy(pool, await source.journal(pool), await target.journal(pool)),
+                    await copy_into_cluster(
+                        pool, await source.journal(pool), await target.journal(pool)
+                    ),
                 )
         finally:
             await source.close()
@@ -32,7 +34,7 @@ async def migrate(directory: Path, cluster: Cluster) -> AsyncIterator[tuple[str,
         (directory / FILE_NAME).rename(directory / MIGRATED_NAME)
 
 
-async def _copy(pool: str, source: Journal, target: JetStreamJournal) -> int:
+async def copy_into_cluster(pool: str, source: Journal, target: JetStreamJournal) -> int:
     first, last = await source.span()
     await target.begin_at(first)
     copied = (await target.span())[1]
@@ -42,9 +44,9 @@ async def _copy(pool: str, source: Journal, target: JetStreamJournal) -> int:
     if copied <= last:
         await target.put(MOVING_NOTE, b"yes")
         async for block in scan(source, max(first, copied + 1), last):
-            unseal(block)
+            decode_block(block)
             await target.append([block])
-        for name in ("confirmed", "prices", "snapshot"):
+        for name in NOTES:
             if note := await source.get(name):
                 await target.put(name, note)
         await target.put(MOVING_NOTE, b"")

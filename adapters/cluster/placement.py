@@ -17,11 +17,12 @@ from collections.abc import Collection
 
 import msgspec
 import nats.errors
-from nats.js.errors import KeyNotFoundError, KeyWrongLastSequenceError
+from nats.js.errors import KeyNotFoundError, KeyWrongLastSequenceError, NotFoundError
 from nats.js.kv import KeyValue
 
 from adapters.daemon.pools import Pools
 from adapters.journal.jetstream import JetStreamStore
+from adapters.journal.nats_connection import Nats
 from adapters.tasks import cancellably, first_of
 
 log = logging.getLogger(__name__)
@@ -38,6 +39,16 @@ def fair_share(worker: str, members: Collection[str], owners: dict[str, str], po
     loads = Counter(owners.values())
     rank = sorted(members, key=lambda member: (-loads[member], member)).index(worker)
     return pools // len(members) + (rank < pools % len(members))
+
+
+async def living_workers(connection: Nats) -> frozenset[str]:
+    """Those that hold a lease."""
+    bucket = f"KV_{connection.settings.name}-leases"
+    try:
+        info = await connection.streams.stream_info(bucket, subjects_filter=">")
+    except NotFoundError:
+        return frozenset()
+    return frozenset(subject.rpartition(".")[2] for subject in info.state.subjects or ())
 
 
 class ClusterPlacement:
@@ -133,8 +144,7 @@ class ClusterPlacement:
             self.settled = self.settled or not patient or len(mine) + len(free) >= share
 
     async def _living(self) -> frozenset[str]:
-        info = await self._nats.streams.stream_info(f"KV_{self._leases}", subjects_filter=">")
-        return frozenset(subject.rpartition(".")[2] for subject in info.state.subjects or ())
+        return await living_workers(self._nats)
 
     async def _read_owners(self) -> tuple[dict[str, str], int]:
         try:

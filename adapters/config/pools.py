@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import msgspec
@@ -18,8 +18,7 @@ from allocator.messages.definition import Definition, EpochRule, Options
 from allocator.messages.limits import Limits
 from allocator.messages.validation import Invalid, blaming, join_key
 from allocator.names import canonical, check_name
-from allocator.valuations import AnyValuation
-from allocator.valuations.custom import Custom
+from allocator.valuations.specs import AnyValuation, Custom
 
 _POOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,100}")
 
@@ -33,9 +32,8 @@ def define(name: str, pool: schema.Pool, base: Path, limits: Limits) -> Definiti
         with blaming(f"{key}.{section}.encoding"):
             check_encoding(source.encoding if source else None)
     users = _users(pool, base, limits, key)
-    options = Options(
-        pool.policy, pool.epoch, pool.default, pool.decline_worthless, pool.negative_offers, limits
-    )
+    given = {key: getattr(pool, key) for key in Options.__struct_fields__ if key != "limits"}
+    options = Options(**given, limits=limits)
     if pool.catalog is None:
         return Definition(users, {}, options)
     roster = Roster(name, Start(Definition(users, {}, options), id="check"))
@@ -50,15 +48,21 @@ def check_encoding(name: str | None) -> None:
         raise ValueError(f"unknown encoding {quote(name)}") from None
 
 
-def edits(old: Definition, new: Definition, now: float) -> Iterator[Control]:
-    """What turns `old` into `new`, and leaves alone what control messages did to the rest."""
+def edits(
+    old: Definition, new: Definition, paused: Collection[str], now: float
+) -> Iterator[Control]:
+    """What turns `old` into `new`, and leaves alone what control messages did to the rest.
+
+    `paused` are the users whom a control message has retired.
+    """
     id = f"config-{now:.3f}"
     if new.options != old.options:
         restarts_clock = now if new.options.epoch != old.options.epoch else None
         yield SetOptions(new.options, id=id, source="config", at=restarts_clock)
     for user, valuation in new.users.items():
         if valuation != old.users.get(user):
-            yield SetUser(user, valuation, id=id, source="config")
+            stays_retired = user in old.users or user in paused
+            yield SetUser(user, valuation, stays_retired, id=id, source="config")
     for user in old.users:
         if user not in new.users:
             yield RetireUser(user, id=id, source="config")

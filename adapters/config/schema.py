@@ -4,9 +4,15 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from allocator.messages.definition import EpochRule, Policy
+from allocator.messages.definition import (
+    EpochRule,
+    ExpectedArrivals,
+    Guarantee,
+    PolicyName,
+    Winners,
+)
 from allocator.messages.limits import Limits
-from allocator.valuations import AnyValuation
+from allocator.valuations.specs import AnyValuation
 
 Text = Annotated[str, Meta(min_length=1)]
 
@@ -33,7 +39,7 @@ class Mqtt(Section, frozen=True):
     key_file: Text | None = None
     verify: bool = True
     response_prefix: str = ""
-    max_publish_bytes: Annotated[int, Meta(ge=4096)] = 60 << 20
+    max_publish_bytes: Annotated[int, Meta(ge=4096)] | None = None
 
 
 class Http(Section, frozen=True):
@@ -86,12 +92,18 @@ class RosterSource(TableSource, frozen=True):
 
 
 class Pool(Section, frozen=True):
-    policy: Policy = "greedy"
+    policy: PolicyName = "greedy"
     epoch: EpochRule = EpochRule()
     default: AnyValuation | None = None
     decline_worthless: bool = False
     negative_offers: Literal["reject", "ignore"] = "reject"
     route_by_user: bool = False
+    winners: Winners | None = None
+    unknown_kinds: Literal["reject", "ignore"] = "ignore"
+    expected_arrivals: ExpectedArrivals | None = None
+    guarantee: Guarantee = 0.5
+    spread: bool = False
+    shadow: tuple[PolicyName, ...] = ()
     users: dict[str, AnyValuation] = {}
     roster: RosterSource | None = None
     catalog: TableSource | None = None

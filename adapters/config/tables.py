@@ -10,14 +10,15 @@ from adapters.errors import UsageError
 from adapters.files.table import Row, Table, find_header, heading
 from adapters.files.table_logs import add_offer
 from adapters.files.text import TextFile, Unreadable
+from allocator.engine.bidding import counted_offers
 from allocator.engine.roster import Roster
 from allocator.errors import quote, suggest
 from allocator.messages.decoding import Decoder
 from allocator.messages.limits import Limits
 from allocator.messages.validation import Invalid, convert
 from allocator.names import check_name
-from allocator.valuations import VALUATIONS, AnyValuation
 from allocator.valuations.base import Offers
+from allocator.valuations.specs import VALUATIONS, AnyValuation
 
 _NOT_IN_A_CELL = ("topics", "factory", "options", "curvature")
 _PARAMETERS = sorted(
@@ -62,11 +63,13 @@ def read_catalog(source: TableSource, base: Path, roster: Roster, key: str) -> d
             with _at(table, row.line):
                 kind, own = _name(table, row, columns["kind"]), dict[str, Any]()
                 add_offer(own, table, row, *places)
-                roster.check(decoder.to_offers(own))
+                counted_offers(roster, decoder.to_offers(own))
                 add_offer(catalog.setdefault(kind, {}), table, row, *places)
                 if len(catalog) > limits.kinds:
                     raise ValueError(f"more kinds than limits.kinds, which is {limits.kinds:,}")
-    return {kind: roster.check(decoder.to_offers(offers)) for kind, offers in catalog.items()}
+    return {
+        kind: counted_offers(roster, decoder.to_offers(offers)) for kind, offers in catalog.items()
+    }
 
 
 @contextlib.contextmanager

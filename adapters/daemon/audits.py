@@ -7,17 +7,16 @@ import time
 from msgspec.structs import replace
 
 from adapters.audit.client import Auditor
-from adapters.audit.jobs import Job, Result
-from adapters.daemon.answers import Answers
-from adapters.daemon.keeper import Keeper, Transaction
-from adapters.daemon.ledger import Ledger, Unsettled
-from adapters.daemon.recovery import Prices, with_checksum
-from adapters.journal.entries import decided_in
-from adapters.journal.protocol import scan
+from adapters.audit.jobs import Job, Result, ShadowResult
+from adapters.daemon.committer import Committer, Transaction
+from adapters.daemon.index import Unsettled
+from adapters.daemon.outgoing import Outgoing
+from adapters.daemon.recovery import PricesNote, with_checksum
 from adapters.logs import Throttled
-from allocator.certificate.dual import DualBound, with_dual
+from allocator.certificate.dual import with_dual
 from allocator.engine.epoch import Epoch
-from allocator.messages.certificates import Witness
+from allocator.messages.certificates import Witness, with_prices
+from allocator.messages.definition import PolicyName
 
 log = logging.getLogger(__name__)
 
@@ -28,48 +27,61 @@ _TRICKLE_GROWTH, _TRICKLE_SECONDS = 0.001, 15.0
 # Past this many, an ended epoch is settled with the bounds that it has.
 _MOST_UNSETTLED = 64
 _ATTEMPTS = 2
-_BLOCKS_READ_UNDER_LOCK = 20
 
 
 class Audits:
-    def __init__(self, keeper: Keeper, answers: Answers, auditor: Auditor) -> None:
-        self._keeper, self._answers, self._auditor = keeper, answers, auditor
-        # The epoch of the last solve, and the arrivals that it covered.
-        self._solved = 0, 0
+    def __init__(self, committer: Committer, outgoing: Outgoing, auditor: Auditor) -> None:
+        self.shadow_policies: tuple[PolicyName, ...] = ()
+        self._committer, self._outgoing, self._auditor = committer, outgoing, auditor
+        # Of the last solve, which also says what it covered.
+        self._shadows = ShadowResult()
+        # What else would make a solve differ: the shadow policies, and the adjustments.
+        self._solved_for: object = None
         self._warnings = Throttled(log)
 
     async def run(self, tick_seconds: float) -> None:
         while True:
-            async with self._keeper.reading() as ledger:
-                ended = next(iter(ledger.books.unsettled), None)
-                due = self._is_due(ledger)
+            async with self._committer.reading() as state:
+                ended = next(iter(state.index.unsettled), None)
+                due = self._is_due(state.engine.epoch)
             if ended:
                 await self._finalise(ended)
             elif due:
-                await self._tighten()
+                async with self._auditor.turn():
+                    is_solved = await self._tighten()
+                await asyncio.sleep(0 if is_solved else _PAUSE_SECONDS)
             else:
                 await asyncio.sleep(tick_seconds)
 
     def settle_overflow(self, transaction: Transaction) -> None:
         """Epochs may end faster than they are solved, and the queue of them is bounded."""
-        for ended in transaction.ledger.books.unsettled[:-_MOST_UNSETTLED]:
-            self._settle(transaction, ended.witness)
+        for ended in transaction.state.index.unsettled[:-_MOST_UNSETTLED]:
+            self._settle(transaction, ended.witness, {})
+
+    def shadows_of(self, epoch: int) -> ShadowResult:
+        return self._shadows if self._shadows.epoch == epoch else ShadowResult()
 
     def unaudited(self, epoch: int, arrivals: int) -> int:
-        return arrivals - (self._solved[1] if self._solved[0] == epoch else 0)
+        return arrivals - self.shadows_of(epoch).arrivals
 
-    def _is_due(self, ledger: Ledger) -> bool:
-        epoch, statistics = ledger.engine.epoch, self._keeper.statistics
-        unaudited = self.unaudited(epoch.number, epoch.arrivals)
-        if not unaudited:
+    def _terms(self, epoch: Epoch) -> object:
+        columns = epoch.history.columns
+        return self.shadow_policies, dict(columns.largest_budgets), dict(columns.largest_capacities)
+
+    def _is_due(self, epoch: Epoch) -> bool:
+        if not epoch.arrivals:
             return False
-        growth, now = unaudited / epoch.arrivals, time.time()
-        paused = now - statistics.last_decision_at >= _PAUSE_SECONDS
-        rested = now - statistics.last_audit_at >= _TRICKLE_SECONDS
-        return growth >= _GROWTH or (paused and (growth >= _TRICKLE_GROWTH or rested))
+        statistics, now = self._committer.statistics, time.time()
+        growth = self.unaudited(epoch.number, epoch.arrivals) / epoch.arrivals
+        # As distances, so that a clock which has gone back delays no solve.
+        paused = abs(now - statistics.last_decision_at) >= _PAUSE_SECONDS
+        rested = abs(now - statistics.last_audit_at) >= _TRICKLE_SECONDS
+        if growth >= _GROWTH or self._terms(epoch) != self._solved_for:
+            return True
+        return paused and (growth >= _TRICKLE_GROWTH or (rested and growth > 0))
 
     async def _solve(self, job: Job) -> Result | None:
-        result, statistics = await self._auditor.solve(job), self._keeper.statistics
+        result, statistics = await self._auditor.solve(job), self._committer.statistics
         if result.error is None:
             return result
         statistics.audit_failures += 1
@@ -79,69 +91,65 @@ class Audits:
         )
         return None
 
-    async def _tighten(self) -> None:
-        keeper = self._keeper
-        async with self._auditor.turn():
-            async with keeper.reading() as ledger:
-                epoch, books = ledger.engine.epoch, ledger.books
-                if books.unsettled or not epoch.arrivals:
-                    return
-                positions = books.epoch_position, books.position
-                job = Job(
-                    epoch.pool, epoch.first_seq, epoch.seq, *positions, dict(epoch.valuations)
-                )
-            result = await self._solve(job)
-        if result is None:
-            await asyncio.sleep(_PAUSE_SECONDS)
-            return
-        bound = DualBound(epoch.valuations, result.prices, result.upper_bound)
-        position = job.last_position
-        # The prices must cover what was decided meanwhile. Most of that is read without the lock.
-        for _ in range(10):
-            if keeper.committed_position - position > _BLOCKS_READ_UNDER_LOCK:
-                position = await self._extend(bound, position, epoch)
-        async with keeper.reading() as ledger:
-            await self._extend(bound, position, epoch)
-            if ledger.engine.epoch is not epoch:
-                return
-            epoch.adopt(result.prices, bound.value())
-            assert epoch.dual is not None
-            books = ledger.books
-            prices = Prices(books.position, books.checksum, epoch.dual.prices, epoch.dual.value())
-        await keeper.journal.put("prices", with_checksum(prices))
-        self._solved = epoch.number, job.last_seq - job.first_seq + 1
-        keeper.statistics.last_audit_at = time.time()
-
-    async def _extend(self, bound: DualBound, after: int, epoch: Epoch) -> int:
-        last = self._keeper.committed_position
-        async for block in scan(self._keeper.journal, after + 1, last):
-            if block.last_seq > epoch.seq:
-                break  # The epoch has ended, and these users and offers are not its own.
-            for _, entry in decided_in(block):
-                bound.add(entry.offers())
-        return last
+    async def _tighten(self) -> bool:
+        committer = self._committer
+        async with committer.reading() as state:
+            epoch, index = state.engine.epoch, state.index
+            if index.unsettled or not epoch.arrivals:
+                return True
+            positions, terms = (index.checkpoint_position, index.position), self._terms(epoch)
+            job = Job(epoch.pool, epoch.number, epoch.arrivals, *positions, self.shadow_policies)
+        if (result := await self._solve(job)) is None:
+            return False
+        # The bound must also cover what was decided meanwhile. From here on the epoch adds that up
+        # itself, and the solver is asked for the part in between.
+        async with committer.reading() as state:
+            since, position = epoch.track(result.prices), state.index.position
+            has_ended = state.engine.epoch is not epoch
+        extended: Result | None = result
+        if position != job.last_position and not has_ended:
+            extended = await self._solve(replace(job, last_position=position, step="extend"))
+        async with committer.reading() as state:
+            later = epoch.untrack(since)
+            if extended is None or state.engine.epoch is not epoch:
+                return extended is not None
+            epoch.adopt(result.prices, extended.upper_bound + later)
+            prices, place = epoch.prices(), (state.index.position, state.index.checksum)
+            note = PricesNote(
+                *place,
+                prices.of_valuations,
+                epoch.upper_bound(),
+                prices.of_capacities,
+                prices.budgets,
+            )
+        await committer.journal.put("prices", with_checksum(note))
+        self._shadows, self._solved_for = result.shadows, terms
+        committer.statistics.last_audit_at = time.time()
+        return True
 
     async def _finalise(self, ended: Unsettled) -> None:
-        witness = ended.witness
-        seqs, positions = (
-            (witness.first_seq, witness.last_seq),
-            (ended.first_position, ended.last_position),
+        witness, shadows = ended.witness, {}
+        arrivals, positions = (
+            witness.certificate.arrivals,
+            (ended.checkpoint_position, ended.last_position),
         )
-        job = Job(witness.pool, *seqs, *positions, ended.valuations, is_final=True)
-        for _ in range(_ATTEMPTS if witness.certificate.arrivals else 0):
+        job = Job(witness.pool, witness.epoch, arrivals, *positions, self.shadow_policies, "final")
+        for _ in range(_ATTEMPTS if arrivals else 0):
             async with self._auditor.turn():
                 result = await self._solve(job)
             if result:
-                self._solved = witness.epoch, witness.certificate.arrivals
-                self._keeper.statistics.last_audit_at = time.time()
+                self._shadows, shadows = result.shadows, result.shadows.welfare
+                self._committer.statistics.last_audit_at = time.time()
                 certificate = with_dual(witness.certificate, result.upper_bound)
                 if (certificate.bounds.dual or 0.0) > (witness.certificate.bounds.dual or 0.0):
-                    witness = replace(witness, prices=result.prices, certificate=certificate)
+                    witness = with_prices(witness, result.prices, certificate)
                 break
-        async with self._keeper.transaction() as transaction:
-            if any(each is ended for each in transaction.ledger.books.unsettled):
-                self._settle(transaction, witness)
+        async with self._committer.transaction() as transaction:
+            if any(each is ended for each in transaction.state.index.unsettled):
+                self._settle(transaction, witness, shadows)
 
-    def _settle(self, transaction: Transaction, witness: Witness) -> None:
-        transaction.ledger.settle(witness)
-        transaction.publications.append(self._answers.final(witness.certificate))
+    def _settle(
+        self, transaction: Transaction, witness: Witness, shadows: dict[str, float]
+    ) -> None:
+        transaction.state.settle(witness, shadows)
+        transaction.publications.append(self._outgoing.final(witness.certificate))

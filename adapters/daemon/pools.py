@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Protocol
 
 from adapters.config.load import Config
-from adapters.daemon.worker import Worker, World
+from adapters.daemon.worker import Environment, Worker
 from adapters.journal.protocol import Fenced, Store
 from adapters.tasks import cancel
 
@@ -18,12 +18,12 @@ _RECOVERING_AT_ONCE = 16
 
 
 class Pools:
-    def __init__(self, config: Config, world: World, store: Store) -> None:
+    def __init__(self, config: Config, environment: Environment, store: Store) -> None:
         self.config = config
         # Those that have recovered.
         self.workers: dict[str, Worker] = {}
         self.failed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._world, self._store = world, store
+        self._environment, self._store = environment, store
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._recovering = asyncio.Semaphore(_RECOVERING_AT_ONCE)
 
@@ -59,7 +59,7 @@ class Pools:
         started = time.monotonic()
         async with self._recovering:
             journal = await self._store.journal(pool)
-            worker = await Worker.recover(pool, config, self._world, journal)
+            worker = await Worker.recover(pool, config, self._environment, journal)
         certificate = (await worker.witness()).certificate
         log.info(
             "pool %r: epoch %d with %d arrivals, recovered in %.1f s",

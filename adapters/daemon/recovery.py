@@ -1,4 +1,4 @@
-"""A ledger from the journal: the latest snapshot, if it is sound, and then the blocks after it.
+"""A pool's state from the journal: the latest snapshot, if sound, and the blocks after it.
 
 Snapshots and prices are only shortcuts. If one is damaged or from another version, it is ignored.
 """
@@ -6,62 +6,63 @@ Snapshots and prices are only shortcuts. If one is damaged or from another versi
 import asyncio
 import logging
 import zlib
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 from msgspec import Raw, Struct
 
-from adapters.daemon.ledger import Books, Ledger
+from adapters.daemon.index import Index
+from adapters.daemon.journaled import JournaledEngine
 from adapters.factories import encode_msgpack, from_name
-from adapters.journal.entries import unseal
+from adapters.journal.entries import decode_block
 from adapters.journal.protocol import Journal, JournalError, scan
 from allocator.engine import snapshot
-from allocator.messages.certificates import Price
+from allocator.messages.certificates import Price, Prices
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 # Raise it whenever a snapshot's fields, or any account's, change.
-SNAPSHOT_VERSION = 1
+SNAPSHOT_VERSION = 2
 _IDS_PER_PART = 50_000
 
 
 class _State(Struct):
     engine: snapshot.EngineState
-    books: Books
+    index: Index
 
 
 class _Snapshot(Struct):
     version: int
     state: Raw
     ids: list[bytes]
-    fingerprints: bytes
+    details: list[Any]
 
 
-class Prices(Struct):
+class PricesNote(Struct):
     """The prices in use once the block at `position` was applied, and their bound then."""
 
     position: int
     checksum: int
     prices: dict[str, Price]
     upper_bound: float
+    capacity_prices: dict[str, float] = {}
+    priced_budgets: dict[str, float] = {}
 
 
 class Capture:
-    """A ledger at one instant. Making it is quick; `encode` is not, and lets others run."""
+    """A pool's state at one instant. Making it is quick; `encode` is not, and lets others run."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        self._state = encode_msgpack(_State(snapshot.dump(ledger.engine), ledger.books))
-        self._ids, self._fingerprints = ledger.engine.recent.dump()
+    def __init__(self, state: JournaledEngine) -> None:
+        self._state = encode_msgpack(_State(snapshot.dump(state.engine), state.index))
+        self._ids, self._details = state.engine.recent.dump()
 
     async def encode(self) -> bytes:
         parts = []
         for start in range(0, len(self._ids), _IDS_PER_PART):
             parts.append(encode_msgpack(self._ids[start : start + _IDS_PER_PART]))
             await asyncio.sleep(0)
-        return with_checksum(
-            _Snapshot(SNAPSHOT_VERSION, Raw(self._state), parts, self._fingerprints)
-        )
+        return with_checksum(_Snapshot(SNAPSHOT_VERSION, Raw(self._state), parts, self._details))
 
 
 def with_checksum(value: object) -> bytes:
@@ -81,60 +82,65 @@ def checked(note: bytes | None, kind: type[T]) -> T | None:
         return None
 
 
-async def recover(pool: str, journal: Journal) -> tuple[Ledger, int] | None:
-    """The ledger and the position of the snapshot that it came from; None for an empty journal."""
+async def recover(pool: str, journal: Journal) -> tuple[JournaledEngine, int] | None:
+    """The state, and the position of the snapshot that it came from; None for an empty journal."""
     first, last = await journal.span()
     try:
-        ledger = await _from_snapshot(pool, journal, first, last)
-        snapshot_position = ledger.books.position if ledger else 0
-        if ledger is None:
+        state = await _from_snapshot(pool, journal, first, last)
+        snapshot_position = state.index.position if state else 0
+        if state is None:
             if last < first:
                 return None
             async for block in scan(journal, first, first):
-                ledger = Ledger.resume(pool, block)
-        assert ledger is not None
-        prices = checked(await journal.get("prices"), Prices)
-        _adopt(ledger, prices)
-        async for block in scan(journal, ledger.books.position + 1, last):
-            ledger.restore(block, unseal(block))
-            _adopt(ledger, prices)
+                state = JournaledEngine.resume(pool, block)
+        assert state is not None
+        prices = checked(await journal.get("prices"), PricesNote)
+        _adopt(state, prices)
+        async for block in scan(journal, state.index.position + 1, last):
+            state.restore(block, decode_block(block))
+            _adopt(state, prices)
     except (ValueError, KeyError, JournalError) as error:
         raise JournalError(f"cannot recover pool {pool!r}: {error}") from None
-    return ledger, snapshot_position
+    return state, snapshot_position
 
 
-def _adopt(ledger: Ledger, prices: Prices | None) -> None:
-    books = ledger.books
-    if prices and (prices.position, prices.checksum) == (books.position, books.checksum):
-        ledger.engine.epoch.adopt(prices.prices, prices.upper_bound)
+def _adopt(state: JournaledEngine, note: PricesNote | None) -> None:
+    index = state.index
+    if note and (note.position, note.checksum) == (index.position, index.checksum):
+        prices = Prices(note.prices, note.capacity_prices, note.priced_budgets)
+        state.engine.epoch.adopt(prices, note.upper_bound)
 
 
-async def _from_snapshot(pool: str, journal: Journal, first: int, last: int) -> Ledger | None:
+async def _from_snapshot(
+    pool: str, journal: Journal, first: int, last: int
+) -> JournaledEngine | None:
     note = await journal.get("snapshot")
     if note is None:
         return None
-    ledger = _load(pool, checked(note, _Snapshot))
-    if ledger and ledger.books.position > last:
+    state = _load(pool, checked(note, _Snapshot))
+    if state and state.index.position > last:
         raise JournalError(
-            f"its snapshot was taken at block {ledger.books.position}, but the journal ends at "
-            f"block {last}, so decisions are missing. Restore the journal; or, if you have just "
-            "put back an older one on purpose, delete the snapshot"
+            f"its snapshot was taken at block {state.index.position}, but the journal ends at "
+            f"block {last}, so decisions are missing. Put a backup in place with "
+            "`allocator restore`"
         )
-    if ledger and ledger.books.position >= first:
-        async for block in scan(journal, ledger.books.position, ledger.books.position):
-            unseal(block)
-            if block.checksum == ledger.books.checksum:
-                return ledger
+    if state and state.index.position >= first:
+        async for block in scan(journal, state.index.position, state.index.position):
+            decode_block(block)
+            if block.checksum == state.index.checksum:
+                return state
     log.warning("the snapshot of pool %r is damaged or outdated; rebuilding from the journal", pool)
     return None
 
 
-def _load(pool: str, stored: _Snapshot | None) -> Ledger | None:
+def _load(pool: str, stored: _Snapshot | None) -> JournaledEngine | None:
     if stored is None or stored.version != SNAPSHOT_VERSION:
         return None
     try:
-        state = msgspec.msgpack.decode(stored.state, type=_State, dec_hook=from_name)
+        saved = msgspec.msgpack.decode(stored.state, type=_State, dec_hook=from_name)
+        engine = snapshot.load(pool, saved.engine)
         ids = [id for part in stored.ids for id in msgspec.msgpack.decode(part, type=list[str])]
-        return Ledger(snapshot.load(pool, state.engine, ids, stored.fingerprints), state.books)
+        engine.recent.load(ids, stored.details)
+        return JournaledEngine(engine, saved.index)
     except msgspec.DecodeError:
         return None

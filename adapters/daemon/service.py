@@ -7,13 +7,15 @@ import logging
 import time
 from collections.abc import Callable
 
+from msgspec.structs import asdict
+
 from adapters.bus.clients import Reconnector
 from adapters.bus.protocol import Connection, Publication, Session
 from adapters.bus.topics import status_topic
 from adapters.config.load import Config
 from adapters.daemon.pools import Placement, Pools
 from adapters.daemon.systemd import notify
-from adapters.daemon.worker import Worker, World, client_id_of
+from adapters.daemon.worker import Environment, Worker, client_id_of
 from adapters.errors import UsageError
 from adapters.journal.protocol import Store
 from adapters.tasks import first_of
@@ -31,18 +33,19 @@ class Service:
     def __init__(
         self,
         config: Config,
-        world: World,
+        environment: Environment,
         store: Store,
         placement: Placement,
         stopping: asyncio.Event,
     ) -> None:
-        self.pools = Pools(config, world, store)
+        self.pools = Pools(config, environment, store)
         self.placement = placement
         self.stopping = stopping
-        self._world = world
+        self.on_reload: list[Callable[[], None]] = []
+        self._environment = environment
         self._reloads: asyncio.Queue[Callable[[], Config]] = asyncio.Queue(1)
         self._topic = status_topic(config.file.mqtt.prefix)
-        self._herald: Reconnector | None = None
+        self._status_link: Reconnector | None = None
 
     @property
     def config(self) -> Config:
@@ -58,8 +61,8 @@ class Service:
 
     @property
     def connected(self) -> bool:
-        heralded = self._herald is not None and self._herald.connection is not None
-        return heralded and all(worker.ready for worker in self.workers.values())
+        has_status_link = self._status_link is not None and self._status_link.connection is not None
+        return has_status_link and all(worker.ready for worker in self.workers.values())
 
     @property
     def ready(self) -> bool:
@@ -68,7 +71,7 @@ class Service:
     @property
     def healthy(self) -> bool:
         """Never depends on the broker: a restart would not bring that back."""
-        starts = (worker.keeper.busy_since for worker in self.workers.values())
+        starts = (worker.committer.busy_since for worker in self.workers.values())
         return not any(start and time.monotonic() - start > _STUCK_SECONDS for start in starts)
 
     def reload(self, load: Callable[[], Config]) -> None:
@@ -88,7 +91,7 @@ class Service:
         await first_of(self.placement.run(self.pools), self._follow_reloads(), self.stopping.wait())
         notify("STOPPING=1")
         await self.placement.leave(self.pools)
-        if self._herald and (connection := self._herald.connection):
+        if self._status_link and (connection := self._status_link.connection):
             if not self.placement.alone:
                 connection.cancel_will()
                 return
@@ -109,15 +112,20 @@ class Service:
             old = self.config.file
             kept = {name: getattr(old, name) for name in _NEEDS_A_RESTART}
             edited = [
-                name for name, section in kept.items() if section != getattr(config.file, name)
+                f"{name}.{key}"
+                for name, section in kept.items()
+                for key, value in asdict(getattr(config.file, name)).items()
+                if value != getattr(section, key)
             ]
             if config.file.state.directory != old.state.directory:
-                edited.append("state")
+                edited.append("state.directory")
             if edited:
-                log.warning("the changes in [%s] wait for a restart", "], [".join(edited))
+                log.warning("these edits wait for a restart: %s", ", ".join(edited))
             self.pools.config = config = config.keeping(kept)
+            for listener in self.on_reload:
+                listener()
             # Placement and workers pick it up at their next tick.
-            await asyncio.sleep(2 * self._world.tick_seconds)
+            await asyncio.sleep(2 * self._environment.tick_seconds)
             while any(worker.config is not config for worker in self.workers.values()):
                 await asyncio.sleep(_GLANCE_SECONDS)
             log.info("reloaded %s", config.path)
@@ -130,8 +138,10 @@ class Service:
         while True:
             alone = self.placement.alone and (self.placement.settled or not self.placement.worker)
             session = Session(client_id, will=self._status("offline") if alone else None)
-            self._herald = Reconnector(self._world.bus, session, self._world.broker_name)
-            await self._herald.run(functools.partial(self._announce, alone))
+            self._status_link = Reconnector(
+                self._environment.bus, session, self._environment.broker_name
+            )
+            await self._status_link.run(functools.partial(self._announce, alone))
 
     async def _announce(self, has_will: bool, connection: Connection) -> None:
         """`online` means that an arrival sent now is heard."""
@@ -142,7 +152,7 @@ class Service:
                 connection.publish([self._status("online")], lambda: log.info("ready"))
                 announced_to = placement.members
             await asyncio.sleep(
-                _GLANCE_SECONDS if announced_to is None else self._world.tick_seconds
+                _GLANCE_SECONDS if announced_to is None else self._environment.tick_seconds
             )
         connection.cancel_will()
 
@@ -153,7 +163,7 @@ class Service:
         while True:
             if self.healthy:
                 notify("WATCHDOG=1")
-            await asyncio.sleep(self._world.tick_seconds)
+            await asyncio.sleep(self._environment.tick_seconds)
 
     def _status(self, status: str) -> Publication:
         return Publication(self._topic, status.encode(), retain=True)

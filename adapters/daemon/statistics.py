@@ -4,10 +4,11 @@ import time
 from bisect import bisect_left
 from collections import Counter, deque
 from dataclasses import dataclass, field
+from typing import get_args
 
 from msgspec import Struct
 
-from allocator.messages.arrivals import Decision, Rejection
+from allocator.messages.arrivals import Decision, Reason, Rejection
 from allocator.messages.certificates import Bounds, Certificate
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)
@@ -35,6 +36,7 @@ class Tally:
     decisions: list[Decision] = field(default_factory=list)
     rejections: list[Rejection] = field(default_factory=list)
     duplicates: int = 0
+    unknown_kinds: int = 0
     # When each message was received, and how many decisions it led to.
     waits: list[tuple[float, int]] = field(default_factory=list)
 
@@ -54,6 +56,9 @@ class Statistics:
     def __init__(self) -> None:
         self.outcomes = dict.fromkeys(("assigned", "unassigned", "duplicate", "rejected"), 0)
         self.reasons: Counter[str] = Counter()
+        self.unplaced = dict.fromkeys(("no_taker", *get_args(Reason)), 0)
+        self.unknown_kinds = 0
+        self.started_at = time.time()
         self.discriminants = Histogram(_DISCRIMINANTS)
         self.latencies = Histogram(_SECONDS)
         self.commits = Histogram(_SECONDS)
@@ -80,6 +85,7 @@ class Statistics:
     def count(self, tally: Tally) -> None:
         outcomes, decisions = self.outcomes, tally.decisions
         outcomes["duplicate"] += tally.duplicates
+        self.unknown_kinds += tally.unknown_kinds
         if tally.rejections:
             outcomes["rejected"] += len(tally.rejections)
             self.reasons.update(rejection.reason for rejection in tally.rejections)
@@ -88,6 +94,8 @@ class Statistics:
             return
         for decision in decisions:
             outcomes["unassigned" if decision.user is None else "assigned"] += 1
+            if decision.user is None or decision.reason is not None:
+                self.unplaced[decision.reason or "no_taker"] += 1
             if decision.discriminant is not None:
                 # Capped, so that one absurd ratio cannot make the histogram's sum infinite.
                 self.discriminants.observe(min(decision.discriminant, 1e12))

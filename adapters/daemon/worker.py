@@ -2,7 +2,7 @@
 
 The guarantee, in order:
 1. Take whatever has arrived (`Inbox`).
-2. Decide, and commit inputs and decisions together (`Keeper`).
+2. Decide, and commit inputs and decisions together (`Committer`).
 3. Publish the decisions (`Outbox`).
 4. Once the broker has confirmed them, acknowledge the arrivals, in order (`Outbox`).
 
@@ -16,28 +16,28 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from typing import Self
 
 from adapters.audit.client import Auditor
 from adapters.bus.clients import Reconnector
 from adapters.bus.protocol import Bus, Connection, Session
+from adapters.bus.topics import PoolTopics
 from adapters.config.load import Config
 from adapters.config.pools import edits
-from adapters.daemon.answers import Answers
 from adapters.daemon.audits import Audits
-from adapters.daemon.keeper import Keeper, Transaction
-from adapters.daemon.ledger import Ledger
-from adapters.daemon.mailboxes import Inbox, Outbox
+from adapters.daemon.clock import EpochClock
+from adapters.daemon.committer import Committer, Transaction
+from adapters.daemon.handler import MessageHandler
+from adapters.daemon.journaled import JournaledEngine
+from adapters.daemon.maintenance import Maintenance
+from adapters.daemon.outgoing import Outgoing
+from adapters.daemon.queues import Inbox, Outbox
 from adapters.daemon.recovery import checked, recover
-from adapters.daemon.upkeep import Upkeep
-from adapters.journal.entries import unseal
+from adapters.journal.entries import decode_block
 from adapters.journal.protocol import MOVING_NOTE, Journal, JournalError, scan
 from adapters.logs import Throttled
-from adapters.schedule import Schedule
 from adapters.tasks import first_of
 from allocator.messages.certificates import Certificate, Witness
-from allocator.messages.control import NewEpoch
 from allocator.messages.decoding import Decoder
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ _FLUSH_SECONDS = 1.5
 
 
 @dataclass(frozen=True)
-class World:
+class Environment:
     """Everything outside a pool, so that a simulation can stand in for it."""
 
     bus: Bus
@@ -60,48 +60,64 @@ class World:
 
 class Worker:
     def __init__(
-        self, pool: str, config: Config, world: World, keeper: Keeper, snapshot_position: int
+        self,
+        pool: str,
+        config: Config,
+        environment: Environment,
+        committer: Committer,
+        snapshot_position: int,
+        has_decided: bool,
     ) -> None:
         mqtt = config.file.mqtt
         self.pool = pool
         self.config = config
-        self.keeper = keeper
-        self.answers = Answers(pool, keeper, mqtt)
-        self.inbox = Inbox(self.answers.topics, mqtt.control)
-        self.audits = Audits(keeper, self.answers, world.auditor)
+        self.committer = committer
+        self.outgoing = Outgoing(PoolTopics(mqtt.prefix, pool))
+        self.handler = MessageHandler(pool, committer, self.outgoing, mqtt)
+        self.inbox = Inbox(self.outgoing.topics, mqtt.control)
+        self.audits = Audits(committer, self.outgoing, environment.auditor)
         client_id = f"{client_id_of(config)}-{pool}"
-        self.receiver = Reconnector(world.bus, Session(f"{client_id}-in", True), world.broker_name)
-        self.sender = Reconnector(world.bus, Session(f"{client_id}-out"), world.broker_name)
-        self._world = world
-        self._upkeep = Upkeep(keeper, snapshot_position, world.is_shared)
-        self._schedule: Schedule | None = None
+        self.receiver = Reconnector(
+            environment.bus, Session(f"{client_id}-in", True), environment.broker_name, has_decided
+        )
+        self.sender = Reconnector(
+            environment.bus, Session(f"{client_id}-out"), environment.broker_name
+        )
+        self._environment = environment
+        self._maintenance = Maintenance(committer, snapshot_position, environment.is_shared)
+        self._clock = EpochClock(pool)
         self._published: Certificate | None = None
         self._shown: Witness | None = None
+        # As of the last call of `witness`.
+        self.open_slots, self.is_saving = 0, False
         self._stopping = asyncio.Event()
         self._take_settings(config)
 
     @classmethod
-    async def recover(cls, pool: str, config: Config, world: World, journal: Journal) -> Self:
-        if world.is_shared and await journal.get(MOVING_NOTE):
+    async def recover(
+        cls, pool: str, config: Config, environment: Environment, journal: Journal
+    ) -> Self:
+        if environment.is_shared and await journal.get(MOVING_NOTE):
             raise JournalError(
-                f"pool {pool!r} is only partly migrated; run `allocator migrate` again"
+                f"pool {pool!r} is only partly copied; run `allocator migrate` or `restore` again"
             )
         recovered = await recover(pool, journal)
-        ledger, snapshot_position = recovered or (
-            Ledger.begin(pool, config.pools[pool], world.now()),
+        state, snapshot_position = recovered or (
+            JournaledEngine.begin(pool, config.pools[pool], environment.now()),
             0,
         )
-        first, last = (await journal.span())[0], ledger.books.position
+        first, last = (await journal.span())[0], state.index.position
         confirmed = min(last, checked(await journal.get("confirmed"), int) or 0)
-        keeper = Keeper(ledger, journal, Outbox(confirmed), world.is_shared)
-        worker = cls(pool, config, world, keeper, snapshot_position)
+        committer = Committer(state, journal, Outbox(confirmed), environment.is_shared)
+        worker = cls(
+            pool, config, environment, committer, snapshot_position, state.engine.epoch.seq > 0
+        )
         unconfirmed = scan(journal, max(first, confirmed + 1), last)
-        entries = [entry async for block in unconfirmed for entry in unseal(block)]
-        keeper.outbox.post(last, worker.answers.again(entries), [])
-        worker._set_schedule(ledger)
-        async with keeper.transaction() as transaction:
+        entries = [entry async for block in unconfirmed for entry in decode_block(block)]
+        committer.outbox.post(last, worker.outgoing.again(entries), [])
+        async with committer.transaction() as transaction:
             # Whoever had the pool before is fenced off by this, before any message is taken.
-            transaction.needs_a_commit = world.is_shared
+            transaction.needs_a_commit = environment.is_shared
             # First, so that an edit made while the daemon was down meets today's epoch.
             worker._follow_clock(transaction)
             worker._configure(transaction, config)
@@ -116,9 +132,10 @@ class Worker:
         with contextlib.suppress(TimeoutError):
             async with (
                 asyncio.timeout(1.0 if self._shown else None),
-                self.keeper.reading() as ledger,
+                self.committer.reading() as state,
             ):
-                self._shown = ledger.witness()
+                self._shown, self.open_slots = state.witness(), state.engine.slots.count
+                self.is_saving = state.shown_epoch().is_saving
         assert self._shown is not None
         return self._shown
 
@@ -138,22 +155,22 @@ class Worker:
         self._stopping.set()
 
     async def _work(self, current_config: Callable[[], Config]) -> None:
-        tick = self._world.tick_seconds
+        tick = self._environment.tick_seconds
         await first_of(
             self._decide(),
             self._keep_up(tick, current_config),
             self.audits.run(tick),
-            self._upkeep.run(tick),
+            self._maintenance.run(tick),
             self._until_stopped(),
         )
-        self.keeper.release()
-        async with self.keeper.transaction() as transaction:
+        self.committer.release()
+        async with self.committer.transaction() as transaction:
             self._announce(transaction)
         if self.sender.connection:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_FLUSH_SECONDS):
-                    await self.keeper.outbox.emptied()
-        await self._upkeep.finish()
+                    await self.committer.outbox.emptied()
+        await self._maintenance.finish()
         if self.inbox:
             log.info(
                 "pool %r leaves %d messages undecided; the broker keeps those of QoS 1",
@@ -163,21 +180,23 @@ class Worker:
 
     async def _until_stopped(self) -> None:
         await self._stopping.wait()
-        await self.keeper.hold()
+        await self.committer.hold()
 
     async def _decide(self) -> None:
+        # Until then nobody knows whether a decision could be published.
+        await self.committer.outbox.limit_known()
         while True:
-            await self.keeper.outbox.room()
+            await self.committer.outbox.room()
             deliveries = await self.inbox.take()
-            async with self.keeper.transaction() as transaction:
+            async with self.committer.transaction() as transaction:
                 self._follow_clock(transaction)
-                await self.answers.answer(transaction, deliveries)
+                await self.handler.handle(transaction, deliveries)
                 self.audits.settle_overflow(transaction)
 
     async def _keep_up(self, tick_seconds: float, current_config: Callable[[], Config]) -> None:
         while True:
-            await self.keeper.outbox.room()
-            async with self.keeper.transaction() as transaction:
+            await self.committer.outbox.room()
+            async with self.committer.transaction() as transaction:
                 self._follow_clock(transaction)
                 config = current_config()
                 if config is not self.config and self.pool in config.pools:
@@ -185,53 +204,45 @@ class Worker:
                     self._configure(transaction, config)
                 certificate = self._announce(transaction)
             self.config = config
-            self.keeper.statistics.note(certificate)
-            self.answers.warnings.flush()
+            self.committer.statistics.note(certificate)
+            self.handler.warnings.flush()
             await asyncio.sleep(tick_seconds)
 
     async def _send(self, connection: Connection) -> None:
         self._published = None  # The broker may have lost what it retained.
-        await self.keeper.outbox.drain(connection)
+        await self.committer.outbox.drain(connection)
 
     def _announce(self, transaction: Transaction) -> Certificate:
-        certificate = transaction.ledger.witness().certificate
+        certificate = transaction.state.witness().certificate
         if self.sender.connection and certificate != self._published:
-            transaction.publications.append(self.answers.certificate(certificate))
+            transaction.publications.append(self.outgoing.certificate(certificate))
             self._published = certificate
         return certificate
 
     def _take_settings(self, config: Config) -> None:
         """Those that change no decision, and so are not journaled."""
-        self._upkeep.retention_seconds = config.retention_seconds
-        self.answers.route_by_user = config.file.pools[self.pool].route_by_user
-        self.answers.decoder = Decoder(config.file.limits)
+        self._maintenance.retention_seconds = config.retention_seconds
+        self.outgoing.route_by_user = config.file.pools[self.pool].route_by_user
+        self.handler.decoder = Decoder(config.file.limits)
+        self.audits.shadow_policies = config.file.pools[self.pool].shadow
 
     def _configure(self, transaction: Transaction, config: Config) -> None:
         """Journal whatever the file now says differently."""
-        ledger, definition = transaction.ledger, config.pools[self.pool]
-        if definition != ledger.books.declared:
+        state, definition = transaction.state, config.pools[self.pool]
+        if definition != state.index.declared:
             notices = Throttled(log)
-            for command in edits(ledger.books.declared, definition, self._world.now()):
-                answer = ledger.command(command)
-                transaction.publications.append(self.answers.change(answer))
+            paused = {name for name, user in state.engine.roster.users.items() if user.is_paused}
+            for command in edits(state.index.declared, definition, paused, self._environment.now()):
+                answer = state.command(command)
+                transaction.publications.append(self.outgoing.change(answer))
                 notices.warn(f"pool {self.pool!r} follows its configuration: {answer.message}")
-            ledger.declare(definition)
-            self._set_schedule(ledger)
-
-    def _set_schedule(self, ledger: Ledger) -> None:
-        rule = ledger.engine.roster.options.epoch
-        self._schedule = Schedule(rule.every, rule.timezone) if rule.every else None
+            state.declare(definition)
 
     def _follow_clock(self, transaction: Transaction) -> None:
-        """However many boundaries have passed, one epoch ends."""
-        ledger, now = transaction.ledger, self._world.now()
-        ledger.checkpoint_time = None if self._upkeep.retention_seconds is None else now
-        if self._schedule is None:
-            return
-        boundary = self._schedule.latest_boundary(now)
-        if boundary > (ledger.engine.clock_mark or 0.0):
-            id = f"clock-{datetime.fromtimestamp(boundary, UTC):%Y-%m-%dT%H:%M:%SZ}"
-            ledger.command(NewEpoch(id=id, source="clock", at=boundary))
+        state = transaction.state
+        state.now = self._environment.now()
+        state.is_pruned = self._maintenance.retention_seconds is not None
+        self._clock.follow(state)
 
 
 def client_id_of(config: Config) -> str:

@@ -1,37 +1,30 @@
 """A recorded log in any of its formats, as a stream of inputs and rejections."""
 
-import contextlib
 import logging
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from itertools import chain
 from typing import TypeAlias
 
 from msgspec.structs import force_setattr
 
-from adapters.errors import UsageError
-from adapters.files.ahead import run_ahead
+from adapters.errors import Failure, UsageError
 from adapters.files.encoding import compose
 from adapters.files.json_values import json_values
 from adapters.files.numbers import Mark
 from adapters.files.table import Table, find_header, heading, tidy
 from adapters.files.table_logs import Fields, header_score, table_records
-from adapters.files.text import LONGEST_LINE_IN_MESSAGES, Progress, TextFile, Unreadable
-from allocator.batch import Batch
+from adapters.files.text import LONGEST_LINE_IN_MESSAGES, TextFile, Unreadable
 from allocator.errors import Rejected, quote
-from allocator.messages.arrivals import Arrival, PlainArrival
-from allocator.messages.control import Control, Start
+from allocator.messages.arrivals import Arrival
+from allocator.messages.control import Control, NewEpoch, Start
 from allocator.messages.decoding import Decoder, LoadFactory, is_control
 from allocator.messages.limits import MOST_NAME_BYTES, MOST_NESTING, MOST_OFFER, Limits
 
 log = logging.getLogger(__name__)
 
 Record: TypeAlias = Arrival | Control | Rejected
-# Some lines, or a batch in their place; and how far the file was read for them.
-_Block: TypeAlias = tuple[list[bytes] | Batch, Progress]
 
-# Below this, a second process saves less than it costs.
-_SHORT_FILE_BYTES = 1 << 20
 _TOPIC_AND_PAYLOAD = re.compile(rb'([^\s{\["]\S*/\S+)(?: |$)(.*)', re.DOTALL)
 _OUR_TOPIC = re.compile(
     rb"\S+/(arrivals|control|decisions(/\S+)?|changes|rejections|certificate|epochs) [\[{]"
@@ -53,31 +46,23 @@ class LogReader:
     """`line` is where the record last yielded starts."""
 
     def __init__(
-        self, file: TextFile, users: Collection[str], load: LoadFactory, decimal: Mark | None = None
+        self,
+        file: TextFile,
+        users: Collection[str],
+        load: LoadFactory,
+        decimal: Mark | None = None,
+        reconfigure: bool = False,
+        id_prefix: str = "",
     ) -> None:
         self.file = file
         self.line = 0
-        # Is offered each batch of plain arrivals. Those that it takes are not yielded.
-        self.take_together: Callable[[Batch], bool] = lambda _: False
         self._count = 0
         self._users = users
         self._load = load
+        self._reconfigure, self._id_prefix = reconfigure, id_prefix
         self._decimal = decimal
         self._decoder = Decoder(file.limits)
-        self._blocks: Iterator[_Block] = ((lines, file.progress) for lines in file.line_blocks())
-        self._lines = self._json_lines()
         self._records = self._choose_format()
-
-    @contextlib.contextmanager
-    def in_batches(self) -> Iterator[None]:
-        """Make batches for `take_together`. Enter it before reading or starting a thread."""
-        blocks = self.file.line_blocks()
-        self._blocks = ((self._as_batch(lines) or lines, self.file.progress) for lines in blocks)
-        if self._records is not self._lines or 0 < (self.file.size_bytes or 0) < _SHORT_FILE_BYTES:
-            yield
-        else:
-            with run_ahead(self._blocks) as self._blocks:
-                yield
 
     def __iter__(self) -> Iterator[Record]:
         try:
@@ -97,14 +82,14 @@ class LogReader:
         file = self.file
         first = next((line.strip() for line in file.head(1) if line.strip()), b"{}")
         if _STARTS_AS_JSON.match(first) or first == b"{}":
-            return self._json_values() if first[:1] == b"[" or first == b"{" else self._lines
+            return self._json_values() if first[:1] == b"[" or first == b"{" else self._json_lines()
         head = file.head()
         if any(_OUR_TOPIC.match(line) for line in head):
             return self._subscriber_output()
         if file.suffix in (".jsonl", ".ndjson", ".json") or (
             file.suffix not in (".csv", ".tsv") and any(line.startswith(b'{"') for line in head)
         ):
-            return self._lines
+            return self._json_lines()
         return self._table_or_kinds()
 
     def _table_or_kinds(self) -> Iterator[Record]:
@@ -126,37 +111,11 @@ class LogReader:
         )
 
     def _json_lines(self) -> Iterator[Record]:
-        for block, progress in self._blocks:
-            self.file.progress = progress  # Another process may be the one that reads.
-            if isinstance(block, list):
-                yield from self._each_line(block)
-            elif self.take_together(block):
-                self.line += len(block.ids)
-                self._count += len(block.ids)
-            else:
-                for arrival in block.arrivals():
-                    self.line += 1
-                    self._count += 1
-                    yield arrival
-
-    def _each_line(self, lines: list[bytes]) -> Iterator[Record]:
-        for line in lines:
-            self.line += 1
-            if not line.strip():
-                continue
-            if plain := self._plain([line]):
-                self._count += 1
-                yield plain[0]
-            else:
-                yield from self._message(line)
-
-    def _as_batch(self, lines: list[bytes]) -> Batch | None:
-        arrivals = self._plain(lines)
-        return Batch.of(arrivals) if arrivals else None
-
-    def _plain(self, lines: list[bytes]) -> list[PlainArrival] | None:
-        fits = max(map(len, lines)) <= self.file.limits.message_bytes
-        return self._decoder.plain_arrivals(lines) if fits else None
+        for lines in self.file.line_blocks():
+            for line in lines:
+                self.line += 1
+                if line.strip():
+                    yield from self._message(line)
 
     def _json_values(self) -> Iterator[Record]:
         for line, value in json_values(self.file):
@@ -215,7 +174,7 @@ class LogReader:
         if isinstance(fields, Rejected):
             return fields
         if fields.get("id") is None:
-            fields["id"] = self._count
+            fields["id"] = f"{self._id_prefix}{self._count}"
         pool = fields.get("pool")
         try:
             if not isinstance(pool, str | int | None):
@@ -225,6 +184,11 @@ class LogReader:
             else:
                 record = self._decoder.to_arrival(fields)
         except Rejected as error:
+            if is_control(fields) and fields.get("source") == "config":
+                if self._reconfigure:
+                    return NewEpoch(id="unused", source="config")
+                # To go on would decide the rest under another configuration than the recorded one.
+                raise Failure(f"{self.place()}: the recorded configuration: {error}") from None
             return error
         if isinstance(record, Start):
             self._decoder = Decoder(_for_an_export(self.file.limits))

@@ -1,36 +1,33 @@
-"""A tape's tables in a temporary file, so that an epoch's offers take no memory."""
+"""An epoch's tables of offers in a temporary file, so that they take no memory."""
 
+import functools
 import tempfile
+import weakref
 from collections.abc import Iterator
 from itertools import pairwise
 
-import msgspec
-import numpy as np
-
 from adapters.errors import Failure, explain
-from allocator.certificate.table import Table
-from allocator.valuations.base import Offer
+from allocator.certificate.table import Table, decode_table, encode_table
 
 _IN_MEMORY_BYTES = 1 << 20
-
-_decode = msgspec.msgpack.Decoder(
-    tuple[memoryview, memoryview | None, memoryview, memoryview, dict[int, Offer]]
-).decode
 
 
 class Spool:
     """The file has no name, so it goes with the process however that ends."""
 
     def __init__(self, directory: str | None = None) -> None:
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=directory)  # noqa: SIM115
+        self._directory = directory
         self._ends = [0]
 
-    def __del__(self) -> None:
-        self._file.close()
+    @functools.cached_property
+    def _file(self) -> "tempfile.SpooledTemporaryFile[bytes]":
+        """Made on first use, as most short epochs never fill a table."""
+        file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=self._directory)  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        return file
 
     def append(self, table: Table) -> None:
-        arrays = table.offers_per_arrival, table.entries_per_offer, table.column, table.amount
-        data = msgspec.msgpack.encode([*(a if a is None else a.data for a in arrays), table.custom])
+        data = encode_table(table)
         try:
             self._file.seek(self._ends[-1])
             self._file.write(data)
@@ -41,11 +38,4 @@ class Spool:
     def __iter__(self) -> Iterator[Table]:
         for start, end in pairwise(self._ends):
             self._file.seek(start)
-            arrivals, offers, column, amount, custom = _decode(self._file.read(end - start))
-            yield Table(
-                np.frombuffer(arrivals, np.int32),
-                None if offers is None else np.frombuffer(offers, np.int32),
-                np.frombuffer(column, np.int32).copy(),
-                np.frombuffer(amount).copy(),  # The copy is aligned, which the buffer may not be.
-                custom,
-            )
+            yield decode_table(self._file.read(end - start))

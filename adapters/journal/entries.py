@@ -1,21 +1,25 @@
-"""What a block holds: a JSON array of these entries. This is storage format 1."""
+"""What a block holds: a JSON array of these entries. This is storage format 2.
+
+Format 1 is the same but for fewer kinds of entry and of command, so one reader serves both.
+"""
 
 import zlib
-from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import msgspec
 from msgspec import Raw, Struct
 
 from adapters.factories import encode_json, from_name
 from adapters.journal.protocol import Block, JournalError
+from allocator.engine.engine import Engine
 from allocator.messages.arrivals import Arrival, Decision
 from allocator.messages.certificates import Witness
 from allocator.messages.control import Change, Control, Start
 from allocator.messages.definition import Definition
 from allocator.valuations.base import Offers
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class _Entry(Struct, array_like=True, gc=False):
@@ -24,15 +28,12 @@ class _Entry(Struct, array_like=True, gc=False):
 
 class Decided(_Entry, tag="decided"):
     arrival: Arrival
-    # The offers that counted, where the catalog or the roster made them other than the arrival's.
+    # Only in format 1: the offers that counted, where they were other than the arrival's.
     resolved: Offers | None
     # Exactly as published.
     decision: Raw
     # The same for the arrivals of one batched message; 0 for an arrival that came alone.
     batch: int
-
-    def offers(self) -> Offers:
-        return (self.arrival.offers or {}) if self.resolved is None else self.resolved
 
     def decoded(self) -> Decision:
         return decode_decision(self.decision)
@@ -62,35 +63,67 @@ class Settled(_Entry, tag="settled"):
     """An ended epoch's final certificate."""
 
     witness: Witness
+    # The welfare that each shadow policy reached on the same arrivals.
+    shadows: dict[str, float] = {}
 
 
-Entry: TypeAlias = Decided | Commanded | Declared | Checkpoint | Settled
+class Ended(_Entry, tag="ended"):
+    """When an epoch ended, and the next began, in seconds since 1970."""
+
+    epoch: int
+    at: float
+
+
+Entry: TypeAlias = Decided | Commanded | Declared | Checkpoint | Settled | Ended
 
 decode_decision = msgspec.json.Decoder(Decision).decode
 _decode_entries = msgspec.json.Decoder(list[Entry], dec_hook=from_name).decode
+_split_entries = msgspec.json.Decoder(list[list[Raw]]).decode
+_DECIDED = Raw(b'"decided"')
 
 
-def seal(position: int, last_seq: int, entries: Sequence[Entry]) -> Block:
+def encode_block(position: int, last_seq: int, entries: Sequence[Entry]) -> Block:
     body = encode_json(entries)
     return Block(position, last_seq, _checksum(position, last_seq, body), body)
 
 
-def unseal(block: Block) -> list[Entry]:
+def decode_block(block: Block) -> list[Entry]:
+    entries: list[Entry] = _checked(block, _decode_entries)
+    return entries
+
+
+def decisions_in(block: Block) -> list[tuple[int, bytes]]:
+    """The block's decisions as they were published, each with its `seq`. Nothing else is parsed."""
+    found = [bytes(each[3]) for each in _checked(block, _split_entries) if each[0] == _DECIDED]
+    return list(enumerate(found, block.last_seq - len(found) + 1))
+
+
+def from_checkpoint(block: Block) -> tuple[Checkpoint, list[Entry]]:
+    """A block's checkpoint, and the entries after it. Those before it end an earlier epoch."""
+    entries = decode_block(block)
+    for place, entry in enumerate(entries):
+        if isinstance(entry, Checkpoint):
+            return entry, entries[place + 1 :]
+    raise JournalError(f"the journal is damaged: block {block.position} holds no checkpoint")
+
+
+def apply_to(engine: Engine, entry: Entry) -> None:
+    """Repeat what a recorded input did. The engine must not enforce limits."""
+    if isinstance(entry, Decided):
+        engine.restore(entry.arrival, entry.decoded(), entry.resolved)
+    elif isinstance(entry, Commanded):
+        engine.control(entry.command)
+
+
+def _checked(block: Block, decode: Callable[[bytes], Any]) -> Any:
     try:
         if block.checksum != _checksum(block.position, block.last_seq, block.body):
             raise ValueError("its checksum is wrong")
-        entries: list[Entry] = _decode_entries(block.body)
+        return decode(block.body)
     except (TypeError, ValueError, msgspec.DecodeError) as error:
         raise JournalError(
             f"the journal is damaged at block {block.position}: {error}; restore it from a backup"
         ) from None
-    return entries
-
-
-def decided_in(block: Block) -> Iterable[tuple[int, Decided]]:
-    """The block's decisions, each with its `seq`."""
-    decided = [entry for entry in unseal(block) if isinstance(entry, Decided)]
-    return enumerate(decided, block.last_seq - len(decided) + 1)
 
 
 def _checksum(position: int, last_seq: int, body: bytes) -> int:

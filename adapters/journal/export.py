@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from adapters.factories import encode_json
 from adapters.files.output import as_read_back
-from adapters.journal.entries import Checkpoint, Commanded, Decided, Entry, Settled, unseal
+from adapters.journal.entries import Checkpoint, Commanded, Decided, Entry, Settled, decode_block
 from adapters.journal.protocol import Journal, scan
 
 
@@ -15,20 +15,25 @@ async def export(
     journal: Journal, pool: str, what: Literal["log", "decisions", "epochs"]
 ) -> AsyncIterator[bytes]:
     """Lines, a block's at a time, up to the last block committed when it starts."""
-    started = False
+    first_epoch = None
     async for block in scan(journal, *await journal.span()):
         lines = []
-        for entry in unseal(block):
+        for entry in decode_block(block):
             # After pruning, the first block may begin with the end of a dropped epoch.
-            is_first = not started and isinstance(entry, Checkpoint)
-            started = started or is_first
-            if not started:
+            is_first = first_epoch is None and isinstance(entry, Checkpoint)
+            if is_first and isinstance(entry, Checkpoint):
+                first_epoch = entry.start.epoch
+            if first_epoch is None:
                 continue
             if what == "log" and (line := _as_input(entry, pool, is_first)):
                 lines.append(as_read_back(line))
             elif what == "decisions" and isinstance(entry, Decided):
                 lines.append(bytes(entry.decision))
-            elif what == "epochs" and isinstance(entry, Settled):
+            elif (
+                what == "epochs"
+                and isinstance(entry, Settled)
+                and entry.witness.epoch >= first_epoch
+            ):
                 lines.append(encode_json(entry.witness))
         yield b"\n".join([*lines, b""])
 

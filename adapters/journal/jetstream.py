@@ -19,9 +19,9 @@ from nats.js.errors import APIError, DigestMismatchError, NotFoundError
 from nats.js.kv import KeyValue
 from nats.js.object_store import ObjectStore
 
-from adapters.cluster.connection import Nats
 from adapters.journal.entries import FORMAT_VERSION
-from adapters.journal.protocol import Block, Fenced, JournalError
+from adapters.journal.nats_connection import Nats
+from adapters.journal.protocol import NOTES, Block, Fenced, JournalError
 from adapters.tasks import cancellably
 
 _WRONG_LAST_SEQUENCE = 10071
@@ -117,6 +117,18 @@ class JetStreamJournal:
             await self._nats.create(make)
             self._exists = True
 
+    async def delete(self) -> None:
+        """Drop every block and note. Only a restore does this, while no worker runs."""
+
+        async def drop() -> None:
+            with contextlib.suppress(NotFoundError):
+                await self._streams.delete_stream(self._stream)
+
+        await self._nats.persistently(drop)
+        self._exists, self._last_seqs = False, {}
+        for name in NOTES:
+            await self.put(name, b"")
+
     async def append(self, blocks: Sequence[Block]) -> None:
         if not self._store.writable:
             raise JournalError("the journal is open for reading only")
@@ -176,7 +188,7 @@ class JetStreamJournal:
 
     async def put(self, name: str, note: bytes) -> None:
         value = _INLINE + note
-        if name == "snapshot" or len(note) > self._message_bytes:
+        if (name == "snapshot" and note) or len(note) > self._message_bytes:
             await self._put_object(f"note/{self._pool}/{name}", note)
             value = _IN_AN_OBJECT
         await self._nats.persistently(lambda: self._store.notes.put(f"{self._pool}.{name}", value))
@@ -190,7 +202,7 @@ class JetStreamJournal:
         value = await self._nats.persistently(ask)
         if value == _IN_AN_OBJECT:
             return await self._get_object(f"note/{self._pool}/{name}")
-        return value and value[1:]
+        return (value and value[1:]) or None
 
     async def _publish(self, position: int, message: bytes) -> None:
         """After a timeout this runs again. If the first try got through, reading back shows it."""

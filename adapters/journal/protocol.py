@@ -1,6 +1,6 @@
 """What a pool needs of durable storage. tests/contracts holds every implementation to it."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, Sequence
 from typing import Protocol
 
 from msgspec import Struct
@@ -18,6 +18,8 @@ class Fenced(JournalError):
 
 # A note that is not empty while a journal is only partly copied.
 MOVING_NOTE = "moving"
+# The notes that belong with a journal's blocks.
+NOTES = ("confirmed", "prices", "snapshot")
 
 
 class Block(Struct, frozen=True, gc=False):
@@ -64,7 +66,7 @@ class Store(Protocol):
     async def close(self) -> None: ...
 
 
-async def scan(journal: Journal, first: int, last: int) -> AsyncIterator[Block]:
+async def scan(journal: Journal, first: int, last: int) -> AsyncGenerator[Block, None]:
     while first <= last:
         blocks = await journal.read(first, last)
         if not blocks:

@@ -22,6 +22,7 @@ T = TypeVar("T")
 _Statement: TypeAlias = tuple[str, tuple[Any, ...]]
 
 FILE_NAME = "journal.sqlite"
+RESTORING_NAME = "restore-in-progress"
 MIGRATED_NAME = "journal.sqlite.migrated"
 _APPLICATION_ID = 0x616C6C6F
 _READ_BYTES = 1 << 19
@@ -45,11 +46,11 @@ _SCHEMA = f"""
     COMMIT;
 """
 _SELECT = "SELECT position, last_seq, checksum, body FROM blocks WHERE pool = ?"
-_LAST = "(SELECT coalesce(max(position), 0) FROM blocks WHERE pool = ?1)"
+_FLOOR = "coalesce((SELECT value FROM notes WHERE pool = ?1 AND name = 'first'), 1)"
+_LAST = f"(SELECT coalesce(max(position), {_FLOOR} - 1) FROM blocks WHERE pool = ?1)"
 # A block that does not follow the last gets a NULL position, which the table refuses.
 _APPEND = f"INSERT INTO blocks VALUES (?1, CASE WHEN ?2 = {_LAST} + 1 THEN ?2 END, ?3, ?4, ?5)"
 _PUT = "INSERT OR REPLACE INTO notes VALUES (?, ?, ?)"
-_FLOOR = "coalesce((SELECT value FROM notes WHERE pool = ?1 AND name = 'first'), 1)"
 
 
 class _Write(NamedTuple):
@@ -59,23 +60,27 @@ class _Write(NamedTuple):
 
 
 class SqliteStore:
-    def __init__(self, directory: Path, *, writable: bool) -> None:
+    def __init__(self, directory: Path, *, writable: bool, name: str = FILE_NAME) -> None:
         self.directory = directory
-        self._path = directory / FILE_NAME
+        self._path = directory / name
         self._writes: queue.SimpleQueue[_Write | None] = queue.SimpleQueue()
         self._reading = ThreadPoolExecutor(1, "journal-reader")
         self._writing: threading.Thread | None = None
+        # It goes with the first write, so that a start which fails leaves the old format.
+        self._upgrade: list[_Statement] = []
         with self.explained("open"):
             if writable:
                 writer = self._connect("rwc")
                 writer.execute("PRAGMA journal_mode = WAL")
                 writer.execute("PRAGMA synchronous = FULL")
                 writer.execute("PRAGMA fullfsync = ON")
-                if not writer.execute("PRAGMA user_version").fetchone()[0]:
+                if not (version := writer.execute("PRAGMA user_version").fetchone()[0]):
                     writer.executescript(_SCHEMA)
+                elif version < FORMAT_VERSION:
+                    self._upgrade.append((f"PRAGMA user_version = {FORMAT_VERSION}", ()))
                 self._writing = threading.Thread(target=self._write_all, args=[writer], daemon=True)
                 self._writing.start()
-            self._reader = self._connect("ro")
+            self._reader = self._connect_to_read()
 
     async def pools(self) -> list[str]:
         query = "SELECT DISTINCT pool FROM blocks ORDER BY pool"
@@ -83,6 +88,10 @@ class SqliteStore:
 
     async def journal(self, pool: str) -> "SqliteJournal":
         return SqliteJournal(self, pool)
+
+    async def copy_to(self, path: Path) -> None:
+        """In one read transaction, which no write restarts or waits for."""
+        await self.query("VACUUM INTO ?", (str(path),), list)
 
     async def close(self) -> None:
         await asyncio.get_running_loop().run_in_executor(self._reading, self._close)
@@ -121,9 +130,22 @@ class SqliteStore:
                 f"cannot {action} the journal {self._path}: {error}{advice}"
             ) from None
 
-    def _connect(self, mode: str) -> sqlite3.Connection:
-        uri = f"{self._path.absolute().as_uri()}?mode={mode}"
+    def _connect_to_read(self) -> sqlite3.Connection:
+        try:
+            return self._connect("ro")
+        except sqlite3.OperationalError as error:
+            if not error.sqlite_errorname.startswith(("SQLITE_CANTOPEN", "SQLITE_READONLY")):
+                raise
+        # SQLite cannot make its shared-memory file in a read-only folder. A running daemon would
+        # have left one, so there is no writer to share with.
+        has_log = self._path.with_name(f"{self._path.name}-wal").exists()
+        return self._connect("ro", "&vfs=unix-none" if has_log else "&immutable=1")
+
+    def _connect(self, mode: str, unshared: str = "") -> sqlite3.Connection:
+        uri = f"{self._path.absolute().as_uri()}?mode={mode}{unshared}"
         connection = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+        if unshared:
+            connection.execute("PRAGMA locking_mode = EXCLUSIVE")
         application, version, tables = connection.execute(
             "SELECT *, (SELECT count(*) FROM sqlite_master) "
             "FROM pragma_application_id, pragma_user_version"
@@ -154,7 +176,8 @@ class SqliteStore:
             closing = None in waiting
             if writes := [write for write in waiting if write]:
                 statements = [each for write in writes for each in write.statements]
-                error = self._commit(connection, statements)
+                error = self._commit(connection, self._upgrade + statements)
+                self._upgrade = self._upgrade if error else []
                 futures = [write.done for write in writes]
                 with contextlib.suppress(RuntimeError):  # The loop is gone, and nobody waits.
                     futures[0].get_loop().call_soon_threadsafe(_finish, futures, error)
@@ -194,6 +217,10 @@ class SqliteJournal:
 
     async def span(self) -> tuple[int, int]:
         return await self._store.query(f"SELECT {_FLOOR}, {_LAST}", (self._pool,), next)
+
+    async def begin_at(self, position: int) -> None:
+        """Let an empty journal start at `position`, as the copy of a pruned one must."""
+        await self._store.write([(_PUT, (self._pool, "first", position))])
 
     async def append(self, blocks: Sequence[Block]) -> None:
         rows = [(self._pool, b.position, b.last_seq, b.checksum, b.body) for b in blocks]

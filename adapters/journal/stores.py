@@ -12,8 +12,8 @@ PATIENCE_SECONDS = 15.0
 
 async def open_to_read(directory: Path, cluster: Cluster) -> Store:
     if cluster.servers:
-        from adapters.cluster.connection import Nats
         from adapters.journal.jetstream import JetStreamStore
+        from adapters.journal.nats_connection import Nats
 
         return await JetStreamStore(Nats(cluster, PATIENCE_SECONDS), writable=False).open()
     require_journal(directory)

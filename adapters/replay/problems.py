@@ -1,37 +1,70 @@
 """A log as offline problems: for each epoch, the arrivals that a replay accepts, as resolved."""
 
 from collections.abc import Callable
+from typing import Any
 
-from adapters.replay.latest import Latest
+from msgspec.structs import replace
+
+from adapters.replay.driver import Listener
+from allocator.bidders import Bid
+from allocator.engine.bidding import offers_in
 from allocator.engine.epoch import Epoch
 from allocator.messages.arrivals import Decision
+from allocator.messages.definition import Options
 from allocator.offline.problem import Problem
-from allocator.valuations.base import Offers
 
 
-class Problems:
+class Problems(Listener):
     def __init__(self, on_earlier_epoch: Callable[[Problem], object] = lambda _: None) -> None:
-        self._problem = Latest(_empty, lambda *ended: on_earlier_epoch(_with_users(*ended))).of
+        self._on_earlier_epoch = on_earlier_epoch
+        self._by_pool: dict[str, tuple[Epoch, Problem]] = {}
 
-    def opened(self, epoch: Epoch) -> None:
-        """The epoch before may yet be the last, so its problem stays."""
-
-    def decided(self, epoch: Epoch, offers: Offers, decision: Decision) -> None:
+    def decided(self, epoch: Epoch, bids: list[Bid], places: int, decision: Decision) -> None:
         problem = self._problem(epoch)
-        problem.offers.append(offers)
+        problem.offers.append(offers_in(bids))
+        problem.asked.append(places)
         problem.ids.append(decision.id)
         problem.metas.append(decision.meta)
 
     def last(self, epoch: Epoch) -> Problem:
         return _with_users(epoch, self._problem(epoch))
 
+    def _problem(self, epoch: Epoch) -> Problem:
+        """An epoch is handed over only when a later one is asked for, as it may be the last."""
+        kept = self._by_pool.get(epoch.pool)
+        if kept is None or kept[0] is not epoch:
+            if kept:
+                self._on_earlier_epoch(_with_users(*kept))
+            kept = self._by_pool[epoch.pool] = epoch, _empty(epoch)
+        return kept[1]
+
 
 def _empty(epoch: Epoch) -> Problem:
-    declines = epoch.seats.roster.options.decline_worthless
-    return Problem({}, [], [], [], epoch.pool, epoch.number, epoch.first_seq, declines)
+    now, fixed = epoch.roster.options, epoch.options
+    options = Options(
+        decline_worthless=now.decline_worthless,
+        winners=fixed.winners,
+        expected_arrivals=now.expected_arrivals or now.epoch.arrivals,
+        guarantee=fixed.guarantee,
+    )
+    return Problem({}, [], [], [], epoch.pool, epoch.number, epoch.first_seq, options)
 
 
 def _with_users(epoch: Epoch, problem: Problem) -> Problem:
-    in_order = sorted(epoch.valuations, key=epoch.seats.roster.order.__getitem__)
-    problem.users = {user: epoch.valuations[user] for user in in_order}
+    """Each has the largest budget and capacity of the epoch, as in the certificate."""
+    columns = epoch.history.columns
+    for bidder in sorted(epoch.bidders.by_name.values(), key=lambda each: each.user.order):
+        name, valuation = bidder.user.name, bidder.valuation
+        terms: dict[str, Any] = {"capacity": columns.capacity(bidder.columns), "concurrency": None}
+        if name in columns.largest_budgets:
+            terms["budget"] = columns.largest_budgets[name]
+        is_same = all(getattr(valuation, key) == value for key, value in terms.items())
+        problem.users[name] = valuation if is_same else replace(valuation, **terms)
+    rules = {
+        "concurrency": epoch.ignores_concurrency,
+        "spread": epoch.ignores_spread,
+        "adjust": bool(epoch.adjustments),
+    }
+    problem.ignored = [rule for rule, applies in rules.items() if applies]
+    problem.counterexample = epoch.counterexample
     return problem

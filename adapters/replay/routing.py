@@ -1,11 +1,10 @@
 """Which pool a record in a log is for, and what to do with a bad one."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from adapters.config.load import Config
 from adapters.files.log import LogReader
-from allocator.batch import Batch
 from allocator.errors import Rejected, quote, suggest
 from allocator.messages.arrivals import Arrival
 from allocator.messages.control import Control
@@ -16,29 +15,26 @@ log = logging.getLogger(__name__)
 class Router:
     """Yields the valid records with their pools, and reports and counts the others."""
 
-    def __init__(self, config: Config, reader: LogReader, only: str | None) -> None:
+    def __init__(
+        self, config: Config, reader: LogReader, only: str | None, reconfigure: bool = False
+    ) -> None:
         config.check_pool(only)
         self.pools = [only] if only else list(config.pools)
         self.rejected = 0
         self.skipped = 0
-        self._reader, self._only = reader, only
+        self._reader, self._only, self._reconfigure = reader, only, reconfigure
         self._routes: dict[str | None, str] = {pool: pool for pool in self.pools}
         if len(self.pools) == 1:
             self._routes[None] = self.pools[0]
-
-    def offer_batches_to(self, take: Callable[[str, Batch], bool]) -> None:
-        """`take` sees plain arrivals for one pool, and says whether it has dealt with them all."""
-
-        def route(batch: Batch) -> bool:
-            pool, *others = map(self._routes.get, set(batch.pools))
-            return pool is not None and not others and take(pool, batch)
-
-        self._reader.take_together = route
 
     def __iter__(self) -> Iterator[tuple[str, Arrival | Control]]:
         for record in self._reader:
             if isinstance(record, Rejected):
                 self.reject(record)
+            elif (
+                self._reconfigure and not isinstance(record, Arrival) and record.source == "config"
+            ):
+                continue
             elif pool := self._routes.get(record.pool):
                 yield pool, record
             elif self._only:

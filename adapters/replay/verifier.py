@@ -3,15 +3,16 @@
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterator
 
+from adapters.replay.driver import Listener
+from allocator.bidders import Bid
 from allocator.checker import Mismatch, WitnessChecker, check_decision
 from allocator.engine.epoch import Epoch
 from allocator.errors import quote
 from allocator.messages.arrivals import Decision
 from allocator.messages.certificates import Certificate, Witness
-from allocator.valuations.base import Offers
 
 
-class Verifier:
+class Verifier(Listener):
     def __init__(
         self, recorded: Iterator[Decision], witnesses: list[Witness], only: Collection[str] = ()
     ) -> None:
@@ -25,10 +26,11 @@ class Verifier:
                 key = witness.pool, witness.epoch
                 self._checkers.setdefault(key, []).append(WitnessChecker(witness))
 
-    def opened(self, epoch: Epoch) -> None:
-        self._observe(epoch, {})
+    def changed(self, epoch: Epoch) -> None:
+        for checker in self._checkers.get((epoch.pool, epoch.number), ()):
+            checker.observe(epoch)
 
-    def decided(self, epoch: Epoch, offers: Offers, decision: Decision) -> None:
+    def decided(self, epoch: Epoch, bids: list[Bid], places: int, decision: Decision) -> None:
         ahead = self._ahead[decision.pool]
         while not ahead and (recorded := next(self._recorded, None)):
             self._ahead[recorded.pool].append(recorded)
@@ -36,7 +38,7 @@ class Verifier:
             raise Mismatch(f"{_name(decision)} is missing from the decisions")
         check_decision(ahead.popleft(), decision)
         self.decisions += 1
-        self._observe(epoch, offers)
+        self.changed(epoch)
 
     def finish(self) -> list[Certificate]:
         left = (ahead[0] for ahead in self._ahead.values() if ahead)
@@ -45,10 +47,6 @@ class Verifier:
         if not self._checkers:
             raise Mismatch("no witness is for this pool")
         return [checker.finish() for checkers in self._checkers.values() for checker in checkers]
-
-    def _observe(self, epoch: Epoch, offers: Offers) -> None:
-        for checker in self._checkers.get((epoch.pool, epoch.number), ()):
-            checker.observe(epoch, offers)
 
 
 def _name(decision: Decision) -> str:

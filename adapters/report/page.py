@@ -63,14 +63,14 @@ allocation in hindsight that a policy is proved to reach.
 
 def _users(comparison: Comparison) -> str:
     shares = {policy: _shares(outcome) for policy, outcome in comparison.outcomes.items()}
-    everyone = comparison.outcomes["greedy"].epoch.valuations
+    everyone = comparison.outcomes["greedy"].epoch.bidders.by_name
     users = heapq.nsmallest(_MOST_USERS, everyone, key=lambda u: (-shares["greedy"].get(u, 0.0), u))
     largest = max((share for each in shares.values() for share in each.values()), default=1.0)
     rows = []
     for user in users:
         cells = [_cell(each.get(user, 0.0), largest) for each in shares.values()]
         cells += [
-            _cell(o.epoch.seats.accounts[user].saturation(), 1.0)
+            _cell(o.epoch.bidders.by_name[user].account.saturation(), 1.0)
             for o in comparison.outcomes.values()
         ]
         rows.append(f"<tr><td>{escape(user)}{''.join(cells)}")
@@ -83,8 +83,10 @@ def _users(comparison: Comparison) -> str:
 
 
 def _shares(outcome: Outcome) -> dict[str, float]:
-    welfare, winnings = outcome.welfare, outcome.epoch.running.winnings
-    return {user: won.welfare() / welfare for user, won in winnings.items()}
+    won = {
+        user: each.winnings.gains.value() for user, each in outcome.epoch.bidders.by_name.items()
+    }
+    return {user: welfare / outcome.welfare for user, welfare in won.items() if welfare}
 
 
 def _cell(value: float | None, full: float) -> str:

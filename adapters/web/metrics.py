@@ -17,14 +17,23 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
+from adapters.audit.jobs import ShadowResult
 from adapters.daemon.service import Service
 from adapters.daemon.statistics import Histogram, Statistics
 from adapters.daemon.worker import Worker
-from adapters.version import version
+from adapters.version import is_compiled, version
 from allocator.messages.certificates import Certificate
 
 # Listed from the start, so that the first of each shows as an increase.
-_REASONS = ("malformed", "invalid_offer", "unknown_user", "conflict", "too_large", "retained")
+_REASONS = (
+    "malformed",
+    "invalid_offer",
+    "unknown_user",
+    "conflict",
+    "too_large",
+    "retained",
+    "foreign_topic",
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +42,10 @@ class _Pool:
     certificate: Certificate
     statistics: Statistics
     top_users: list[tuple[float, str]]
+
+    @property
+    def shadows(self) -> ShadowResult:
+        return self.worker.audits.shadows_of(self.certificate.epoch)
 
 
 _Samples = Iterable[tuple[list[str], float | None]]
@@ -91,6 +104,22 @@ class _Scrape(Collector):
             "Solves that failed or timed out.",
             lambda p: p.statistics.audit_failures,
         )
+        yield many(
+            "shadow_welfare",
+            "What another policy would have earned on this epoch's arrivals, as of the last solve.",
+            "policy",
+            lambda p: p.shadows.welfare.items(),
+        )
+        yield one(
+            "shadowed_welfare",
+            "What the pool's own policy had earned on the arrivals that the shadows have seen.",
+            lambda p: p.shadows.own_welfare if p.shadows.welfare else None,
+        )
+        yield one(
+            "saving_for_later",
+            "1 while pacing holds offers back for later in the epoch, which lowers the ratio.",
+            lambda p: p.worker.is_saving,
+        )
         if self._service.config.file.http.user_metrics:
             yield many(
                 "user_welfare",
@@ -112,6 +141,25 @@ class _Scrape(Collector):
             "Rejections by reason.",
             "reason",
             lambda p: (dict.fromkeys(_REASONS, 0) | p.statistics.reasons).items(),
+        )
+        yield many(
+            "unplaced_total",
+            "Arrivals that went to nobody, or to fewer winners than they could have had.",
+            "reason",
+            lambda p: p.statistics.unplaced.items(),
+        )
+        yield self._by_pool(
+            "unknown_kinds_total",
+            "Arrivals that went to nobody because the catalog lacks their kind.",
+            lambda p: p.statistics.unknown_kinds,
+        )
+        yield self._by_pool(
+            "open_slots", "Wins that are not yet released.", lambda p: p.worker.open_slots
+        )
+        yield self._by_pool(
+            "skipped_publications_total",
+            "Committed messages left out because the broker's size limit had fallen below them.",
+            lambda p: p.worker.committer.outbox.skipped,
         )
         yield self._by_pool(
             "dropped_responses_total",
@@ -141,12 +189,22 @@ class _Scrape(Collector):
             "queue_depth",
             "Messages waiting for a decision (in) or for the broker (out).",
             "queue",
-            lambda p: (("in", len(p.worker.inbox)), ("out", p.worker.keeper.outbox.messages)),
+            lambda p: (("in", len(p.worker.inbox)), ("out", p.worker.committer.outbox.messages)),
         )
         yield self._by_pool(
             "reconnects_total",
             "Connections to the broker that failed or were lost.",
             lambda p: p.worker.receiver.reconnects + p.worker.sender.reconnects,
+        )
+        yield self._by_pool(
+            "sessions_lost_total",
+            "Connections on which the broker no longer had the pool's session and its queue.",
+            lambda p: p.worker.receiver.sessions_lost,
+        )
+        yield self._by_pool(
+            "session_expiry_seconds",
+            "How long the broker keeps the session after a disconnection, if not for good.",
+            lambda p: p.worker.receiver.session_expiry_seconds,
         )
         yield _family(
             "broker_connected",
@@ -155,10 +213,16 @@ class _Scrape(Collector):
             [([], self._service.connected)],
         )
         yield _family(
+            "journal_available",
+            "1 while this process can reach its journal, and in a cluster holds its lease.",
+            [],
+            [([], self._service.placement.settled)],
+        )
+        yield _family(
             "build_info",
-            "Versions, as labels.",
-            ["version", "python"],
-            [([version(), platform.python_version()], 1)],
+            "Versions, and whether the engine is compiled, as labels.",
+            ["version", "python", "compiled"],
+            [([version(), platform.python_version(), str(is_compiled()).lower()], 1)],
         )
 
     def _by_pool(self, name: str, help: str, read: Callable[[_Pool], float | None]) -> Metric:
@@ -205,9 +269,8 @@ async def registry_for(service: Service) -> CollectorRegistry:
 async def _read(worker: Worker, most_users: int) -> _Pool:
     certificate, top_users = (await worker.witness()).certificate, []
     if most_users:
-        async with worker.keeper.reading() as ledger:
-            winnings = ledger.engine.epoch.running.winnings.items()
-            top_users = heapq.nlargest(
-                most_users, ((won.welfare(), user) for user, won in winnings)
-            )
-    return _Pool(worker, certificate, worker.keeper.statistics, top_users)
+        async with worker.committer.reading() as state:
+            bidders = state.shown_epoch().bidders.by_name.items()
+            welfare = ((each.winnings.gains.value(), user) for user, each in bidders if each.wins)
+            top_users = heapq.nlargest(most_users, welfare)
+    return _Pool(worker, certificate, worker.committer.statistics, top_users)

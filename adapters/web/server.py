@@ -94,16 +94,16 @@ class _Routes:
         return _json(await self._worker(request).witness())
 
     async def _epochs(self, request: web.Request) -> web.Response:
-        async with self._worker(request).keeper.reading() as ledger:
-            return _json(ledger.books.finals)
+        async with self._worker(request).committer.reading() as state:
+            return _json([each.certificate for each in state.index.past])
 
     async def _decision(self, request: web.Request) -> web.Response:
-        keeper, id = self._worker(request).keeper, request.query.get("id")
+        committer, id = self._worker(request).committer, request.query.get("id")
         if not id:
             raise _Problem(400, "say which decision, with ?id=")
-        async with keeper.reading() as ledger:
-            if seq := ledger.engine.recent.find(id):
-                return _json(await keeper.recall(seq))
+        async with committer.reading() as state:
+            if seq := state.engine.recent.seq_of(id):
+                return _json(await committer.recall(seq))
         raise _Problem(404, f"no decision for {quote(id)} is among the ids remembered")
 
     def _worker(self, request: web.Request) -> Worker:

@@ -63,17 +63,18 @@ async def status(service: Service, pool: str, user_filter: str) -> dict[str, Any
 
 
 async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
-    statistics = worker.keeper.statistics
-    async with worker.keeper.reading() as ledger:
-        witness, engine = ledger.witness(), ledger.engine
-        epoch = ledger.last_ended if engine.between_epochs and ledger.last_ended else engine.epoch
-        known = engine.roster.valuations
+    statistics = worker.committer.statistics
+    async with worker.committer.reading() as state:
+        witness, engine = state.witness(), state.engine
+        epoch, known = state.shown_epoch(), engine.roster.users
         matching = (
             [u for u in known if user_filter.casefold() in u.casefold()] if user_filter else known
         )
-        winnings = epoch.running.winnings
+        bidders = epoch.bidders.by_name
         leaders = heapq.nlargest(
-            _MOST_USERS, matching, key=lambda u: winnings[u].welfare() if u in winnings else 0.0
+            _MOST_USERS,
+            matching,
+            key=lambda u: bidders[u].winnings.gains.value() if u in bidders else 0.0,
         )
         certificate = witness.certificate
         return {
@@ -90,7 +91,10 @@ async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
             "user_count": len(matching),
             "users": [
                 _user(user, epoch, witness.prices.get(user))
-                | {"valuation": wording.kind(known[user]), "retired": user in engine.roster.retired}
+                | {
+                    "valuation": wording.kind(known[user].valuation),
+                    "retired": known[user].is_retired,
+                }
                 for user in leaders
             ],
             "decisions": [
@@ -102,10 +106,10 @@ async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
 
 
 def _user(user: str, epoch: Epoch, price: Price | None) -> dict[str, Any]:
-    won, account = epoch.running.winnings.get(user), epoch.seats.accounts.get(user)
+    bidder = epoch.bidders.by_name.get(user)
     return {
         "name": user,
-        "welfare": won.welfare() if won else 0.0,
-        "saturation": account.saturation() if account else None,
+        "welfare": bidder.winnings.gains.value() if bidder else 0.0,
+        "saturation": bidder.account.saturation() if bidder else None,
         "price": wording.price(price),
     }

@@ -1,23 +1,31 @@
-"""Prices that make the dual bound small on a weighted table of arrivals.
+"""Prices that make the dual bound small on a sample of arrivals.
 
-Each round shares every arrival among its offers by a softmax that cools over the rounds, and moves
-the logarithm of every price against the sign of its slope (Rprop): a price's stride grows while
-the sign holds, and halves when it turns. Signs have no scale, so no scale of offers or weights
-matters. Slopes are finite differences: a valuation is known here through its majorant alone.
+Each round shares every arrival's places among its offers, more sharply as a temperature falls.
+It then moves the logarithm of every price against the sign of its slope (Rprop): a price's stride
+grows while the sign holds, and halves when it turns. Signs have no scale, so no scale of offers or
+weights matters. Slopes are finite differences, so a valuation is known by its majorant alone.
+
+One vector holds all prices: first the columns', then those of the users' capacities.
 """
+
+import math
 
 import numpy as np
 
-from allocator.certificate.dual import CustomPrices, intercepts, shares
-from allocator.certificate.table import Columns, Table, starts
+from allocator.certificate.columns import Columns
+from allocator.certificate.dual import Pricing, intercepts
+from allocator.certificate.table import Ranking, Table, starts
 from allocator.valuations.base import Floats
 
 _HOTTEST, _COLDEST = 0.3, 3e-4
-# A small table gets more rounds, since they cost little there.
+# From earlier prices, the search starts cooler and with shorter strides.
+_WARM, _WARM_STRIDE = 0.05, 0.1
+# A small sample gets more rounds, since they cost little there.
 _ENTRY_ROUNDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 3_000_000, 50, 200
 _FASTER, _SLOWER = 1.2, 0.5
 _PROBE_PER_TEMPERATURE = 0.1
 _JUDGE_EVERY = 4
+_LOWEST_CAPACITY_PRICE = 1e-6
 
 
 class _Strides:
@@ -34,47 +42,149 @@ class _Strides:
         return -sign * self._length
 
 
-class Descent:
+class _Part:
+    """One table of the sample. `multiplicity` says for how many arrivals each one stands."""
+
     def __init__(
-        self, columns: Columns, table: Table, multiplicity: Floats, custom: CustomPrices
+        self, columns: Columns, unpriced: Pricing, table: Table, multiplicity: Floats, ruled: bool
     ) -> None:
-        """`multiplicity` says for how many arrivals each one in `table` stands."""
-        self._columns, self._table, self._custom = columns, table, custom
-        self._multiplicity = multiplicity
-        self._every = np.arange(len(columns), dtype=np.int32)
-        self._column = table.column.astype(np.intp)
-        self._arrival_starts = starts(table.offers_per_arrival)
-        self._arrival_of_offer = np.repeat(np.arange(len(multiplicity)), table.offers_per_arrival)
-        self._weight = columns.weight(table.column)
-        self._unpriced = np.full(len(columns), np.nan)
-        self._alone = shares(columns, table, self._unpriced, custom)
-        parameter = columns.parameter(table.column)
+        self.table, self.multiplicity = table, multiplicity
+        self.column = table.column.astype(np.intp)
+        self.alone = unpriced.entry_shares(table)
+        # For each offer, where its capacity's price is. None if no user has a capacity.
+        self.capacity = columns.user_of(table.first_columns()) + len(columns) if ruled else None
+        self._starts, self._sizes = starts(table.offers_per_arrival), table.offers_per_arrival
+        self._ranking = Ranking(table) if table.places.max() > 1 else None
+        weight, parameter = columns.weight(table.column), unpriced.by_column()[1][self.column]
         self._families = [
-            (majorant, part, self._column[part], parameter[part], table.amount[part])
-            for majorant, part in columns.families(table.column)
+            (majorant, at, self.column[at], parameter[at], table.amount[at], weight[at])
+            for majorant, at in columns.families(table.column)
         ]
 
-    def solve(self) -> tuple[Floats, float]:
-        """The best prices found, by column, and the bound that they give on this table."""
-        with np.errstate(all="ignore"):
-            descended = self._descend()
-            candidates = (self._unpriced, self._without_useless(descended), descended)
-            values = [self._value(price, self._shares(price)) for price in candidates]
-        best = int(np.argmin(values))
-        return candidates[best], values[best]
+    def shares(self, price: Floats) -> Floats:
+        """By entry. Not lowered to the value alone, which would flatten the slopes."""
+        result = self.alone.copy()
+        for majorant, at, column, parameter, amount, weight in self._families:
+            result[at] = majorant.share(parameter, price.take(column), amount) * weight
+        return result
 
-    def _descend(self) -> Floats:
-        lowest, highest = self._search_range()
-        price = np.sqrt(lowest) * np.sqrt(highest)
-        each = _Strides(np.log(highest / lowest) / 8.0)
+    def net(self, price: Floats, shares: Floats) -> Floats:
+        """By offer, less the capacity's price. It may be negative."""
+        net = self.table.per_offer(shares)
+        return net if self.capacity is None else net - price.take(self.capacity)
+
+    def value(self, price: Floats, shares: Floats) -> float:
+        net = np.maximum(0.0, self.net(price, np.fmin(shares, self.alone)))
+        best = self._ranking.rank(net)[0] if self._ranking else self._largest(net)
+        return float((best * self.multiplicity).sum())
+
+    def add_slopes(self, slopes: Floats, price: Floats, lower: Floats, shares: Floats) -> None:
+        """How the softened sum over these arrivals changes from `lower` to `price`."""
+        change = shares - self.shares(lower)
+        movement = self.table.per_offer(np.abs(change))
+        if self.capacity is not None:
+            charge = price.take(self.capacity) - lower.take(self.capacity)
+            movement = movement + charge
+        # Two offers count as close when a small change of prices could swap them.
+        sharpness = _PROBE_PER_TEMPERATURE / np.maximum(self._largest(movement), 1e-300)
+        won = self._soft_wins(self.net(price, shares), sharpness)
+        won *= self.per_offer(self.multiplicity)
+        slopes += np.bincount(self.column, change * self.table.per_entry(won), len(slopes))
+        if self.capacity is not None:
+            slopes -= np.bincount(self.capacity, charge * won, len(slopes))
+
+    def add_savings(self, savings: Floats, price: Floats) -> None:
+        """By how much the sum would rise if a column had no price."""
+        shares = np.fmin(self.shares(price), self.alone)
+        net = self.net(price, shares)
+        allowed = np.maximum(0.0, net)
+        bar = self._ranking.rank(allowed)[1] if self._ranking else self._largest(allowed)
+        margin = self.table.per_entry(net - np.maximum(net, self.per_offer(bar)))
+        excess = np.maximum(0.0, margin - shares + self.alone)
+        excess *= self.table.per_entry(self.per_offer(self.multiplicity))
+        savings += np.bincount(self.column, excess, len(savings))
+
+    def per_offer(self, per_arrival: Floats) -> Floats:
+        return np.repeat(per_arrival, self._sizes)
+
+    def _largest(self, per_offer: Floats) -> Floats:
+        return np.maximum.reduceat(per_offer, self._starts)
+
+    def _total(self, per_offer: Floats) -> Floats:
+        return np.add.reduceat(per_offer, self._starts)
+
+    def _soft_wins(self, net: Floats, sharpness: Floats) -> Floats:
+        """The part of a place that each offer gets."""
+        if self._ranking is None:
+            # A softmax. With capacities, leaving the place empty is one more choice, worth 0.
+            best = np.maximum(0.0, self._largest(net))
+            won = np.exp(np.maximum((net - self.per_offer(best)) * self.per_offer(sharpness), -50))
+            nobody = 0.0 if self.capacity is None else np.exp(-best * sharpness)
+            return won / self.per_offer(self._total(won) + nobody)
+        # No offer may take more than one place, so each gets a logistic step around a bar. Newton's
+        # method moves the bar, never below 0, until the parts add up to the places.
+        _, last, following = self._ranking.rank(np.maximum(0.0, net))
+        bar = (last + following) / 2
+        above = np.clip((net - self.per_offer(bar)) * self.per_offer(sharpness), -50.0, 50.0)
+        shift = np.zeros(len(bar))
+        for _ in range(3):
+            won = 1.0 / (1.0 + np.exp(self.per_offer(shift) - above))
+            step = (self._total(won) - self.table.places) / (self._total(won * (1.0 - won)) + 1e-3)
+            shift = np.maximum(shift + np.clip(step, -2.0, 2.0), -bar * sharpness)
+        return 1.0 / (1.0 + np.exp(self.per_offer(shift) - above))
+
+
+class Descent:
+    def __init__(
+        self, columns: Columns, unpriced: Pricing, sample: list[tuple[Table, Floats]]
+    ) -> None:
+        """`unpriced` has the custom users' sets and the budgets, and no other price."""
+        self._columns, self._count = columns, len(columns)
+        self._parameter = unpriced.by_column()[1].copy()
+        capacities = [columns.capacity(user) for user in columns.users]
+        ruled = any(each is not None for each in capacities)
+        self._capacity = np.array(capacities if ruled else [], np.float64)  # NaN for none.
+        self._parts = [_Part(columns, unpriced, *each, ruled) for each in sample]
+
+    def solve(self, earlier: Pricing | None) -> tuple[Floats, Floats, float]:
+        """The best prices found, of columns and of capacities, and their bound on the sample."""
+        with np.errstate(all="ignore"):
+            lowest, highest = self._search_range()
+            start = np.full(len(lowest), np.nan)
+            if earlier is not None:
+                start[: self._count] = earlier.by_column()[0]
+                start[self._count :] = earlier.by_user()[: len(self._capacity)]
+            descended = self._descend(start, lowest, highest)
+            # A capacity that is not scarce is best left with no price at all.
+            descended[self._count :] *= descended[self._count :] > 2 * lowest[self._count :]
+            nothing = np.where(np.arange(len(lowest)) < self._count, np.nan, 0.0)
+            candidates = nothing, self._without_useless(descended), descended
+            values = [self._value(price) for price in candidates]
+        best = int(np.argmin(values))
+        return candidates[best][: self._count], candidates[best][self._count :], values[best]
+
+    def _descend(self, start: Floats, lowest: Floats, highest: Floats) -> Floats:
+        known = ~np.isnan(start)
+        price = np.where(known, np.clip(start, lowest, highest), np.sqrt(lowest) * np.sqrt(highest))
+        each = _Strides(np.where(known, _WARM_STRIDE, np.nan_to_num(np.log(highest / lowest)) / 8))
         common = _Strides(np.ones(1) / 4.0)
+        entries = sum(len(part.column) for part in self._parts)
+        rounds = min(max(_ENTRY_ROUNDS // entries, _FEWEST_ROUNDS), _MOST_ROUNDS)
+        hottest = _WARM if known[: self._count].mean() > 0.5 else _HOTTEST
         best, best_value = price, np.inf
-        rounds = min(max(_ENTRY_ROUNDS // len(self._column), _FEWEST_ROUNDS), _MOST_ROUNDS)
-        for number, temperature in enumerate(np.geomspace(_HOTTEST, _COLDEST, rounds), 1):
-            share = self._shares(price)
-            if number % _JUDGE_EVERY == 0 and (value := self._value(price, share)) < best_value:
+        for number, temperature in enumerate(np.geomspace(hottest, _COLDEST, rounds)):
+            lower = price * np.exp(-_PROBE_PER_TEMPERATURE * temperature)
+            fixed = self._intercepts(price)
+            intercept_slope = np.nan_to_num(fixed - self._intercepts(lower))
+            slope, value = intercept_slope.copy(), float(fixed.sum())
+            is_judged = number == 0 or (rounds - 1 - number) % _JUDGE_EVERY == 0
+            for part in self._parts:
+                shares = part.shares(price)
+                part.add_slopes(slope, price, lower, shares)
+                value += part.value(price, shares) if is_judged else math.inf
+            if value < best_value:
                 best, best_value = price, value
-            slope, intercept_slope = map(np.nan_to_num, self._slopes(price, share, temperature))
+            slope = np.nan_to_num(slope)
             # Rivals' prices can be right against each other and wrong together, where no single
             # one has a slope. So all that are free also move as one, towards higher intercepts.
             free = np.where(slope > 0.0, price > lowest, price < highest)
@@ -85,69 +195,39 @@ class Descent:
         return best
 
     def _search_range(self) -> tuple[Floats, Floats]:
-        """NaN for a column with no entry here, which thus stays without a price."""
-        count, amount = len(self._every), self._table.amount
-        smallest, largest = np.full(count, np.inf), np.zeros(count)
-        np.minimum.at(smallest, self._column, amount)
-        np.maximum.at(largest, self._column, amount)
-        total = self._by_column(amount * self._per_entry(self._multiplicity))
-        lowest, highest = self._unpriced.copy(), self._unpriced.copy()
-        parameter = self._columns.parameter(self._every)
-        for majorant, part in self._columns.families(self._every):
-            lowest[part], highest[part] = majorant.search_range(
-                parameter[part], smallest[part], largest[part], total[part]
-            )
-        return np.where(total > 0.0, lowest, np.nan), highest
+        """NaN for a column with no entry in the sample, which thus stays without a price."""
+        size = self._count + len(self._capacity)
+        smallest, largest, total = np.full(size, np.inf), np.zeros(size), np.zeros(size)
+        for part in self._parts:
+            table = part.table
+            np.minimum.at(smallest, part.column, table.amount)
+            np.maximum.at(largest, part.column, table.amount)
+            times = table.per_entry(part.per_offer(part.multiplicity))
+            total += np.bincount(part.column, table.amount * times, size)
+            if part.capacity is not None:
+                np.maximum.at(largest, part.capacity, table.per_offer(part.alone))
+        lowest, highest = np.full((2, self._count), np.nan)
+        of_columns = self._parameter, *(each[: self._count] for each in (smallest, largest, total))
+        for majorant, at in self._columns.families(np.arange(self._count, dtype=np.int32)):
+            lowest[at], highest[at] = majorant.search_range(*(each[at] for each in of_columns))
+        lowest[total[: self._count] == 0.0] = np.nan
+        # No capacity is worth more than the user's best offer alone.
+        most = largest[self._count :]
+        most = np.where(np.isnan(self._capacity) | np.isinf(most), 0.0, most)
+        return np.append(lowest, _LOWEST_CAPACITY_PRICE * most), np.append(highest, most)
 
-    def _shares(self, price: Floats) -> Floats:
-        """Not lowered to the value alone: that would flatten the slopes that lead the way."""
-        result = self._alone.copy()
-        for majorant, part, column, parameter, amount in self._families:
-            result[part] = (
-                majorant.share(parameter, price.take(column), amount) * self._weight[part]
-            )
-        return result
+    def _intercepts(self, price: Floats) -> Floats:
+        of_columns = intercepts(self._columns, price[: self._count], self._parameter)
+        return np.append(of_columns, np.nan_to_num(self._capacity) * price[self._count :])
 
-    def _best(self, per_entry: Floats) -> Floats:
-        per_offer = self._table.per_offer(per_entry)
-        return np.maximum.reduceat(per_offer, self._arrival_starts)
-
-    def _value(self, price: Floats, share: Floats) -> float:
-        best = self._best(np.fmin(share, self._alone))
-        fixed = intercepts(self._columns, self._every, price).sum()
-        return float(fixed + (best * self._multiplicity).sum())
-
-    def _slopes(self, price: Floats, share: Floats, temperature: float) -> tuple[Floats, Floats]:
-        """By column, how the softened bound, and its intercept, rise with the price."""
-        lower = price * np.exp(-_PROBE_PER_TEMPERATURE * temperature)
-        change = self._shares(lower)
-        np.subtract(share, change, out=change)
-        # Two offers count as close when a small change of prices could swap them.
-        closeness = _PROBE_PER_TEMPERATURE / np.maximum(self._best(np.abs(change)), 1e-300)
-        appeal = self._table.per_offer(share) - self._best(share)[self._arrival_of_offer]
-        appeal *= closeness[self._arrival_of_offer]
-        np.exp(np.maximum(appeal, -50.0, out=appeal), out=appeal)
-        total = np.add.reduceat(appeal, self._arrival_starts)
-        appeal *= (self._multiplicity / total)[self._arrival_of_offer]
-        change *= self._spread(appeal)
-        fixed = intercepts(self._columns, self._every, price)
-        fixed -= intercepts(self._columns, self._every, lower)
-        return self._by_column(change) + fixed, fixed
+    def _value(self, price: Floats) -> float:
+        terms = sum(part.value(price, part.shares(price)) for part in self._parts)
+        return float(self._intercepts(price).sum()) + terms
 
     def _without_useless(self, price: Floats) -> Floats:
-        """Drop each price whose intercept costs more than its shares save."""
-        share = np.fmin(self._shares(price), self._alone)
-        unpriced_offer = self._spread(self._table.per_offer(share)) - share + self._alone
-        excess = np.maximum(0.0, unpriced_offer - self._per_entry(self._best(share)))
-        saved = self._by_column(excess * self._per_entry(self._multiplicity))
-        return np.where(saved > intercepts(self._columns, self._every, price), price, np.nan)
-
-    def _spread(self, per_offer: Floats) -> Floats:
-        sizes = self._table.entries_per_offer
-        return per_offer if sizes is None else np.repeat(per_offer, sizes)
-
-    def _per_entry(self, per_arrival: Floats) -> Floats:
-        return self._spread(per_arrival[self._arrival_of_offer])
-
-    def _by_column(self, per_entry: Floats) -> Floats:
-        return np.bincount(self._column, per_entry, len(self._every)).astype(np.float64)
+        """Drop each column's price whose intercept costs more than its shares save."""
+        savings = np.zeros(len(price))
+        savings[self._count :] = np.inf
+        for part in self._parts:
+            part.add_savings(savings, price)
+        return np.where(savings > self._intercepts(price), price, np.nan)

@@ -1,161 +1,152 @@
-"""The dual bound: optimum <= sum of the intercepts + sum over arrivals of the largest share.
+"""The dual bound: optimum <= the intercepts + over the arrivals, the winners' largest shares.
 
 It holds for any allowed prices and any policy. A column without a price, NaN in an array, has no
-intercept, and an offer's share there is its value alone. No share need exceed that value.
+intercept, and an offer's share there is its value alone. No share need exceed that value. A user
+with a capacity C has a second price p, which adds C p to the intercepts and comes off each share.
 """
 
 import math
 from array import array
-from collections.abc import Mapping
-from typing import Any
+from itertools import chain
 
 import numpy as np
 from msgspec.structs import astuple, replace
 
-from allocator.batch import Batch
-from allocator.certificate.table import Columns, Indices, Table
+from allocator.certificate.columns import Columns, UserColumns
+from allocator.certificate.table import Table
 from allocator.errors import Rejected, quote
-from allocator.messages.certificates import Certificate, Price
-from allocator.valuations.base import Account, Floats, Offer, Offers, TopicValuation, Valuation
+from allocator.messages.certificates import Bounds, Certificate, Price, Prices
+from allocator.valuations.base import Account, Floats, Offer
+from allocator.valuations.specs import TopicValuation, Valuation
 
-_BUFFERED_ARRIVALS = 256
 
+class Pricing:
+    """Prices laid out by column, and the intercepts and shares that follow from them."""
 
-class CustomPrices:
-    """Intercepts and shares of the custom valuations, whose price is a set of offers."""
+    def __init__(self, columns: Columns, prices: Prices) -> None:
+        self.prices = prices
+        self._columns = columns
+        self._price, self._parameter, self._capacity_price = array("d"), array("d"), array("d")
+        self._custom: dict[str, tuple[Account | None, float]] = {}
 
-    def __init__(self, valuations: Mapping[str, Valuation], prices: Mapping[str, Price]) -> None:
-        self._valuations = valuations
-        self._prices = prices
-        self._accounts: dict[str, tuple[Account[Any], float]] = {}
+    def by_column(self) -> tuple[Floats, Floats]:
+        """Each column's price and parameter. Do not keep them while the epoch goes on."""
+        columns, prices = self._columns, self.prices
+        for column in range(len(self._price), len(columns)):
+            user, topic = columns.owners[column], columns.topics[column]
+            found = prices.of_valuations.get(user.name)
+            price = found.get(topic or "") if isinstance(found, dict) else None if topic else found
+            self._price.append(price if isinstance(price, float | int) else math.nan)
+            self._parameter.append(prices.budgets.get(user.name, user.valuation.parameter()))
+        return np.frombuffer(self._price), np.frombuffer(self._parameter)
 
-    def intercept(self, user: str) -> float:
-        return self._open(user)[1]
+    def by_user(self) -> Floats:
+        """The price of each user's capacity."""
+        for user in self._columns.users[len(self._capacity_price) :]:
+            self._capacity_price.append(self.prices.of_capacities.get(user.name, 0.0))
+        return np.frombuffer(self._capacity_price)
 
-    def share(self, user: str, offer: Offer) -> float:
+    def intercept(self) -> float:
+        """The part of the bound that depends on no arrival."""
+        columns, prices = self._columns, self.prices
+        terms = [float(intercepts(columns, *self.by_column()).sum())]
+        for user in columns.users:
+            if user.is_custom:
+                terms.append(self._open(user)[1])
+            if price := prices.of_capacities.get(user.name):
+                terms.append(price * (columns.capacity(user) or 0))
+            if user.name in columns.largest_budgets:
+                priced = prices.budgets.get(user.name, user.valuation.parameter())
+                raised = max(0.0, columns.largest_budgets[user.name] - priced)
+                terms.append(user.valuation.weight * raised)
+        return math.fsum(terms)
+
+    def entry_shares(self, table: Table) -> Floats:
+        """Each entry's share, before the price of any capacity."""
+        columns, result = self._columns, np.zeros(len(table.column))
+        price, parameters = self.by_column()
+        with np.errstate(all="ignore"):
+            for majorant, part in columns.families(table.column):
+                column, amount = table.column[part], table.amount[part]
+                parameter = parameters.take(column)
+                share = majorant.share(parameter, price.take(column), amount)
+                # fmin passes over the NaN of a missing price.
+                lowered = np.fmin(share, majorant.alone(parameter, amount))
+                result[part] = lowered * columns.weight(column)
+        for entry, offer in table.custom.items():
+            result[entry] = self._custom_share(columns.owners[table.column[entry]], offer)
+        return result
+
+    def shares(self, table: Table) -> Floats:
+        """Each offer's share."""
+        shares = table.per_offer(self.entry_shares(table))
+        if self.prices.of_capacities:
+            charged = self.by_user().take(self._columns.user_of(table.first_columns()))
+            shares = np.maximum(0.0, shares - charged)
+        return shares
+
+    def terms(self, table: Table) -> Floats:
+        """What each arrival adds to the bound."""
+        return table.winning_total(self.shares(table))
+
+    def _custom_share(self, user: UserColumns, offer: Offer) -> float:
+        account = self._open(user)[0]
         try:
-            return self._open(user)[0].gain(offer)
+            return math.inf if account is None else account.gain(offer)
         except Rejected:
             return math.inf  # Nothing is known, so nothing is proved.
 
-    def _open(self, user: str) -> tuple[Account[Any], float]:
-        if user not in self._accounts:
-            account, gains = self._valuations[user].open(), []
-            price = self._prices.get(user)
-            for offer in price if isinstance(price, list) else ():
-                gains.append(account.gain(offer))
-                account.take(offer)
-            self._accounts[user] = account, math.fsum(gains)
-        return self._accounts[user]
+    def _open(self, user: UserColumns) -> tuple[Account | None, float]:
+        """An account that holds the set which is a custom user's price, and that set's value."""
+        if user.name not in self._custom:
+            account, gains = user.valuation.open(), []
+            price = self.prices.of_valuations.get(user.name)
+            try:
+                for offer in price if isinstance(price, list) else ():
+                    gains.append(account.gain(offer))
+                    account.take(offer)
+                self._custom[user.name] = account, math.fsum(gains)
+            except Rejected:
+                self._custom[user.name] = None, math.inf
+        return self._custom[user.name]
 
 
-def _price_of(prices: Mapping[str, Price], user: str, topic: str | None) -> float:
-    found = prices.get(user)
-    price = found.get(topic or "") if isinstance(found, dict) else found
-    return price if isinstance(price, float | int) else math.nan
-
-
-def by_column(columns: Columns, prices: Mapping[str, Price], first: int = 0) -> list[float]:
-    return [_price_of(prices, user, topic) for user, topic in columns.keys[first:]]
-
-
-def intercepts(columns: Columns, column: Indices, price: Floats) -> Floats:
-    result = np.zeros(len(column))
-    parameter = columns.parameter(column)
+def intercepts(columns: Columns, price: Floats, parameter: Floats) -> Floats:
+    """Of every column."""
+    every, result = np.arange(len(price), dtype=np.int32), np.zeros(len(price))
     with np.errstate(all="ignore"):
-        for majorant, part in columns.families(column):
+        for majorant, part in columns.families(every):
             result[part] = majorant.intercept(parameter[part], price[part])
-        weight = columns.weight(column)
+        weight = columns.weight(every)
         return np.where(np.isnan(price) | (weight == 0.0), 0.0, result * weight)
-
-
-def shares(columns: Columns, table: Table, price: Floats, custom: CustomPrices) -> Floats:
-    """Each entry's share. `price` is by column."""
-    result = np.zeros(len(table.column))
-    with np.errstate(all="ignore"):
-        for majorant, part in columns.families(table.column):
-            column, amount = table.column[part], table.amount[part]
-            parameter = columns.parameter(column)
-            share = majorant.share(parameter, price[column], amount)
-            # fmin passes over the NaN of a missing price.
-            lowered = np.fmin(share, majorant.alone(parameter, amount))
-            result[part] = lowered * columns.weight(column)
-    for entry, offer in table.custom.items():
-        result[entry] = custom.share(columns.keys[table.column[entry]][0], offer)
-    return result
-
-
-def offer_shares(
-    valuations: Mapping[str, Valuation], prices: Mapping[str, Price], arrivals: list[Offers]
-) -> list[dict[str, float]]:
-    """For each arrival, the share of each of its offers."""
-    columns = Columns(valuations)
-    table = columns.tabulate(arrivals)
-    price = np.array(by_column(columns, prices))
-    per_entry = shares(columns, table, price, CustomPrices(valuations, prices))
-    each = iter(table.per_offer(per_entry).tolist())
-    return [{user: next(each) for user in offers} for offers in arrivals]
 
 
 class DualBound:
     """The bound under fixed prices. Each arrival adds one term, so it is valid at every instant."""
 
-    def __init__(
-        self, valuations: Mapping[str, Valuation], prices: dict[str, Price], total: float = 0.0
-    ) -> None:
+    def __init__(self, columns: Columns, prices: Prices, total: float = 0.0) -> None:
         """`total` is the bound so far, intercepts included."""
         self.prices = prices
-        self._total = total
-        self._columns = Columns(valuations)
-        self._price = array("d")
-        self._custom = CustomPrices(valuations, prices)
-        self._buffer: list[Offers] = []
+        self.total = total
+        self.pricing = Pricing(columns, prices)
+        # The part of the total that arrivals have added.
+        self.shares = 0.0
 
-    @classmethod
-    def before_arrivals(
-        cls, valuations: Mapping[str, Valuation], prices: dict[str, Price]
-    ) -> "DualBound":
-        """Raises ValueError for a price under which the bound would not hold."""
-        bound = cls(valuations, prices)
-        for user, price in prices.items():
-            if user not in valuations:
-                raise ValueError(f"a price for {quote(user)}, who was offered nothing")
-            _check_price(user, valuations[user], price)
-            if isinstance(price, list):
-                bound._total += bound._custom.intercept(user)
-            else:
-                for topic in price if isinstance(price, dict) else (None,):
-                    bound._columns.find(user, topic)
-        every = np.arange(len(bound._columns), dtype=np.int32)
-        bound._total += float(intercepts(bound._columns, every, bound._by_column()).sum())
-        return bound
+    def count(self, table: Table) -> None:
+        if len(table.column):
+            added = float(self.pricing.terms(table).sum())
+            self.total += added
+            self.shares += added
 
-    def add(self, offers: Offers) -> None:
-        if offers:
-            self._buffer.append(offers)
-            if len(self._buffer) >= _BUFFERED_ARRIVALS:
-                self.value()
-
-    def add_batch(self, batch: Batch) -> None:
-        self._count(self._columns.tabulate_batch(batch))
-
-    def value(self) -> float:
-        if self._buffer:
-            self._count(self._columns.tabulate(self._buffer))
-            self._buffer.clear()
-        return self._total
-
-    def _count(self, table: Table) -> None:
-        per_entry = shares(self._columns, table, self._by_column(), self._custom)
-        self._total += float(table.best_per_arrival(per_entry).sum())
-
-    def _by_column(self) -> Floats:
-        self._price.extend(by_column(self._columns, self.prices, len(self._price)))
-        return np.frombuffer(self._price)
+    def raise_by(self, amount: float) -> None:
+        self.total += amount
 
 
 def with_dual(certificate: Certificate, upper_bound: float) -> Certificate:
     """`certificate` with this dual bound, infinite for none, and the ratio that follows."""
+    if certificate.counterexample is not None:
+        nothing = Bounds(None, None, None, None)
+        return replace(certificate, bounds=nothing, ratio=0.0, upper_bound=None, binding=None)
     welfare, dual = certificate.welfare, None
     if upper_bound < math.inf:
         dual = welfare / upper_bound if upper_bound > welfare else 1.0
@@ -165,6 +156,22 @@ def with_dual(certificate: Certificate, upper_bound: float) -> Certificate:
         upper_bound = welfare / ratio
     known = upper_bound if upper_bound < math.inf else None
     return replace(certificate, bounds=bounds, ratio=ratio, upper_bound=known)
+
+
+def check_prices(columns: Columns, prices: Prices) -> None:
+    """Raises ValueError for a price under which the bound would not hold."""
+    users = {user.name: user for user in columns.users}
+    for name in chain(*astuple(prices)):
+        if name not in users:
+            raise ValueError(f"a price for {quote(name)}, who was offered nothing")
+    for name, price in prices.of_valuations.items():
+        _check_price(name, users[name].valuation, price)
+    for name, number in prices.of_capacities.items():
+        if columns.capacity(users[name]) is None or not 0.0 <= number < math.inf:
+            raise ValueError(f"the capacity price {number} for {quote(name)} is out of range")
+    for name, budget in prices.budgets.items():
+        if not users[name].valuation.parameter() <= budget <= columns.largest_budgets.get(name, -1):
+            raise ValueError(f"a price for a budget of {budget}, which {quote(name)} never had")
 
 
 def _check_price(user: str, valuation: Valuation, price: Price) -> None:

@@ -5,109 +5,123 @@ curvature grows with each offer, won or not, and the theorems need it over all o
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, final
 
-from msgspec import Struct, field
+from mypy_extensions import mypyc_attr
 
-from allocator.messages.arrivals import Decision
 from allocator.messages.certificates import Binding, Bounds
-from allocator.structs import often_written
 from allocator.valuations.base import Account
 from allocator.valuations.summation import Sum
 
-# So many gains are added plainly before the slower, exact sum takes them.
-_PLAIN_TERMS = 16
 
-
-@often_written
-class Winnings(Struct, array_like=True, gc=False):
+@final
+@mypyc_attr(acyclic=True)
+class Winnings:
     """What one user won: P, S and m of docs/certificate.md, and the decision that set m."""
 
-    gains: Sum = field(default_factory=Sum)
-    runner_up_gains: Sum = field(default_factory=Sum)
-    recent_gains: float = 0.0
-    recent_runner_up_gains: float = 0.0
-    closest: float = -1.0
-    closest_id: str = ""
-    closest_seq: int = 0
-    count: int = 0
-    # What the totals hold for this user, until the next refresh.
-    counted_welfare: float = 0.0
-    counted_ceiling: float = 0.0
-    counted: int = 0
-    counted_curvature: float = 0.0
+    def __init__(self, user: str, account: Account) -> None:
+        self.user, self.account = user, account
+        self.gains, self.runner_up_gains = Sum(), Sum()
+        self.closest, self.closest_id, self.closest_seq = -1.0, "", 0
+        # Whether a further offer may still change the curvature.
+        self.is_watched = True
+        self.is_stale = False
+        # This user's term in the stepwise bound's sum, as of the last refresh.
+        self.ceiling = 0.0
 
-    def welfare(self) -> float:
-        return self.gains.value() + self.recent_gains
+    def dump(self) -> list[Any]:
+        sums = self.gains.dump(), self.runner_up_gains.dump()
+        closest = self.closest, self.closest_id, self.closest_seq
+        return [sums, closest, self.is_watched, self.ceiling]
+
+    def load(self, state: list[Any]) -> None:
+        self.gains, self.runner_up_gains = Sum(*state[0][0]), Sum(*state[0][1])
+        self.closest, self.closest_id, self.closest_seq = state[1]
+        self.is_watched, self.ceiling = state[2], state[3]
 
 
-class RunningBounds(Struct, gc=False):
-    winnings: dict[str, Winnings] = {}
-    # Users whose winnings or curvature changed since the last refresh.
-    stale: set[str] = set()
-    welfare: Sum = field(default_factory=Sum)
-    ceiling: Sum = field(default_factory=Sum)
-    # These only grow, so a running maximum is exact.
-    max_curvature: float = 0.0
-    worst_factor: float = -1.0
-    worst_seq: int = 0
-    binding: Binding | None = None
-    min_discriminant: float = math.inf
+@final
+class RunningBounds:
+    def __init__(self) -> None:
+        self.welfare, self._ceiling = Sum(), Sum()
+        # These only move one way, so a running extreme is exact.
+        self.max_curvature, self.min_discriminant = 0.0, math.inf
+        self._worst_factor, self._worst_seq = -1.0, 0
+        self._worst_user, self._worst_id = "", ""
+        # Users whose winnings or curvature have changed since the last refresh.
+        self._stale: list[Winnings] = []
 
-    def record(self, decisions: list[Decision]) -> None:
-        winnings, stale = self.winnings, self.stale
-        for decision in decisions:
-            user, gain, runner_up_gain = decision.user, decision.gain, decision.runner_up_gain
-            if user is None or not gain:
-                continue
-            won = winnings.get(user)
-            if won is None:
-                won = winnings[user] = Winnings()
-            stale.add(user)
-            won.count += 1
-            won.recent_gains += gain
-            won.recent_runner_up_gains += runner_up_gain
-            if not won.count % _PLAIN_TERMS:
-                won.gains.add(won.recent_gains)
-                won.runner_up_gains.add(won.recent_runner_up_gains)
-                won.recent_gains = won.recent_runner_up_gains = 0.0
-            closeness = runner_up_gain / gain
-            if closeness > won.closest:
-                won.closest, won.closest_id, won.closest_seq = closeness, decision.id, decision.seq
-                discriminant = decision.discriminant or math.inf
-                self.min_discriminant = min(self.min_discriminant, discriminant)
+    def see(self, won: Winnings, offer: Any) -> None:
+        """Note an offer to the user, won or not."""
+        if won.is_watched:
+            won.is_watched = won.account.see(offer)
+            self._mark(won)
 
-    def refresh(self, accounts: Mapping[str, Account[Any]]) -> None:
-        for user in self.stale:
-            curvature = accounts[user].curvature()
-            if curvature > self.max_curvature:
-                self.max_curvature = curvature
-            won = self.winnings.get(user)
-            if won and (won.count != won.counted or curvature != won.counted_curvature):
-                self._recount(user, won, curvature)
-        self.stale.clear()
+    def record(self, won: Winnings, id: str, seq: int, gain: float, runner_up_gain: float) -> None:
+        if not gain:
+            return
+        self._mark(won)
+        self.welfare.add(gain)
+        won.gains.add(gain)
+        won.runner_up_gains.add(runner_up_gain)
+        closeness = runner_up_gain / gain
+        if closeness > won.closest:
+            won.closest, won.closest_id, won.closest_seq = closeness, id, seq
+            if runner_up_gain:
+                ratio = discriminant_of(gain, runner_up_gain)
+                self.min_discriminant = min(self.min_discriminant, ratio)
 
-    def bounds(self, dual: float | None) -> Bounds:
+    def refresh(self) -> None:
+        for won in self._stale:
+            won.is_stale = False
+            curvature = won.account.curvature()
+            self.max_curvature = max(self.max_curvature, curvature)
+            if won.closest >= 0.0:
+                self._recount(won, curvature)
+        self._stale.clear()
+
+    def bounds(self) -> Bounds:
         """Theorem 7, Theorem 18 and inequality (35), as of the last refresh."""
         welfare = self.welfare.value()
         return Bounds(
             curvature=1.0 / (1.0 + self.max_curvature),
-            discriminant=1.0 / max(1.0, self.worst_factor),
-            stepwise=min(1.0, welfare / self.ceiling.value()) if welfare else 1.0,
-            dual=dual,
+            discriminant=1.0 / max(1.0, self._worst_factor),
+            stepwise=min(1.0, welfare / self._ceiling.value()) if welfare else 1.0,
+            dual=None,
         )
 
-    def _recount(self, user: str, won: Winnings, curvature: float) -> None:
-        welfare, factor = won.welfare(), curvature + won.closest
-        passed_over = won.runner_up_gains.value() + won.recent_runner_up_gains
-        ceiling = min(welfare + curvature * passed_over, max(1.0, factor) * welfare)
-        self.welfare.add(-won.counted_welfare)
-        self.welfare.add(welfare)
-        self.ceiling.add(-won.counted_ceiling)
-        self.ceiling.add(ceiling)
-        won.counted_welfare, won.counted_ceiling = welfare, ceiling
-        won.counted, won.counted_curvature = won.count, curvature
-        if (factor, -won.closest_seq) > (self.worst_factor, -self.worst_seq):
-            self.worst_factor, self.worst_seq = factor, won.closest_seq
-            self.binding = Binding(user, won.closest_id)
+    def binding(self) -> Binding | None:
+        return Binding(self._worst_user, self._worst_id) if self._worst_user else None
+
+    def dump(self) -> list[Any]:
+        """Call it before the users' own, which it brings up to date."""
+        self.refresh()
+        worst = self._worst_factor, self._worst_seq, self._worst_user, self._worst_id
+        extremes = self.max_curvature, self.min_discriminant
+        return [self.welfare.dump(), self._ceiling.dump(), extremes, worst]
+
+    def load(self, state: list[Any]) -> None:
+        self.welfare, self._ceiling = Sum(*state[0]), Sum(*state[1])
+        self.max_curvature, self.min_discriminant = state[2]
+        self._worst_factor, self._worst_seq, self._worst_user, self._worst_id = state[3]
+
+    def _mark(self, won: Winnings) -> None:
+        if not won.is_stale:
+            won.is_stale = True
+            self._stale.append(won)
+
+    def _recount(self, won: Winnings, curvature: float) -> None:
+        welfare, factor = won.gains.value(), curvature + won.closest
+        ceiling = min(welfare + curvature * won.runner_up_gains.value(), max(1.0, factor) * welfare)
+        self._ceiling.add(-won.ceiling)
+        self._ceiling.add(ceiling)
+        won.ceiling = ceiling
+        is_earlier = won.closest_seq < self._worst_seq
+        if factor > self._worst_factor or (factor == self._worst_factor and is_earlier):
+            self._worst_factor, self._worst_seq = factor, won.closest_seq
+            self._worst_user, self._worst_id = won.user, won.closest_id
+
+
+def discriminant_of(gain: float, runner_up_gain: float) -> float:
+    """JSON has no infinity, so an overflow gives the largest float."""
+    return min(gain / runner_up_gain, 1.7976931348623157e308)

@@ -1,136 +1,168 @@
 """Good prices for a whole epoch, in bounded memory: solve on a sample, then bound in one pass."""
 
 import math
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from allocator.certificate.descent import Descent
-from allocator.certificate.dual import CustomPrices, by_column, intercepts, shares
+from allocator.certificate.dual import Pricing
+from allocator.certificate.history import OfferHistory
 from allocator.certificate.table import Table, concatenate, starts
-from allocator.certificate.tape import Tape
-from allocator.messages.certificates import Price
-from allocator.valuations.base import Floats
+from allocator.messages.certificates import Price, Prices
+from allocator.valuations.base import Floats, Offer
 
-SAMPLE_ENTRIES = 100_000
+# The sample grows with the number of prices, since each needs its own evidence.
+_FEWEST_ENTRIES, _ENTRIES_PER_PRICE, _MOST_ENTRIES = 100_000, 150, 4_000_000
+_PART_ENTRIES = 50_000
 # A sample that misjudges its own prices by more than this has missed arrivals that matter.
 _MISJUDGED = 0.005
+
+_Sample: TypeAlias = list[tuple[Table, Floats]]
 
 
 @dataclass(frozen=True)
 class Solution:
-    prices: dict[str, Price]
+    prices: Prices
     upper_bound: float
 
 
-def solve(tape: Tape, sample_entries: int = SAMPLE_ENTRIES) -> Solution:
-    """The sample decides only how tight the bound is: the bound covers every arrival."""
-    tape.flush()
-    if not tape.entries:
-        return Solution({}, 0.0)
+def solve(
+    history: OfferHistory,
+    holdings: Mapping[str, list[Offer]],
+    earlier: Prices | None = None,
+    sample_entries: int | None = None,
+) -> Solution:
+    """The sample decides only how tight the bound is: the bound covers every arrival.
+
+    `holdings` are those of the custom users, and `earlier` prices are where the search starts.
+    """
+    history.flush()
+    if not history.entries:
+        return evaluate(history, Prices(budgets=dict(history.columns.largest_budgets)))
+    if sample_entries is None:
+        wanted = _ENTRIES_PER_PRICE * len(history.columns)
+        sample_entries = min(max(wanted, _FEWEST_ENTRIES), _MOST_ENTRIES)
     choices: list[dict[str, Price]] = [{}]
-    if tape.custom_holdings:
-        choices.append({user: list(held) for user, held in tape.custom_holdings.items()})
-    solutions = [_Solver(tape, sets).solve(sample_entries) for sets in choices]
+    if any(holdings.values()):
+        choices.append({user: list(held) for user, held in holdings.items() if held})
+    solutions = [_Solver(history, sets, earlier).solve(sample_entries) for sets in choices]
     return min(solutions, key=lambda solution: solution.upper_bound)
 
 
-def appetites(tape: Tape, prices: dict[str, Price]) -> dict[str, float]:
+def evaluate(history: OfferHistory, prices: Prices) -> Solution:
+    """The bound under these prices, computed just as a check of the witness computes it."""
+    pricing = Pricing(history.columns, prices)
+    terms = [float(pricing.terms(table).sum()) for table in history.tables()]
+    return Solution(prices, math.fsum([*terms, pricing.intercept()]))
+
+
+def appetites(history: OfferHistory, prices: Prices) -> dict[str, float]:
     """For each user, the part of their offers' value alone that still counts at these prices."""
-    columns = tape.columns
-    priced, alone = np.zeros(len(columns)), np.zeros(len(columns))
-    for totals, each in ((priced, prices), (alone, {})):
-        price = np.array(by_column(columns, each))
-        custom = CustomPrices(columns.valuations, each)
-        for table in tape:
-            totals += np.bincount(table.column, shares(columns, table, price, custom), len(price))
-    sums: dict[str, Floats] = {}
-    for (user, _), pair in zip(columns.keys, np.column_stack([priced, alone]), strict=True):
-        sums[user] = sums.get(user, 0.0) + pair
+    columns = history.columns
+    priced, alone = np.zeros((2, len(columns.users)))
+    for totals, each in (priced, prices), (alone, Prices(budgets=prices.budgets)):
+        pricing = Pricing(columns, each)
+        for table in history.tables():
+            users = columns.user_of(table.first_columns())
+            totals += np.bincount(users, pricing.shares(table), len(totals))
     return {
-        user: float(part / whole) for user, (part, whole) in sums.items() if 0 < whole < math.inf
+        user.name: part / whole
+        for user, part, whole in zip(columns.users, priced.tolist(), alone.tolist(), strict=True)
+        if 0 < whole < math.inf
     }
 
 
 class _Solver:
-    def __init__(self, tape: Tape, custom_sets: dict[str, Price]) -> None:
-        self._tape = tape
-        self._custom_sets = custom_sets
-        self._custom = CustomPrices(tape.columns.valuations, custom_sets)
+    def __init__(
+        self, history: OfferHistory, custom_sets: dict[str, Price], earlier: Prices | None
+    ) -> None:
+        self._history, self._columns = history, history.columns
+        self._fixed = Prices(custom_sets, {}, dict(self._columns.largest_budgets))
+        self._unpriced = Pricing(self._columns, self._fixed)
+        self._earlier = Pricing(self._columns, earlier) if earlier else None
         self._random = np.random.default_rng(0)
 
     def solve(self, sample_entries: int) -> Solution:
-        fraction = sample_entries / self._tape.entries
-        price, estimate = self._descend(*self._sample_evenly(fraction))
-        bound = sum(self._bound(price))
-        if fraction < 1.0 and not math.isclose(bound, estimate, rel_tol=_MISJUDGED):
-            second, _ = self._descend(*self._sample(self._by_importance(fraction, price)))
-            if (second_bound := sum(self._bound(second))) < bound:
-                price, bound = second, second_bound
-        bound += sum(map(self._custom.intercept, self._custom_sets))
-        return Solution(self._named(price), bound)
+        fraction = sample_entries / self._history.entries
+        prices, estimate = self._descend(self._sample_evenly(fraction))
+        solution = evaluate(self._history, prices)
+        estimate += self._unpriced.intercept()
+        if fraction >= 1.0 or math.isclose(solution.upper_bound, estimate, rel_tol=_MISJUDGED):
+            return solution
+        prices, _ = self._descend(self._sample(self._by_importance(fraction, prices)))
+        return min(solution, evaluate(self._history, prices), key=lambda each: each.upper_bound)
 
-    def _by_importance(self, fraction: float, price: Floats) -> Callable[[Table], Floats]:
+    def _by_importance(self, fraction: float, prices: Prices) -> Callable[[Table], Floats]:
         """Equal parts of the sample go by chance, by value alone, and by weight in the bound."""
-        prices = price, np.full(len(price), np.nan)
-        means = [(each, self._bound(each)[1] / self._tape.arrivals) for each in prices]
-        means = [(each, mean) for each, mean in means if 0.0 < mean < math.inf]
+        history, means = self._history, []
+        for pricing in Pricing(self._columns, prices), self._unpriced:
+            total = sum(float(pricing.terms(table).sum()) for table in history.tables())
+            if 0.0 < total < math.inf:
+                means.append((pricing, total / history.arrivals))
 
         def chance(table: Table) -> Floats:
-            parts = [self._terms(table, each) / mean for each, mean in means]
-            return sum(parts, np.ones(len(table.offers_per_arrival))) * fraction / (1 + len(parts))
+            parts = [pricing.terms(table) / mean for pricing, mean in means]
+            return sum(parts, np.ones(len(table.places))) * fraction / (1 + len(parts))
 
         return chance
 
-    def _descend(self, sample: Table, multiplicity: Floats) -> tuple[Floats, float]:
-        if not len(multiplicity):
-            return np.full(len(self._tape.columns), np.nan), 0.0
-        table, multiplicity = _merge_equal(sample, multiplicity)
-        return Descent(self._tape.columns, table, multiplicity, self._custom).solve()
+    def _descend(self, sample: _Sample) -> tuple[Prices, float]:
+        if not sample:
+            return self._fixed, 0.0
+        descent = Descent(self._columns, self._unpriced, sample)
+        of_columns, of_capacities, estimate = descent.solve(self._earlier)
+        return self._named(of_columns, of_capacities), estimate
 
-    def _sample_evenly(self, fraction: float) -> tuple[Table, Floats]:
+    def _sample_evenly(self, fraction: float) -> _Sample:
         """Weighted by the number drawn, not the number expected, which takes out most noise."""
-        sample, drawn = self._sample(lambda table: np.full(len(table.offers_per_arrival), fraction))
-        return sample, np.full(len(drawn), self._tape.arrivals / max(1, len(drawn)))
+        sample = self._sample(lambda table: np.full(len(table.places), fraction))
+        total = sum(float(multiplicity.sum()) for _, multiplicity in sample)
+        return [(table, each * (self._history.arrivals / total)) for table, each in sample]
 
-    def _sample(self, chance: Callable[[Table], Floats]) -> tuple[Table, Floats]:
+    def _sample(self, chance: Callable[[Table], Floats]) -> _Sample:
         """Some arrivals, and for how many each stands."""
-        tables, multiplicities = [], []
-        for table in self._tape:
+        groups: list[_Sample] = []
+        room = 0
+        for table in self._history.tables():
             chances = np.minimum(1.0, chance(table))
             chosen = self._random.random(len(chances)) < chances
-            tables.append(table.select(chosen))
-            multiplicities.append(1.0 / chances[chosen])
-        return concatenate(tables), np.concatenate(multiplicities)
+            if chosen.any():
+                if room <= 0:
+                    groups.append([])
+                    room = _PART_ENTRIES
+                groups[-1].append((drawn := table.select(chosen), 1.0 / chances[chosen]))
+                room -= len(drawn.column)
+        return [_merge_equal(group) for group in groups]
 
-    def _terms(self, table: Table, price: Floats) -> Floats:
-        return table.best_per_arrival(shares(self._tape.columns, table, price, self._custom))
-
-    def _bound(self, price: Floats) -> tuple[float, float]:
-        every = np.arange(len(price), dtype=np.int32)
-        fixed = float(intercepts(self._tape.columns, every, price).sum())
-        return fixed, math.fsum(self._terms(table, price).sum() for table in self._tape)
-
-    def _named(self, price: Floats) -> dict[str, Price]:
-        by_topic: dict[str, dict[str, float]] = {}
-        prices = dict(self._custom_sets)
-        for (user, topic), number in zip(self._tape.columns.keys, price.tolist(), strict=True):
-            if math.isnan(number):
+    def _named(self, of_columns: Floats, of_capacities: Floats) -> Prices:
+        columns, prices = self._columns, dict(self._fixed.of_valuations)
+        by_topic: dict[str, dict[str, float]] = defaultdict(dict)
+        for user, topic, price in zip(
+            columns.owners, columns.topics, of_columns.tolist(), strict=True
+        ):
+            if math.isnan(price):
                 continue
             if topic is None:
-                prices[user] = number
+                prices[user.name] = price
             else:
-                by_topic.setdefault(user, {})[topic] = number
-        return {**prices, **by_topic}
+                by_topic[user.name][topic] = price
+        priced = zip(columns.users, of_capacities.tolist(), strict=False)
+        capacities = {user.name: price for user, price in priced if price > 0.0}
+        return Prices({**prices, **by_topic}, capacities, self._fixed.budgets)
 
 
-def _merge_equal(table: Table, multiplicity: Floats) -> tuple[Table, Floats]:
+def _merge_equal(pieces: _Sample) -> tuple[Table, Floats]:
     """One arrival for all that look alike, as those from a catalog do. A mistake only loosens."""
+    table = concatenate([piece for piece, _ in pieces])
+    multiplicity = np.concatenate([each for _, each in pieces])
     if table.custom:
         return table, multiplicity
     marks = table.per_offer(np.sin(np.log(table.amount) * 1e3 + np.sqrt(table.column + 2.0) * 1e3))
-    signature = np.add.reduceat(marks, starts(table.offers_per_arrival))
+    signature = np.add.reduceat(marks, starts(table.offers_per_arrival)) + np.sqrt(table.places)
     _, first, group = np.unique(signature, return_index=True, return_inverse=True)
     merged = np.bincount(first[group], multiplicity, len(multiplicity))
     return table.select(merged > 0.0), merged[merged > 0.0].astype(np.float64)

@@ -1,20 +1,17 @@
-"""Arrivals as flat NumPy arrays: arrivals hold offers, offers hold entries, entries have a column.
+"""Arrivals as flat NumPy arrays: arrivals hold offers, and offers hold entries.
 
-A column is whatever has one price: a user, or one topic of a user.
+An entry is one number with its column. An offer with topics has an entry for each topic.
 """
 
-from array import array
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, repeat
-from typing import TypeAlias
+from typing import Any, Protocol, TypeAlias
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from allocator import packing
-from allocator.batch import Batch
-from allocator.valuations.base import Floats, Majorant, Offer, Offers, TopicValuation, Valuation
+from allocator.valuations.base import Floats, Offer
 
 Indices: TypeAlias = NDArray[np.int32]
 Selection: TypeAlias = NDArray[np.intp] | slice
@@ -23,6 +20,8 @@ Selection: TypeAlias = NDArray[np.intp] | slice
 @dataclass(frozen=True)
 class Table:
     offers_per_arrival: Indices
+    # How many winners each arrival may have: at least one, and at most its offers.
+    places: Indices
     entries_per_offer: Indices | None  # None when every offer is one entry.
     column: Indices
     amount: Floats
@@ -36,16 +35,54 @@ class Table:
             entries, sizes = np.repeat(offers, sizes), sizes[offers]
         position = np.cumsum(entries) - 1 if self.custom else entries
         custom = {int(position[at]): offer for at, offer in self.custom.items() if entries[at]}
-        arrivals = self.offers_per_arrival[chosen]
-        return Table(arrivals, sizes, self.column[entries], self.amount[entries], custom)
+        arrivals = self.offers_per_arrival[chosen], self.places[chosen]
+        return Table(*arrivals, sizes, self.column[entries], self.amount[entries], custom)
 
     def per_offer(self, per_entry: Floats) -> Floats:
         if self.entries_per_offer is None:
             return per_entry
         return np.add.reduceat(per_entry, starts(self.entries_per_offer))
 
-    def best_per_arrival(self, per_entry: Floats) -> Floats:
-        return np.maximum.reduceat(self.per_offer(per_entry), starts(self.offers_per_arrival))
+    def per_entry(self, per_offer: Floats) -> Floats:
+        sizes = self.entries_per_offer
+        return per_offer if sizes is None else np.repeat(per_offer, sizes)
+
+    def first_columns(self) -> Indices:
+        """For each offer, a column of its user."""
+        sizes = self.entries_per_offer
+        return self.column if sizes is None else self.column[starts(sizes)]
+
+    def winning_total(self, per_offer: Floats) -> Floats:
+        """For each arrival, the sum of its largest values, one for each place."""
+        if self.places.max(initial=1) == 1:
+            return np.maximum.reduceat(per_offer, starts(self.offers_per_arrival))
+        return Ranking(self).rank(per_offer)[0]
+
+
+class Ranking:
+    """Sorts the offers within each arrival. Arrivals of similar width are sorted as one matrix."""
+
+    def __init__(self, table: Table) -> None:
+        sizes, first = table.offers_per_arrival, starts(table.offers_per_arrival)
+        # Always wider than the arrival, so that there is a value after the last winner's.
+        widths = 2 ** np.ceil(np.log2(sizes + 1)).astype(np.intp)
+        self._count = len(sizes)
+        self._groups = []
+        for width in np.unique(widths):
+            rows, slots = np.flatnonzero(widths == width), np.arange(width)
+            offers = np.where(slots < sizes[rows, None], first[rows, None] + slots, -1)
+            self._groups.append((rows, offers, width - table.places[rows, None]))
+
+    def rank(self, per_offer: Floats) -> tuple[Floats, Floats, Floats]:
+        """For each arrival: the winners' total, the last winner's value, and the next one or 0."""
+        padded = np.append(per_offer, 0.0)
+        total, last, following = np.empty((3, self._count))
+        for rows, offers, losers in self._groups:
+            ascending = np.sort(padded[offers], axis=1)
+            total[rows] = ascending.sum(axis=1, where=np.arange(offers.shape[1]) >= losers)
+            last[rows] = np.take_along_axis(ascending, losers, axis=1)[:, 0]
+            following[rows] = np.take_along_axis(ascending, losers - 1, axis=1)[:, 0]
+        return total, last, following
 
 
 def starts(sizes: Indices) -> NDArray[np.intp]:
@@ -53,6 +90,8 @@ def starts(sizes: Indices) -> NDArray[np.intp]:
 
 
 def concatenate(tables: Sequence[Table]) -> Table:
+    if len(tables) == 1:
+        return tables[0]
     sizes = None
     if any(table.entries_per_offer is not None for table in tables):
         sizes = np.concatenate(
@@ -70,6 +109,7 @@ def concatenate(tables: Sequence[Table]) -> Table:
         offset += len(table.column)
     return Table(
         np.concatenate([table.offers_per_arrival for table in tables]),
+        np.concatenate([table.places for table in tables]),
         sizes,
         np.concatenate([table.column for table in tables]),
         np.concatenate([table.amount for table in tables]),
@@ -77,95 +117,29 @@ def concatenate(tables: Sequence[Table]) -> Table:
     )
 
 
-class Columns:
-    """The columns met so far, each with its majorant, its weight and its parameter."""
+def encode_table(table: Table) -> bytes:
+    arrays = table.offers_per_arrival, table.places, table.entries_per_offer, table.column
+    integers = [None if each is None else each.astype("<i4").data for each in arrays]
+    return msgspec.msgpack.encode([integers, table.amount.astype("<f8").data, table.custom])
 
-    def __init__(self, valuations: Mapping[str, Valuation]) -> None:
-        self.valuations = valuations
-        self.keys: list[tuple[str, str | None]] = []
-        self._majorants: dict[type, tuple[int, Majorant | None]] = {}
-        self._family = array("b")
-        self._weight = array("d")
-        self._parameter = array("d")
-        self._of_plain_user: dict[str, int] = {}
-        self._of_key: dict[tuple[str, str | None], int] = {}
 
-    def __len__(self) -> int:
-        return len(self.keys)
+def decode_table(data: bytes) -> Table:
+    integers, amount, custom = _decode(data)
+    sizes, places, entries, column = (
+        each and np.frombuffer(each, "<i4").astype(np.int32) for each in integers
+    )
+    amounts = np.frombuffer(amount, "<f8").astype(np.float64)
+    return Table(sizes, places, entries, column, amounts, custom)
 
-    def find(self, user: str, topic: str | None = None) -> int:
-        column = self._of_key.get((user, topic))
-        if column is None:
-            column = self._of_key[user, topic] = len(self.keys)
-            valuation = self.valuations[user]
-            majorant = valuation.majorant
-            family = self._majorants.setdefault(type(majorant), (len(self._majorants), majorant))
-            self.keys.append((user, topic))
-            self._family.append(family[0])
-            self._weight.append(valuation.weight * (valuation.topic_weight(topic) if topic else 1))
-            self._parameter.append(valuation.parameter())
-            if majorant and topic is None:
-                self._of_plain_user[user] = column
-        return column
 
-    def weight(self, column: Indices) -> Floats:
-        return np.frombuffer(self._weight)[column]
+_decode: Callable[[bytes], Any] = msgspec.msgpack.Decoder(
+    tuple[list[memoryview | None], memoryview, dict[int, Offer]]
+).decode
 
-    def parameter(self, column: Indices) -> Floats:
-        return np.frombuffer(self._parameter)[column]
 
-    def families(self, column: Indices) -> Iterator[tuple[Majorant, Selection]]:
-        """Each majorant, with the places in `column` that it covers."""
-        for family, majorant in self._majorants.values():
-            if majorant is None:
-                continue
-            if len(self._majorants) == 1:
-                yield majorant, slice(None)
-            else:
-                families = np.frombuffer(self._family, np.int8)[column]
-                yield majorant, np.flatnonzero(families == family)
+class TableStore(Protocol):
+    """Where tables are kept: a list, or something on disk."""
 
-    def tabulate(self, arrivals: Sequence[Offers]) -> Table:
-        """Every arrival must have an offer."""
-        sizes = packing.integers(map(len, arrivals), len(arrivals))
-        column = self._find_plain(list(chain.from_iterable(arrivals)))
-        if column is None:
-            return self._tabulate_slowly(arrivals, sizes)
-        amount = packing.floats(chain.from_iterable(map(dict.values, arrivals)), len(column))
-        return Table(sizes, None, column, amount, {})
+    def append(self, table: Table, /) -> None: ...
 
-    def tabulate_batch(self, batch: Batch) -> Table:
-        column = self._find_plain(batch.users)
-        assert column is not None, "the engine takes no other batch"
-        return Table(batch.offers_per_arrival, None, column.take(batch.user), batch.amount, {})
-
-    def _find_plain(self, users: list[str]) -> Indices | None:
-        """None if one has topics or a custom valuation."""
-        known = map(self._of_plain_user.get, users, repeat(-1))
-        column = packing.integers(known, len(users)).copy()
-        for at in np.flatnonzero(column < 0).tolist():
-            if self.valuations[users[at]].offer_types != (float,):
-                return None
-            column[at] = self.find(users[at])
-        return column
-
-    def _tabulate_slowly(self, arrivals: Sequence[Offers], sizes: Indices) -> Table:
-        """For topics and custom valuations."""
-        entries: list[int] = []
-        column: list[int] = []
-        amount: list[float] = []
-        custom: dict[int, Offer] = {}
-        for user, offer in chain.from_iterable(map(dict.items, arrivals)):
-            valuation = self.valuations[user]
-            if isinstance(offer, dict) and isinstance(valuation, TopicValuation):
-                entries.append(len(offer))
-                column.extend([self.find(user, topic) for topic in offer])
-                amount.extend(offer.values())
-                continue
-            if valuation.majorant is None:
-                custom[len(column)] = offer
-            entries.append(1)
-            column.append(self.find(user))
-            amount.append(1.0 if isinstance(offer, dict) else offer)
-        per_offer = np.array(entries, np.int32) if len(entries) < len(column) else None
-        return Table(sizes, per_offer, np.array(column, np.int32), np.array(amount), custom)
+    def __iter__(self) -> Iterator[Table]: ...

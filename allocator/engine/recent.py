@@ -1,62 +1,125 @@
-"""The ids that a pool remembers, so that each is decided once."""
+"""The ids that a pool remembers, so that each arrival and each command takes effect once."""
 
 from array import array
-from collections import deque
+from collections import OrderedDict
+from typing import Any, Final, final
 
-import numpy as np
+from allocator.messages.control import Change
 
-# A table that grows needs its old and its new self at once; in parts, that peak is small.
-# CPython rounds a table up to a power of two; with the default limit, this many waste least.
-_PARTS = 24
+# A dictionary that grows needs its old and its new table at once. In parts, that peak is small.
+_PARTS: Final = 24
+# There is a release for nearly every arrival, and carrying one out again changes nothing.
+_MOST_RELEASES: Final = 20_000
 
 
+@final
 class RecentIds:
-    """The last ids decided, with consecutive `seq`, and their contents' fingerprints."""
+    """The last arrivals decided, in a ring: each one's `seq`, fingerprint and winners."""
 
-    def __init__(self, capacity: int, last_seq: int) -> None:
-        self.capacity = capacity
-        self._last_seq = last_seq
-        self._ids: deque[str] = deque()
-        self._fingerprints = array("I")
-        # With one key that is no string, CPython stores the hashes and need not visit each id.
-        self._seqs: list[dict[str | None, int]] = [{None: 0} for _ in range(_PARTS)]
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._places: list[dict[str | None, int]] = _no_places()
+        self._ids: list[str] = []
+        self._seqs, self._fingerprints = array("q"), array("I")
+        # A winner is known by their place in the order of users. -1 is nobody.
+        self._first_winners = array("i")
+        self._other_winners: dict[str, list[int]] = {}
+        self._oldest = 0
+
+    def __len__(self) -> int:
+        return len(self._ids)
 
     def find(self, id: str) -> int | None:
-        return self._seqs[hash(id) % _PARTS].get(id)
+        """The id's place in the ring."""
+        return self._places[hash(id) % _PARTS].get(id)
 
-    def fingerprint(self, seq: int) -> int:
-        return self._fingerprints[seq - self._last_seq - 1]
+    def seq_of(self, id: str) -> int | None:
+        place = self.find(id)
+        return None if place is None else self._seqs[place]
 
-    def add(self, ids: list[str], fingerprints: list[int]) -> bool:
-        """False, with none added, if one is remembered already or stands twice."""
-        seqs, kept, seq = self._seqs, self._ids, self._last_seq
-        for id in ids:
-            seq += 1
-            if seqs[hash(id) % _PARTS].setdefault(id, seq) != seq:
-                for added in ids[: seq - self._last_seq - 1]:
-                    del seqs[hash(added) % _PARTS][added]
-                return False
-        self._last_seq = seq
-        kept.extend(ids)
-        self._fingerprints.fromlist(fingerprints)
-        while len(kept) > self.capacity:
-            oldest = kept.popleft()
-            del seqs[hash(oldest) % _PARTS][oldest]
-        if len(self._fingerprints) > 2 * len(kept):
-            del self._fingerprints[: -len(kept)]
-        return True
+    def fingerprint(self, place: int) -> int:
+        return self._fingerprints[place]
 
-    def dump(self) -> tuple[list[str], bytes]:
-        forgotten = len(self._fingerprints) - len(self._ids)
-        return list(self._ids), self._fingerprints[forgotten:].tobytes()
+    def winners(self, id: str) -> list[int]:
+        place = self.find(id)
+        if place is None or self._first_winners[place] < 0:
+            return []
+        return [self._first_winners[place], *self._other_winners.get(id, [])]
 
-    def load(self, ids: list[str], fingerprints: bytes) -> None:
-        """Fill an empty window whose `last_seq` is that of the last id."""
-        self._ids.extend(ids)
-        self._fingerprints.frombytes(fingerprints)
-        parts = np.fromiter(map(hash, ids), np.int64, len(ids)) % _PARTS
-        for part, seqs in enumerate(self._seqs):
-            # One part at a time, which stays in the processor's cache.
-            places = np.flatnonzero(parts == part)
-            numbers = (places + (self._last_seq - len(ids) + 1)).tolist()
-            seqs.update(zip(map(ids.__getitem__, places.tolist()), numbers, strict=True))
+    def oldest_seq(self) -> int | None:
+        return self._seqs[self._oldest] if self._ids else None
+
+    def add(self, id: str, seq: int, fingerprint: int, winners: list[int]) -> None:
+        first, place = winners[0] if winners else -1, len(self._ids)
+        if place < self._capacity:
+            self._ids.append(id)
+            self._seqs.append(seq)
+            self._fingerprints.append(fingerprint)
+            self._first_winners.append(first)
+        else:
+            place, self._oldest = self._oldest, (self._oldest + 1) % place
+            forgotten = self._ids[place]
+            del self._places[hash(forgotten) % _PARTS][forgotten]
+            self._other_winners.pop(forgotten, None)
+            self._ids[place], self._seqs[place] = id, seq
+            self._fingerprints[place], self._first_winners[place] = fingerprint, first
+        self._places[hash(id) % _PARTS][id] = place
+        if len(winners) > 1:
+            self._other_winners[id] = winners[1:]
+
+    def resize(self, capacity: int) -> None:
+        if capacity != self._capacity:
+            ids, details = self.dump()
+            self._capacity = capacity
+            self.load(ids, details)
+
+    def dump(self) -> tuple[list[str], list[Any]]:
+        """The ids, oldest first, and the rest as plain data."""
+        oldest = self._oldest
+        arrays = self._seqs, self._fingerprints, self._first_winners
+        packed = [(each[oldest:] + each[:oldest]).tobytes() for each in arrays]
+        return self._ids[oldest:] + self._ids[:oldest], [*packed, dict(self._other_winners)]
+
+    def load(self, ids: list[str], details: list[Any]) -> None:
+        """Replace everything by the newest of these that fit."""
+        first = max(0, len(ids) - self._capacity)
+        self._ids, self._oldest, self._places = ids[first:], 0, _no_places()
+        self._seqs = array("q", details[0])[first:]
+        self._fingerprints = array("I", details[1])[first:]
+        self._first_winners = array("i", details[2])[first:]
+        for place, id in enumerate(self._ids):
+            self._places[hash(id) % _PARTS][id] = place
+        self._other_winners = {id: x for id, x in details[3].items() if self.find(id) is not None}
+
+
+def _no_places() -> list[dict[str | None, int]]:
+    # With one key that is no string, CPython stores the hashes, and grows without visiting each id.
+    return [{None: 0} for _ in range(_PARTS)]
+
+
+@final
+class RecentCommands:
+    """The answers to the last control messages, each with its command's fingerprint."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._changes: OrderedDict[str, tuple[int, Change]] = OrderedDict()
+        self._releases: OrderedDict[str, tuple[int, Change]] = OrderedDict()
+
+    def find(self, id: str) -> tuple[int, Change] | None:
+        return self._changes.get(id) or self._releases.get(id)
+
+    def add(self, fingerprint: int, change: Change) -> None:
+        kept = self._releases if change.command == "release" else self._changes
+        kept[change.id] = fingerprint, change
+        self.resize(self._capacity)
+
+    def resize(self, capacity: int) -> None:
+        self._capacity = capacity
+        while len(self._changes) > capacity:
+            self._changes.popitem(last=False)
+        while len(self._releases) > min(capacity, _MOST_RELEASES):
+            self._releases.popitem(last=False)
+
+    def dump(self) -> list[tuple[int, Change]]:
+        return [*self._changes.values(), *self._releases.values()]

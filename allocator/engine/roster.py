@@ -1,156 +1,141 @@
-"""Who is in a pool, and which offers an arrival really makes to them."""
+"""Who is in a pool, with its catalog and its options."""
 
+from collections.abc import Iterable
+from itertools import islice
+from typing import final
+
+from msgspec.structs import replace
+
+from allocator.bidders import User, limit_of
 from allocator.errors import Rejected, quote, suggest
-from allocator.messages.arrivals import Arrival, PlainArrival
 from allocator.messages.control import Start
 from allocator.messages.definition import Definition, Options
-from allocator.names import canonical, check_name
-from allocator.valuations import AnyValuation
-from allocator.valuations.base import Offer, Offers
+from allocator.names import canonical
+from allocator.valuations.base import Offers
+from allocator.valuations.specs import AnyValuation
 
 
+@final
 class Roster:
-    """Users, catalog and options as they stand. `valuations` holds still within an epoch."""
-
     def __init__(self, pool: str, start: Start) -> None:
         self.pool = pool
         self.options: Options = start.definition.options
-        self.catalog = dict(start.definition.catalog)
-        self.valuations: dict[str, AnyValuation] = {}
-        self.order: dict[str, int] = {}
+        self.catalog: dict[str, Offers] = dict(start.definition.catalog)
+        self.users: dict[str, User] = {}
+        # What takes effect at the next epoch: users' valuations, and that of all the admitted.
         self.upcoming: dict[str, AnyValuation] = {}
-        # Those who joined by being offered something, and so follow the default.
-        self.admitted = set(start.admitted)
-        self.retired = set(start.retired)
-        self._takes_any_number: set[str] = set()
-        self._resolved_kinds: dict[str, Offers] = {}
-        for user, valuation in start.definition.users.items():
-            self.set_now(user, valuation)
+        self.upcoming_default: AnyValuation | None = None
+        self._retired = self._with_capacity = self._with_concurrency = 0
+        declared = iter(start.definition.users.items())
+        for place, name, like in start.copies:
+            self._add_all(islice(declared, max(0, place - len(self.users))))
+            self._add_all([(name, self.known(like).valuation)])
+        self._add_all(declared)
+        for name in start.admitted:
+            self.known(name).is_admitted = True
+        paused = set(start.paused)
+        for name in start.retired:
+            self.retire(self.known(name), name in paused)
 
-    def definition(self) -> Definition:
-        return Definition(dict(self.valuations), dict(self.catalog), self.options)
+    def restate(self, start: Start) -> Start:
+        """`start` with the users, the catalog and the options as they stand."""
+        declared: dict[str, AnyValuation] = {}
+        copies: list[tuple[int, str, str]] = []
+        first_with: dict[int, str] = {}
+        for name, user in self.users.items():
+            like = first_with.setdefault(id(user.valuation), name) if user.is_admitted else name
+            if like == name:
+                declared[name] = user.valuation
+            else:
+                copies.append((user.order, name, like))
+        return replace(
+            start,
+            definition=Definition(declared, dict(self.catalog), self.options),
+            copies=copies,
+            admitted=[name for name, user in self.users.items() if user.is_admitted],
+            retired=[name for name, user in self.users.items() if user.is_retired],
+            paused=[name for name, user in self.users.items() if user.is_paused],
+        )
 
-    def resolve(self, arrival: Arrival) -> tuple[Offers, list[str] | None]:
-        """The offers that count, and the users to admit for them. Changes nothing."""
-        offers = arrival.offers
-        if offers and type(arrival) is PlainArrival and self._takes_any_number.issuperset(offers):
-            return offers, None
-        kind = canonical(arrival.kind or "")
-        if not offers and kind in self._resolved_kinds:
-            return self._resolved_kinds[kind], None
-        resolved = self.check({**self.catalog.get(kind, {}), **_in_one_form(offers or {})})
-        newcomers = self.newcomers(resolved)
-        if not offers and not newcomers and kind in self.catalog:
-            self._resolved_kinds[kind] = resolved
-        return resolved, newcomers
+    def known(self, name: str) -> User:
+        user = self.users.get(name)
+        if user is None:
+            raise self.unknown_user(name)
+        return user
 
-    def take_any_number(self, users: list[str]) -> bool:
-        """Whether any offer of one positive number to these users counts, with no resolving."""
-        return self._takes_any_number.issuperset(users)
+    def unknown_user(self, name: str) -> Rejected:
+        hint = suggest(name, self.users)
+        return Rejected("unknown_user", f"no user {quote(name)} in pool {quote(self.pool)}{hint}")
 
-    def check(self, offers: Offers) -> Offers:
-        """Those of `offers` that are positive and to a user who is not retired."""
-        checked = {}
-        for user, offer in _in_one_form(offers).items():
-            if user not in self.retired and (positive := self._positive(user, offer)):
-                self._check_fit(user, positive)
-                checked[user] = positive
-        return checked
+    def lacks_kind(self, kind: str | None) -> bool:
+        return kind is not None and canonical(kind) not in self.catalog
 
-    def newcomers(self, offers: Offers) -> list[str]:
-        """Sorted, because the order of keys in a message must never matter."""
-        newcomers = sorted(user for user in offers if user not in self.valuations)
-        if newcomers:
-            self.check_room(len(newcomers))
-        return newcomers
+    def has_capacities(self) -> bool:
+        default = self.options.default
+        return self._with_capacity > 0 or (default is not None and default.capacity is not None)
+
+    def has_concurrencies(self) -> bool:
+        default = self.options.default
+        by_default = default is not None and default.concurrency is not None
+        return self._with_concurrency > 0 or by_default
 
     def check_room(self, more_users: int) -> None:
         most = self.options.limits.users
-        if len(self.valuations) - len(self.retired) + more_users > most:
+        if len(self.users) - self._retired + more_users > most:
             message = f"pool {quote(self.pool)} is full: limits.users is {most:,}"
             raise Rejected("too_many_users", message)
 
-    def check_catalog_room(self, kind: str) -> None:
-        if kind not in self.catalog and len(self.catalog) >= (most := self.options.limits.kinds):
-            raise Rejected("too_many_kinds", f"the catalog is full: limits.kinds is {most:,}")
+    def add(self, user: User) -> None:
+        self.users[user.name] = user
+        self._count_rules(user.valuation, 1)
 
-    def unknown_user(self, user: str) -> Rejected:
-        hint = suggest(user, self.valuations)
-        return Rejected("unknown_user", f"no user {quote(user)} in pool {quote(self.pool)}{hint}")
+    def retire(self, user: User, by_message: bool) -> None:
+        self._retired += not user.is_retired
+        user.is_retired, user.is_paused = True, user.is_paused or by_message
 
-    def admit(self, users: list[str]) -> None:
-        for user in users:
-            assert self.options.default is not None
-            self.set_now(user, self.options.default)
-            self.admitted.add(user)
+    def resume(self, user: User) -> None:
+        self._retired -= user.is_retired
+        user.is_retired = user.is_paused = False
 
-    def undo_admit(self, users: list[str]) -> None:
-        for user in users:
-            del self.valuations[user], self.order[user]
-            self.admitted.discard(user)
-            self._takes_any_number.discard(user)
-
-    def set_now(self, user: str, valuation: AnyValuation) -> None:
-        self.valuations[user] = valuation
-        self.order.setdefault(user, len(self.order))
-        self._reindex(user)
-
-    def set_retired(self, user: str, retired: bool) -> None:
-        (self.retired.add if retired else self.retired.discard)(user)
-        self._reindex(user)
-
-    def set_offers(self, kind: str, offers: Offers) -> None:
-        self._resolved_kinds.pop(kind, None)
-        if offers:
-            self.catalog[kind] = offers
-        else:
-            self.catalog.pop(kind, None)
+    def set_concurrency(self, user: User, concurrency: int | None) -> None:
+        if concurrency != user.valuation.concurrency:
+            self._set_valuation(user, replace(user.valuation, concurrency=concurrency))
 
     def set_options(self, options: Options) -> None:
-        if options.default is not None and options.default != self.options.default:
-            self.upcoming.update(dict.fromkeys(self.admitted, options.default))
+        default = options.default
+        if default is not None and default != self.options.default:
+            self.upcoming_default = default
+            # Users who shared a valuation still share one afterwards.
+            changed: dict[int, tuple[AnyValuation, AnyValuation]] = {}
+            for user in self.users.values():
+                old = user.valuation
+                if user.is_admitted and old.concurrency != default.concurrency:
+                    if id(old) not in changed:
+                        changed[id(old)] = old, replace(old, concurrency=default.concurrency)
+                    self._set_valuation(user, changed[id(old)][1])
         self.options = options
-        self._resolved_kinds.clear()
 
     def apply_upcoming(self) -> None:
-        for user, valuation in self.upcoming.items():
-            self.set_now(user, valuation)
+        for name, valuation in self.upcoming.items():
+            self._set_valuation(self.users[name], valuation)
         self.upcoming.clear()
+        default, self.upcoming_default = self.upcoming_default, None
+        if default is not None:
+            for user in self.users.values():
+                if user.is_admitted:
+                    self._set_valuation(user, default)
 
-    def _reindex(self, user: str) -> None:
-        self._resolved_kinds.clear()
-        if user not in self.retired and self.valuations[user].offer_types == (float,):
-            self._takes_any_number.add(user)
-        else:
-            self._takes_any_number.discard(user)
+    def _add_all(self, users: Iterable[tuple[str, AnyValuation]]) -> None:
+        for name, valuation in users:
+            self.add(User(name, len(self.users), valuation))
 
-    def _positive(self, user: str, offer: Offer) -> Offer:
-        if isinstance(offer, dict):
-            # Sorted, so that custom code cannot come to depend on the order of keys.
-            amounts = sorted((canonical(topic), amount) for topic, amount in offer.items())
-            return {topic: amount for topic, amount in amounts if self._positive(user, amount)}
-        if offer < 0.0 and self.options.negative_offers == "reject":
-            raise Rejected("invalid_offer", f"the offer to {quote(user)} is negative: {offer}")
-        return max(offer, 0.0)
+    def _set_valuation(self, user: User, valuation: AnyValuation) -> None:
+        self._count_rules(user.valuation, -1)
+        self._count_rules(valuation, 1)
+        user.valuation, user.concurrency = valuation, limit_of(valuation.concurrency)
 
-    def _check_fit(self, user: str, offer: Offer) -> None:
-        if user not in self.valuations:
-            # The quick decoder leaves names unchecked, as nearly all are those of known users.
-            check_name("a user's name", user, self.options.limits.name_bytes)
-        valuation = self.valuations.get(user, self.options.default)
-        if valuation is None:
-            raise self.unknown_user(user)
-        if not isinstance(offer, valuation.offer_types):
-            wanted = "one number" if isinstance(offer, dict) else 'topics, as in {"news": 0.5}'
-            raise Rejected("invalid_offer", f"{quote(user)} takes {wanted}, not {quote(offer)}")
-        largest = max(offer.values()) if isinstance(offer, dict) else offer
-        if largest > valuation.largest_offer:
-            message = f"{quote(user)} takes offers up to {valuation.largest_offer:g}, not {largest}"
-            raise Rejected("invalid_offer", message)
-
-
-def _in_one_form(offers: Offers) -> Offers:
-    renamed = {canonical(user): offer for user, offer in offers.items()}
-    if len(renamed) < len(offers):
-        raise Rejected("invalid_offer", "two offers name one user, in different Unicode forms")
-    return renamed
+    def _count_rules(self, valuation: AnyValuation, change: int) -> None:
+        if valuation.capacity is not None:
+            self._with_capacity += change
+        if valuation.concurrency is not None:
+            self._with_concurrency += change

@@ -1,16 +1,51 @@
 """An engine's whole state as plain data. An engine loaded from it goes on exactly as the first."""
 
-from msgspec import Struct
+from collections.abc import Callable
+from typing import Any
 
-from allocator.certificate.dual import DualBound
-from allocator.certificate.running import RunningBounds
+from msgspec import Struct
+from msgspec.structs import replace
+
+from allocator.certificate.table import TableStore
 from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
-from allocator.engine.recent import RecentIds
-from allocator.messages.certificates import Price
+from allocator.messages.certificates import Prices
 from allocator.messages.control import Change, Start
-from allocator.messages.definition import Policy
-from allocator.valuations import AnyValuation
+from allocator.messages.definition import PolicyName
+from allocator.valuations.specs import AnyValuation
+
+
+class _BidderState(Struct, array_like=True):
+    account: list[Any]
+    winnings: list[Any]
+    policy: list[Any] | None
+    wins: int
+    capacity: int
+
+
+class _EpochState(Struct):
+    policy: PolicyName
+    winners: int | None
+    guarantee: float
+    seq: int
+    arrivals: int
+    placed: int
+    digest: int
+    guarantee_in_force: float
+    follows_policy: bool
+    ignores_concurrency: bool
+    ignores_spread: bool
+    counterexample: str | None
+    policy_state: list[Any]
+    running: list[Any]
+    bidders: dict[str, _BidderState]
+    # Each column's user and topic, in order.
+    columns: tuple[list[str], list[str | None]]
+    adjustments: dict[str, tuple[float | None, int | None]]
+    largest_budgets: dict[str, float]
+    largest_capacities: dict[str, int]
+    prices: Prices
+    upper_bound: float
 
 
 class EngineState(Struct):
@@ -18,53 +53,102 @@ class EngineState(Struct):
 
     start: Start
     upcoming: dict[str, AnyValuation]
+    upcoming_default: AnyValuation | None
     answers: list[tuple[int, Change]]
     ended_by_count: bool
-    seq: int
-    digest: int
-    policy: Policy
-    accounts: dict[str, bytes]
-    watched: set[str]
-    topics: set[tuple[str, str]]
-    running: RunningBounds
-    prices: dict[str, Price]
-    upper_bound: float
+    epoch: _EpochState
 
 
 def dump(engine: Engine) -> EngineState:
     """All but the recent ids, which are large and which `RecentIds.dump` copies."""
-    epoch = engine.epoch
-    assert epoch.dual is not None
+    roster = engine.roster
     return EngineState(
         start=engine.restate("snapshot"),
-        upcoming=engine.roster.upcoming,
-        answers=list(engine.answers.values()),
+        upcoming=roster.upcoming,
+        upcoming_default=roster.upcoming_default,
+        answers=engine.answers.dump(),
         ended_by_count=engine.ended_by_count,
-        seq=epoch.seq,
-        digest=epoch.digest,
-        policy=epoch.policy,
-        accounts={user: account.dump() for user, account in epoch.seats.accounts.items()},
-        watched={user for user, account in epoch.seats.accounts.items() if account.watched},
-        topics=epoch.topics,
-        running=epoch.running,
-        prices=epoch.dual.prices,
-        upper_bound=epoch.dual.value(),
+        epoch=_dump_epoch(engine.epoch),
     )
 
 
-def load(pool: str, state: EngineState, ids: list[str], fingerprints: bytes) -> Engine:
-    engine = Engine(pool, start := state.start)
-    engine.roster.upcoming = state.upcoming
-    engine.remember(state.answers)
+def load(
+    pool: str, state: EngineState, new_store: Callable[[], TableStore] | None = None
+) -> Engine:
+    start, saved = state.start, state.epoch
+    engine = Engine(pool, start, new_store=new_store)
+    engine.roster.upcoming = dict(state.upcoming)
+    engine.roster.upcoming_default = state.upcoming_default
     engine.ended_by_count = state.ended_by_count
-    engine.recent = RecentIds(engine.recent.capacity, state.seq)
-    engine.recent.load(ids, fingerprints)
-    engine.epoch = epoch = Epoch(engine.roster, start.epoch, start.seq, state.policy)
-    epoch.seq, epoch.digest = state.seq, state.digest
-    for user, dumped in state.accounts.items():
-        account = engine.roster.valuations[user].open().load(dumped)
-        account.watched = user in state.watched
-        epoch.seats.install(user, account)
-    epoch.topics, epoch.running = state.topics, state.running
-    epoch.dual = DualBound(epoch.valuations, state.prices, state.upper_bound)
+    for content, change in state.answers:
+        engine.answers.add(content, change)
+    fixed = {"policy": saved.policy, "winners": saved.winners, "guarantee": saved.guarantee}
+    options = replace(engine.roster.options, **fixed)
+    engine.epoch = engine.empty_epoch(options, start.epoch, start.seq, start.last_count)
+    _load_epoch(engine.epoch, saved)
     return engine
+
+
+def _dump_epoch(epoch: Epoch) -> _EpochState:
+    running, columns = epoch.running.dump(), epoch.history.columns
+    bidders = {
+        name: _BidderState(
+            each.account.dump(),
+            each.winnings.dump(),
+            None if each.policy_state is None else each.policy_state.dump(),
+            each.wins,
+            each.capacity,
+        )
+        for name, each in epoch.bidders.by_name.items()
+    }
+    return _EpochState(
+        policy=epoch.options.policy,
+        winners=epoch.winners,
+        guarantee=epoch.options.guarantee,
+        seq=epoch.seq,
+        arrivals=epoch.arrivals,
+        placed=epoch.placed,
+        digest=epoch.digest,
+        guarantee_in_force=epoch.policy.guarantee,
+        follows_policy=epoch.follows_policy,
+        ignores_concurrency=epoch.ignores_concurrency,
+        ignores_spread=epoch.ignores_spread,
+        counterexample=epoch.counterexample,
+        policy_state=epoch.policy.dump(),
+        running=running,
+        bidders=bidders,
+        columns=([user.name for user in columns.owners], columns.topics),
+        adjustments=epoch.adjustments,
+        largest_budgets=columns.largest_budgets,
+        largest_capacities=columns.largest_capacities,
+        prices=epoch.prices(),
+        upper_bound=epoch.upper_bound(),
+    )
+
+
+def _load_epoch(epoch: Epoch, saved: _EpochState) -> None:
+    epoch.seq, epoch.progress.arrivals = saved.seq, saved.arrivals
+    epoch.placed, epoch.digest = saved.placed, saved.digest
+    epoch.policy.guarantee, epoch.follows_policy = saved.guarantee_in_force, saved.follows_policy
+    epoch.ignores_concurrency = saved.ignores_concurrency
+    epoch.ignores_spread, epoch.counterexample = saved.ignores_spread, saved.counterexample
+    epoch.policy.load(saved.policy_state)
+    epoch.running.load(saved.running)
+    epoch.adjustments = dict(saved.adjustments)
+    columns = epoch.history.columns
+    columns.largest_budgets = dict(saved.largest_budgets)
+    columns.largest_capacities = dict(saved.largest_capacities)
+    for name, topic in zip(*saved.columns, strict=True):
+        bidder = epoch.bidders.find(epoch.roster.users[name])
+        if topic is not None:
+            columns.add_topic(bidder.columns, topic)
+            continue
+        state = saved.bidders[name]
+        bidder.account.load(state.account)
+        bidder.winnings.load(state.winnings)
+        if bidder.policy_state is not None and state.policy is not None:
+            bidder.policy_state.load(state.policy)
+        bidder.wins, bidder.capacity = state.wins, state.capacity
+        epoch.bidders.join(bidder)
+    epoch.history.bounds.clear()
+    epoch.dual = epoch.track(saved.prices, saved.upper_bound)

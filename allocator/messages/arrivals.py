@@ -1,10 +1,9 @@
-"""What goes into a pool and what comes out. Field names are the wire format."""
+"""Arrivals and their answers. Field names are the wire format."""
 
-from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
-from msgspec import Meta, Struct
+from msgspec import Struct
 
-from allocator.messages.limits import LARGEST_NUMBER, SMALLEST_NUMBER
 from allocator.valuations.base import Offers
 
 
@@ -16,21 +15,16 @@ class Arrival(Struct, omit_defaults=True, gc=False):
     kind: str | None = None
     meta: Any = None
     pool: str | None = None
+    # How many winners it asks for. A pool that does not set `winners` ignores this.
+    winners: int | None = None
 
 
-if TYPE_CHECKING:
-    _PlainOffers: TypeAlias = Offers
-else:
-    _Amount = Annotated[float, Meta(ge=SMALLEST_NUMBER, le=LARGEST_NUMBER)]
-    _PlainOffers = Annotated[dict[str, _Amount], Meta(min_length=1)]
+class Winner(Struct, frozen=True, gc=False):
+    user: str
+    gain: float
 
 
-class PlainArrival(Arrival, forbid_unknown_fields=True, gc=False):
-    """The common case, which msgspec validates alone: every offer is one positive number."""
-
-    id: Annotated[str, Meta(min_length=1)]
-    offers: _PlainOffers
-    kind: None = None
+Reason: TypeAlias = Literal["full", "ahead", "saved"]
 
 
 class Decision(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -46,6 +40,16 @@ class Decision(Struct, frozen=True, omit_defaults=True, gc=False):
     runner_up_gain: float
     discriminant: float | None
     meta: Any = None
+    # Only in a pool that sets `winners`. The best comes first.
+    winners: list[Winner] | None = None
+    # Why it has fewer winners than it could have had.
+    reason: Reason | None = None
+
+
+def winners_of(decision: Decision) -> list[Winner]:
+    if decision.winners is not None:
+        return decision.winners
+    return [] if decision.user is None else [Winner(decision.user, decision.gain)]
 
 
 class Rejection(Struct, frozen=True):

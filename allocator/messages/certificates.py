@@ -3,7 +3,9 @@
 from typing import Literal, TypeAlias
 
 from msgspec import Struct
+from msgspec.structs import replace
 
+from allocator.messages.definition import PolicyName
 from allocator.valuations.base import Offer
 
 
@@ -23,7 +25,7 @@ class Binding(Struct, frozen=True):
     id: str
 
 
-class Certificate(Struct, frozen=True):
+class Certificate(Struct, frozen=True, omit_defaults=True):
     """The welfare so far in an epoch is at least `ratio` times the best in hindsight."""
 
     pool: str
@@ -36,20 +38,51 @@ class Certificate(Struct, frozen=True):
     min_discriminant: float | None
     max_curvature: float
     binding: Binding | None
+    # The last decision covered. Certificates in storage format 1 lack it.
+    last_seq: int | None = None
+    # Rules of the pool that the best in hindsight need not obey, which makes the ratio lower.
+    ignores: tuple[Literal["concurrency", "spread"], ...] = ()
+    # How custom code broke what every bound assumes. With one, nothing is claimed.
+    counterexample: str | None = None
 
 
 # One number; one for each topic; or, for a custom valuation, a set of offers.
 Price: TypeAlias = float | dict[str, float] | list[Offer]
 
 
-class Witness(Struct, frozen=True):
+class Prices(Struct, frozen=True):
+    """Everything that the dual bound is computed from, beside the offers. Each is by user."""
+
+    of_valuations: dict[str, Price] = {}
+    of_capacities: dict[str, float] = {}
+    # The budget that a price was found for, where `adjust` had raised it.
+    budgets: dict[str, float] = {}
+
+
+class Witness(Struct, frozen=True, omit_defaults=True):
     """A certificate, with what it takes to check it in one pass over the arrivals it covers."""
 
     pool: str
     epoch: int
-    policy: Literal["greedy", "balance"]
+    policy: PolicyName
     first_seq: int
     last_seq: int
     digest: str
     prices: dict[str, Price]
     certificate: Certificate
+    capacity_prices: dict[str, float] = {}
+    priced_budgets: dict[str, float] = {}
+
+
+def prices_in(witness: Witness) -> Prices:
+    return Prices(witness.prices, witness.capacity_prices, witness.priced_budgets)
+
+
+def with_prices(witness: Witness, prices: Prices, certificate: Certificate) -> Witness:
+    return replace(
+        witness,
+        prices=prices.of_valuations,
+        certificate=certificate,
+        capacity_prices=prices.of_capacities,
+        priced_budgets=prices.budgets,
+    )

@@ -5,14 +5,14 @@ from typing import Literal, TypeAlias
 from msgspec import Struct
 
 from allocator.messages.definition import Definition, Options
-from allocator.valuations import AnyValuation
 from allocator.valuations.base import Offers
+from allocator.valuations.specs import AnyValuation
 
 
 class Command(Struct, frozen=True, kw_only=True, tag_field="command", omit_defaults=True):
     id: str
     # Set on what the daemon itself journals. These have no sender to repeat them.
-    source: Literal["config", "clock"] | None = None
+    source: Literal["config", "clock", "restore"] | None = None
     # Seconds since 1970, where a command restarts the wait for a clock boundary.
     at: float | None = None
     pool: str | None = None
@@ -21,10 +21,32 @@ class Command(Struct, frozen=True, kw_only=True, tag_field="command", omit_defau
 class SetUser(Command, frozen=True, tag="set_user"):
     user: str
     spec: AnyValuation
+    # Set on an edit of the configuration, which must not undo a `retire_user`.
+    stays_retired: bool = False
 
 
 class RetireUser(Command, frozen=True, tag="retire_user"):
     user: str
+
+
+class ResumeUser(Command, frozen=True, tag="resume_user"):
+    user: str
+
+
+class Adjust(Command, frozen=True, tag="adjust"):
+    """Changes a user's budget or capacity, at once and for this epoch only."""
+
+    user: str
+    budget: float | None = None
+    add_budget: float | None = None
+    capacity: int | None = None
+
+
+class Release(Command, frozen=True, tag="release"):
+    """Frees the slot that an arrival holds; with `user`, only that winner's."""
+
+    arrival: str
+    user: str | None = None
 
 
 class SetOffers(Command, frozen=True, tag="set_offers"):
@@ -41,6 +63,16 @@ class SetOptions(Command, frozen=True, tag="set_options"):
     options: Options
 
 
+class SetClock(Command, frozen=True, tag="set_clock"):
+    """The clock had run far ahead, and the next boundary is now awaited from `at`."""
+
+
+class SkipTo(Command, frozen=True, tag="skip_to"):
+    """After a restore, `seq` goes on from here, past any that the lost decisions can have had."""
+
+    seq: int
+
+
 class Start(Command, frozen=True, tag="start"):
     """Everything about a pool at the start of an epoch. A journal and an export begin with one."""
 
@@ -49,9 +81,20 @@ class Start(Command, frozen=True, tag="start"):
     seq: int = 0
     admitted: list[str] = []
     retired: list[str] = []
+    # Those of the retired whom a control message retired.
+    paused: list[str] = []
+    # Admitted users who share an earlier user's valuation, and so are not in the definition:
+    # their place in the order of users, their name, and that user.
+    copies: list[tuple[int, str, str]] = []
+    # By arrival, the winners who have not released it.
+    open_slots: dict[str, list[str]] = {}
+    # The arrivals of the last epoch that had any.
+    last_count: int = 0
 
 
-Control: TypeAlias = SetUser | RetireUser | SetOffers | NewEpoch | SetOptions | Start
+# What anyone may send, and with those, what only the daemon writes.
+Request: TypeAlias = SetUser | RetireUser | ResumeUser | Adjust | Release | SetOffers | NewEpoch
+Control: TypeAlias = Request | SetOptions | SetClock | SkipTo | Start
 
 
 class Change(Struct, frozen=True):

@@ -1,252 +1,260 @@
-"""From bytes, or from plain Python values, to checked arrivals and control messages."""
+"""From bytes, or from plain Python values, to checked arrivals and control messages.
+
+Every public method returns a valid input or raises `Rejected`, whatever goes wrong inside it.
+"""
 
 import math
 import numbers
 import re
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias, get_args
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any, Final, TypeAlias, final, get_args
 
-import msgspec
-
-from allocator.errors import Rejected, quote, suggest
-from allocator.messages.arrivals import Arrival, PlainArrival
-from allocator.messages.control import Control, Start
-from allocator.messages.limits import LARGEST_NUMBER, SMALLEST_NUMBER, Limits
+from allocator.errors import Rejected, as_rejection, quote, suggest
+from allocator.messages.arrivals import Arrival
+from allocator.messages.control import Control, Request, Start
+from allocator.messages.definition import MOST_WINNERS
+from allocator.messages.json_records import id_in_broken, parse, split_records
+from allocator.messages.limits import Limits
 from allocator.messages.validation import Invalid, convert
 from allocator.names import canonical, check_name
-from allocator.valuations.base import Offer, Offers
+from allocator.valuations.base import SMALLEST_NUMBER, Offers, Topics
 
 # Turns the name of a custom valuation's factory into code, or raises ValueError.
 LoadFactory: TypeAlias = Callable[[str], object]
 
-_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
-_DECIMAL = re.compile(r"\s*[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?\s*")
-_STRING_OR_NON_FINITE = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|NaN|Infinity', re.DOTALL)
-_COMMANDS: dict[str, Any] = {kind.__struct_config__.tag: kind for kind in get_args(Control)}
-_LIVE_COMMANDS = ("set_user", "retire_user", "set_offers", "new_epoch")
-_UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
-
-_decode_plain = msgspec.json.Decoder(PlainArrival).decode
-_decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
-_decode_raw = msgspec.json.Decoder(msgspec.Raw).decode
-# With the hook 1e999 is read as infinity, and its refusal can name the arrival and the user.
-_decode_any = msgspec.json.Decoder(float_hook=float).decode
+_DECIMAL: Final = re.compile(r"\s*([+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?)\s*")
+_SEPARATORS: Final = re.compile("[\x1c-\x1f]")
+_COMMANDS: Final[dict[str, Any]] = {each.__struct_config__.tag: each for each in get_args(Control)}
+_REQUESTS: Final = [each.__struct_config__.tag for each in get_args(Request)]
+# Beyond this a float no longer stands for one whole number.
+_LARGEST_EXACT: Final = 2.0**53
 
 
+@final
 class Decoder:
-    """Every method returns a valid input or raises `Rejected`."""
-
     def __init__(self, limits: Limits) -> None:
-        self._limits = limits
-        # A character takes at most four bytes.
-        self._safe_id_length = limits.name_bytes // 4
-        self._trusts_plain = limits.offer >= LARGEST_NUMBER
+        self._message_bytes = limits.message_bytes
+        self._batch_arrivals = limits.batch_arrivals
+        self._nesting = limits.nesting
+        self._name_bytes = limits.name_bytes
+        self._largest_offer = float(limits.offer)
 
     def split(self, payload: bytes) -> tuple[list[bytes], bool]:
         """A message's records, and whether it is a batch."""
-        self.check_size(len(payload))
-        payload = payload.removeprefix(_BYTE_ORDER_MARK).strip()
-        if payload.startswith(b"["):
-            records = _parse(_decode_array, _as_strict_json(payload))
-        elif b"\n" not in payload or _is_one_value(payload):
-            return [payload], False
-        else:
-            records = [line for line in payload.split(b"\n") if line.strip()]
-            if not any(line.lstrip()[:1] + line.rstrip()[-1:] == b"{}" for line in records):
-                return [payload], False  # One broken object over several lines.
-        if len(records) > (most := self._limits.batch_arrivals):
-            message = f"a batch of {len(records):,}; limits.batch_arrivals is {most:,}"
-            raise Rejected("too_large", message)
-        return [bytes(record) for record in records], True
-
-    def check_size(self, size_bytes: int) -> None:
-        if size_bytes > (most := self._limits.message_bytes):
-            message = f"a message of {size_bytes:,} bytes; limits.message_bytes is {most:,}"
-            raise Rejected("too_large", message)
-
-    def arrival(self, record: bytes) -> Arrival:
-        plain = self.plain_arrivals([record])
-        return plain[0] if plain else self.to_arrival(self.fields(record))
-
-    def plain_arrivals(self, records: list[bytes]) -> list[PlainArrival] | None:
-        """The quick way. None if any record needs leniency or an explanation."""
+        if len(payload) > self._message_bytes:
+            limit = f"limits.message_bytes is {self._message_bytes:,}"
+            raise Rejected("too_large", f"a message of {len(payload):,} bytes; {limit}")
         try:
-            arrivals = list(map(_decode_plain, records))
-        except _UNREADABLE:
-            return None
-        longest, levels = self._safe_id_length, self._limits.nesting - 1
-        for each in arrivals:
-            if len(each.id) > longest or not (each.meta is None or _is_sound(each.meta, levels)):
-                return None
-        return arrivals if self._trusts_plain else None
+            records, is_batch = split_records(payload)
+        except Exception as error:
+            raise as_rejection(error) from None
+        if len(records) > self._batch_arrivals:
+            limit = f"limits.batch_arrivals is {self._batch_arrivals:,}"
+            raise Rejected("too_large", f"a batch of {len(records):,}; {limit}")
+        return records, is_batch
 
     def fields(self, record: bytes) -> dict[str, Any]:
-        fields = _parse(_decode_any, _as_strict_json(record))
+        try:
+            fields = parse(record)
+        except Exception as error:
+            raise as_rejection(error, self.id_if_valid(id_in_broken(record))) from None
         if not isinstance(fields, dict):
             raise Rejected("malformed", f"expected a JSON object, not {quote(fields)}")
-        most = self._limits.nesting
-        if record.count(b"{") + record.count(b"[") > most and _depth(fields) > most:
-            message = f"nested deeper than limits.nesting, which is {most}"
-            raise Rejected("too_large", message, self.id_if_any(fields))
+        for key, value in fields.items():
+            # The checks of `offers` already allow it only two levels.
+            if key != "offers" and _is_deeper(value, self._nesting - 1):
+                message = f"nested deeper than limits.nesting, which is {self._nesting}"
+                raise Rejected("too_large", message, self.id_if_valid(fields.get("id")))
         return fields
 
-    def to_arrival(self, fields: Mapping[str, Any]) -> Arrival:
-        id = self._id(fields.get("id"))
-        offers, kind, meta = fields.get("offers"), fields.get("kind"), fields.get("meta")
+    def arrival(self, record: bytes) -> Arrival:
+        return self.to_arrival(self.fields(record))
+
+    def to_arrival(self, fields: dict[str, Any]) -> Arrival:
+        """The arrival takes over the dictionary of offers, so a caller's own must be copied."""
+        id: str | None = None
         try:
+            id = self._text("`id`", fields.get("id"))
+            offers, kind, meta = fields.get("offers"), fields.get("kind"), fields.get("meta")
             if offers is None and kind is None:
                 raise Rejected("malformed", "an arrival needs `offers` or `kind`")
             if kind is not None:
-                kind = self._text("kind", kind)
-            if meta is not None and not _is_sound(meta, self._limits.nesting):
+                kind = self._text("`kind`", kind)
+            if meta is not None and not _is_json(meta, self._nesting):
                 raise Rejected("malformed", "`meta` must be JSON, with every number in range")
-            checked = self.to_offers({} if offers is None else offers)
-        except Rejected as error:
-            raise Rejected(error.reason, error.message, id) from None
-        if kind is not None:
-            # Here an offer of 0 still says something: it cancels the catalog's.
-            return Arrival(id, checked or None, kind, meta)
-        return Arrival(id, {user: offer for user, offer in checked.items() if offer}, None, meta)
+            if offers is not None:
+                # Beside a kind, an offer of 0 still says something: it cancels the catalog's.
+                offers = self.to_offers(offers, keeps_zeros=kind is not None)
+                if kind is not None and not offers:
+                    offers = None
+            return Arrival(id, offers, kind, meta, None, _winners(fields.get("winners")))
+        except Exception as error:
+            raise as_rejection(error, id) from None
 
-    def to_offers(self, offers: object) -> Offers:
-        if not isinstance(offers, Mapping):
+    def to_offers(self, offers: object, keeps_zeros: bool = True) -> Offers:
+        """Converts in place. Names are left to the engine, which checks those it does not know."""
+        if not isinstance(offers, dict):
             raise Rejected("malformed", f"`offers` must map users to offers, not {quote(offers)}")
-        limit = self._limits.name_bytes
-        return {
-            check_name("a user's name", user, limit): self._offer(user, offer)
-            for user, offer in offers.items()
-        }
+        for user in self._needing_conversion(offers):
+            offer = offers[user]
+            if isinstance(offer, dict):
+                offer = self._topics(user, offer) or 0.0
+            else:
+                offer = self._amount(user, offer)
+            if not offer:
+                check_name("a user's name", user, self._name_bytes)
+            if offer or keeps_zeros:
+                offers[user] = offer
+            else:
+                del offers[user]
+        return offers
 
-    def to_control(self, fields: Mapping[str, Any], load: LoadFactory | None = None) -> Control:
+    def to_control(self, fields: dict[str, Any], load: LoadFactory | None = None) -> Control:
         """Without `load`, as for a live message, nothing can name code or pose as the daemon."""
-        id = self._id(fields.get("id"))
+        id: str | None = None
         try:
-            return self._control({**fields, "id": id}, load)
+            id = self._text("`id`", fields.get("id"))
+            return self._control({**fields, "id": id, "pool": None}, load)
         except Invalid as error:
-            raise Rejected("malformed", str(error), id) from None
-        except Rejected as error:
-            raise Rejected(error.reason, error.message, id) from None
+            is_rule = error.key.rpartition(".")[2] in ("capacity", "concurrency")
+            raise Rejected("invalid_rule" if is_rule else "malformed", str(error), id) from None
+        except Exception as error:
+            raise as_rejection(error, id) from None
+
+    def id_if_valid(self, id: object) -> str | None:
+        try:
+            return self._text("`id`", id)
+        except ValueError:
+            return None
 
     def _control(self, fields: dict[str, Any], load: LoadFactory | None) -> Control:
-        command = fields.get("command")
+        command, known = fields.get("command"), list(_COMMANDS)
         if load is None or fields.get("source") is None:
-            known, load = _LIVE_COMMANDS, None
-            fields.update(source=None, at=None)
-        else:
-            known = tuple(_COMMANDS)  # type: ignore[assignment]
+            known, load = _REQUESTS, None
+            fields.update(source=None, at=None, stays_retired=False)
         if command not in known:
             hint = suggest(str(command), known) or f"; the commands are {', '.join(known)}"
             raise Rejected("malformed", f"unknown command {quote(command)}{hint}")
         spec = fields.get("spec")
         if load is None and isinstance(spec, dict) and spec.get("valuation") == "custom":
             raise Rejected("forbidden", "only the configuration can name a custom valuation")
-        for key in ("user", "kind"):
-            if key in fields:
-                fields[key] = canonical(self._text(key, fields[key]))
+        for key in "user", "kind":
+            if fields.get(key) is not None:
+                fields[key] = canonical(self._text(f"`{key}`", fields[key]))
+        if command == "release":
+            fields["arrival"] = self._text("`arrival`", fields.get("arrival"))
         if command == "set_offers" and "offers" in fields:
-            fields["offers"] = self.to_offers(fields["offers"])
-        control: Control = convert({**fields, "pool": None}, _COMMANDS[command], load)
+            fields["offers"] = self._named_offers(fields["offers"])
+        control: Control = convert(fields, _COMMANDS[str(command)], load)
         if isinstance(control, Start):
             for offers in control.definition.catalog.values():
-                self.to_offers(offers)
+                self._named_offers(offers)
         return control
 
-    def _id(self, id: object) -> str:
-        if id is None:
-            raise Rejected("malformed", "`id` is missing")
-        return self._text("id", id)
+    def _named_offers(self, offers: object) -> Offers:
+        checked = self.to_offers(offers)
+        for user in checked:
+            check_name("a user's name", user, self._name_bytes)
+        return checked
 
-    def id_if_any(self, fields: Mapping[str, Any]) -> str | None:
+    def _text(self, what: str, value: object) -> str:
+        if value is None:
+            raise Rejected("malformed", f"{what} is missing")
+        if not isinstance(value, str):
+            number = _whole_number(value)
+            value = value if number is None else str(number)
+        return check_name(what, value, self._name_bytes)
+
+    def _needing_conversion(self, amounts: dict[Any, Any]) -> list[Any]:
+        """The keys whose values are not yet positive floats within the limit."""
+        keys: list[Any] = []
+        for key, value in amounts.items():
+            if type(value) is float:
+                amount: float = value
+                if SMALLEST_NUMBER <= amount <= self._largest_offer:
+                    continue
+            keys.append(key)
+        return keys
+
+    def _topics(self, user: object, topics: dict[Any, Any]) -> Topics:
+        for topic in self._needing_conversion(topics):
+            if amount := self._amount(user, topics[topic]):
+                topics[topic] = amount
+            else:
+                del topics[topic]
+        return topics
+
+    def _amount(self, user: object, amount: Any) -> float:
+        if amount is None:
+            return 0.0
+        if isinstance(amount, str) and not _SEPARATORS.search(amount):
+            match = _DECIMAL.fullmatch(amount)
+            amount = float(match[1]) if match else amount
+        if isinstance(amount, bool) or not isinstance(amount, int | float | numbers.Real | Decimal):
+            message = f"the offer to {quote(user)} must be a number, not {quote(amount)}"
+            raise Rejected("invalid_offer", message)
         try:
-            return self._id(fields.get("id"))
-        except Rejected:
-            return None
-
-    def _text(self, key: str, value: object) -> str:
-        if isinstance(value, numbers.Integral) and not isinstance(value, bool):
-            value = str(value)
-        return check_name(f"`{key}`", value, self._limits.name_bytes)
-
-    def _offer(self, user: str, offer: object) -> Offer:
-        if type(offer) is float or not isinstance(offer, Mapping):
-            return self._amount(user, offer)
-        limit = self._limits.name_bytes
-        return {
-            check_name("a topic", topic, limit): number
-            for topic, amount in offer.items()
-            if (number := self._amount(user, amount))
-        } or 0.0
-
-    def _amount(self, user: str, amount: Any) -> float:
-        if type(amount) is not float:
-            if amount is None:
-                return 0.0
-            if isinstance(amount, str) and _DECIMAL.fullmatch(amount):
-                amount = float(amount)
-            elif isinstance(amount, bool) or not isinstance(amount, numbers.Real):
-                message = f"the offer to {quote(user)} must be a number, not {quote(amount)}"
-                raise Rejected("invalid_offer", message)
-            elif not isinstance(amount, int):  # An int may be too large to become a float.
-                amount = float(amount)
-        if not abs(amount) <= self._limits.offer:
+            number = float(amount)
+        except (OverflowError, ValueError):
+            number = math.inf
+        if not abs(number) <= self._largest_offer:
             raise Rejected(
                 "invalid_offer",
                 f"the offer to {quote(user)} must be finite and within limits.offer, "
-                f"which is {self._limits.offer:g}",
+                f"which is {self._largest_offer:g}",
             )
-        return 0.0 if 0 <= amount < SMALLEST_NUMBER else float(amount)
+        return 0.0 if 0.0 <= number < SMALLEST_NUMBER else number
 
 
-def is_control(fields: Mapping[str, Any]) -> bool:
+def is_control(fields: dict[str, Any]) -> bool:
     """In a log. An arrival may carry a `command` field of its own, which is ignored."""
     if "command" not in fields:
         return False
-    return str(fields["command"]) in _COMMANDS or not ("offers" in fields or "kind" in fields)
+    command, is_arrival = fields["command"], "offers" in fields or "kind" in fields
+    return not is_arrival or command in ("set_user", "retire_user", "set_offers", "new_epoch")
 
 
-def _parse(decode: Callable[[bytes], Any], record: bytes) -> Any:
-    try:
-        return decode(record)
-    except RecursionError:
-        raise Rejected("too_large", "nested deeper than limits.nesting") from None
-    except UnicodeDecodeError:
-        raise Rejected("malformed", "not valid UTF-8") from None
-    except msgspec.DecodeError as error:
-        detail = str(error).removeprefix("JSON is malformed: ") if record else "it is empty"
-        raise Rejected("malformed", f"not valid JSON: {detail}") from None
+def is_release(fields: dict[str, Any]) -> bool:
+    """On the topic of arrivals, which takes this one command too."""
+    return fields.get("command") == "release" and is_control(fields)
 
 
-def _as_strict_json(text: bytes) -> bytes:
-    """Python writes NaN and Infinity, which JSON lacks. As 1e999 they spoil one arrival only."""
-    if b"NaN" not in text and b"Infinity" not in text:
-        return text
-    return _STRING_OR_NON_FINITE.sub(lambda match: match[1] or b"1e999", text)
+def _winners(asked: Any) -> int | None:
+    """-1, which no pool allows, for whatever is not a count."""
+    if asked is None:
+        return None
+    if isinstance(asked, str) and asked.isascii() and asked.isdigit() and len(asked) < 10:
+        return int(asked)
+    number = _whole_number(asked)
+    return number if number is not None and 0 <= number <= MOST_WINNERS else -1
 
 
-def _is_one_value(payload: bytes) -> bool:
-    try:
-        _decode_raw(payload)
-    except _UNREADABLE:
+def _whole_number(value: Any) -> int | None:
+    """pandas writes 17 as 17.0 once a column has a gap."""
+    if isinstance(value, bool):
+        return None
+    if isinstance(value, int | numbers.Integral):
+        return int(value)
+    if isinstance(value, float) and value.is_integer() and abs(value) < _LARGEST_EXACT:
+        return int(value)
+    return None
+
+
+def _is_deeper(value: object, levels: int) -> bool:
+    if isinstance(value, dict):
+        value = list(value.values())
+    if not isinstance(value, list):
         return False
-    return True
+    return levels <= 0 or any(_is_deeper(inner, levels - 1) for inner in value)
 
 
-def _depth(value: object) -> int:
-    depth, level = 0, [value]
-    while level := [item for item in level if isinstance(item, dict | list)]:
-        depth += 1
-        level = [inner for item in level for inner in _children(item)]
-    return depth
-
-
-def _children(container: Any) -> Any:
-    return container.values() if isinstance(container, dict) else container
-
-
-def _is_sound(value: object, levels: int) -> bool:
-    """Whether `value` is JSON, at most `levels` deep, that encodes as it was decoded."""
-    if isinstance(value, dict | list):
-        return levels > 0 and all(_is_sound(inner, levels - 1) for inner in _children(value))
+def _is_json(value: object, levels: int) -> bool:
+    """Whether `value` is at most `levels` deep, and encodes as it was decoded."""
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list):
+        return levels > 0 and all(_is_json(inner, levels - 1) for inner in value)
     if isinstance(value, float):
         return math.isfinite(value)
     return value is None or isinstance(value, str | int)

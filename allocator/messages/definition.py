@@ -1,14 +1,19 @@
 """What a pool is: everything, beside its inputs, on which decisions depend."""
 
-from typing import Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from allocator.messages.limits import Count, Limits
-from allocator.valuations import AnyValuation
 from allocator.valuations.base import Offers
+from allocator.valuations.specs import AnyValuation
 
-Policy: TypeAlias = Literal["greedy", "balance"]
+PolicyName: TypeAlias = Literal["greedy", "balance", "paced"]
+
+MOST_WINNERS = 1000
+Winners = Annotated[int, Meta(ge=1, le=MOST_WINNERS)]
+Guarantee = Annotated[float, Meta(ge=0, le=0.5)]
+ExpectedArrivals = Annotated[int, Meta(ge=1, le=10**15)]
 
 
 class EpochRule(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -20,12 +25,17 @@ class EpochRule(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=T
 
 
 class Options(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    policy: Policy = "greedy"
+    policy: PolicyName = "greedy"
     epoch: EpochRule = EpochRule()
     default: AnyValuation | None = None
     decline_worthless: bool = False
     negative_offers: Literal["reject", "ignore"] = "reject"
     limits: Limits = Limits()
+    winners: Winners | None = None
+    unknown_kinds: Literal["reject", "ignore"] = "ignore"
+    expected_arrivals: ExpectedArrivals | None = None
+    guarantee: Guarantee = 0.5
+    spread: bool = False
 
 
 class Definition(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):

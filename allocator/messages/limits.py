@@ -4,17 +4,12 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-# With these ranges no product of weights, parameters and offers leaves the normal floats,
-# and neither does a sum of 1e50 such products.
-SMALLEST_NUMBER = 1e-100
-LARGEST_NUMBER = 1e100
-SMALLEST_WEIGHT = 1e-50
-LARGEST_WEIGHT = 1e50
+from allocator.valuations.base import LARGEST_NUMBER
 
 # How far a configuration may raise these limits.
 MOST_NESTING, MOST_NAME_BYTES, MOST_OFFER = 200, 16_384, 1e150
 
-Count = Annotated[int, Meta(ge=1)]
+Count = Annotated[int, Meta(ge=1, le=2**63 - 1)]
 
 
 class Limits(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -27,4 +22,5 @@ class Limits(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
     kinds: Count = 1_000_000
     offer: Annotated[float, Meta(gt=0, le=MOST_OFFER)] = LARGEST_NUMBER
     remembered_ids: Count = 1_000_000
+    open_slots: Count = 1_000_000
     gzip_expansion: Count = 250

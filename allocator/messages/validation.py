@@ -24,6 +24,7 @@ _PLAIN_WORDS = {
 class Invalid(ValueError):
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(f"{key}: {problem}" if key else problem)
+        self.key = key
 
 
 @contextlib.contextmanager

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 
 from allocator.certificate.dual import with_dual
-from allocator.certificate.solver import solve
-from allocator.certificate.tape import Tape
+from allocator.engine.tightening import solve_epoch
 from allocator.messages.certificates import Certificate
+from allocator.offline.improvement import best_of
 from allocator.offline.problem import Outcome, Problem, run_online
 
 _HISTORY_POINTS = 24
@@ -26,21 +26,22 @@ class Comparison:
 
 def compare_with(problem: Problem, greedy_m: Outcome, *, with_history: bool) -> Comparison:
     history: list[Certificate] = []
-    tape, step = Tape(problem.users), math.ceil(len(problem.offers) / _HISTORY_POINTS)
+    step = math.ceil(len(problem.offers) / _HISTORY_POINTS)
 
     def note(outcome: Outcome) -> None:
-        index, user = outcome.picks[-1]
-        tape.add(problem.offers[index], user)
-        if with_history and index % step == 0 and index + 1 < len(problem.offers):
-            bound = solve(tape, _HISTORY_SAMPLE_ENTRIES).upper_bound
+        count = outcome.epoch.arrivals
+        if with_history and (count - 1) % step == 0 and count < len(problem.offers):
+            bound = solve_epoch(outcome.epoch, None, _HISTORY_SAMPLE_ENTRIES).upper_bound
             history.append(with_dual(outcome.epoch.certificate(), bound))
 
     outcomes = {
-        "greedy": run_online(problem, "greedy", note),
-        "balance": run_online(problem, "balance"),
+        "greedy": run_online(problem, problem.open("greedy"), after_each=note),
+        "balance": run_online(problem, problem.open("balance")),
+        "paced": run_online(problem, problem.open("paced")),
         "greedy_m": greedy_m,
     }
-    dual = solve(tape).upper_bound
+    outcomes["best"] = best_of(problem, list(outcomes.values()))
+    dual = solve_epoch(outcomes["best"].epoch).upper_bound
     certificates = {
         name: with_dual(each.epoch.certificate(), dual) for name, each in outcomes.items()
     }

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 
 from allocator.certificate.solver import Solution
-from allocator.offline.problem import Outcome, Pick, Problem, carry_out
+from allocator.messages.certificates import Prices
+from allocator.offline.improvement import completed
+from allocator.offline.problem import Outcome, Problem, carry_out
 from allocator.offline.program import Program, is_piecewise_linear
 from allocator.offline.search import Search
 
@@ -17,22 +19,24 @@ def needs_highs(problem: Problem) -> bool:
 def exact(
     problem: Problem, start: Outcome, dual: Solution, seconds_left: Callable[[], float]
 ) -> tuple[Outcome, bool]:
-    """The outcome, never worse than `start`, and whether it is proved optimal."""
-    found: dict[int, str] | None = None
+    """The outcome, never worse than `start`, and whether it is proved optimal.
+
+    `seconds_left` is asked again and again, so the caller may end the search at any moment.
+    """
+    found: dict[int, list[str]] | None = None
     bound, complete = dual.upper_bound, False
     if start.welfare < bound * _OPTIMAL and needs_highs(problem):
-        found, program_bound = Program(problem).solve(max(0.0, seconds_left()))
+        found, program_bound = Program(problem).solve(seconds_left)
         bound = min(bound, program_bound)
     elif start.welfare < bound * _OPTIMAL:
         search = Search(problem, dual, start.welfare)
         complete = search.run(lambda: seconds_left() <= 0.0)
         found = search.best
-    candidates = [sorted(start.picks)]
-    if found:
-        # What the solver left out is surplus, which harms nobody who gets it.
-        candidates.append([(i, found.get(i, user)) for i, user in sorted(start.picks)])
-    outcomes = (carry_out(problem, list[Pick](picks), greedy=False) for picks in candidates)
+    candidates = [start.winners] if found is None else [found, start.winners]
+    outcomes = (carry_out(problem, completed(problem, x), greedy=False) for x in candidates)
     best = max(outcomes, key=lambda outcome: outcome.welfare)
-    optimal = complete or best.welfare >= bound * _OPTIMAL
-    best.epoch.adopt({}, best.welfare if complete else bound)
+    if bound < best.welfare * _OPTIMAL:
+        bound = dual.upper_bound  # An allocation in hand refutes the solver's bound.
+    optimal = (complete or best.welfare >= bound * _OPTIMAL) and not problem.counterexample
+    best.epoch.adopt(Prices(), best.welfare if complete else bound)
     return best, optimal

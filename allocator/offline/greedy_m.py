@@ -1,9 +1,10 @@
 """GREEDY-M: Algorithm 2 of Rajaraman and Vaze (arXiv 1810.12861).
 
 Each step takes the best pair of a user and an open arrival. Ties go to the least curvature + 1/d,
-then the earliest arrival, then the first user. Curvature is over the whole log.
+then the earliest arrival, then the first user. Curvature is over the whole log. An arrival stays
+open until its places are filled, and a user at their capacity takes no more.
 
-Gains only fall, so the run goes down through levels of equal gain, found by a lazy heap of lanes.
+Gains only fall, so the run goes down through levels of equal gain, found by a lazy heap of queues.
 Within a level, 1/d is the runner-up's gain over the level's, and that falls too. So each tied pair
 is filed under its last known runner-up, whose gain is a lower bound on the true one, and is looked
 at again only when that user's gains change or it comes first.
@@ -13,14 +14,22 @@ import heapq
 import itertools
 import operator
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
-from allocator.offline.lanes import Lane, Open, Reserve, Rivals, identity, is_ordered
+from allocator.bidders import limit_of
+from allocator.offline.offer_queues import (
+    OfferQueue,
+    OpenArrivals,
+    ReachQueues,
+    TiedArrivals,
+    identity,
+    is_ordered,
+)
 from allocator.offline.problem import Pick, Problem
-from allocator.policy import least_curved
-from allocator.valuations.base import Account, Offer, TopicValuation
-from allocator.valuations.reach import Reach
+from allocator.policies.base import EQUAL_CURVATURE
+from allocator.valuations.base import Account, Offer
+from allocator.valuations.specs import Reach, TopicValuation
 
 _KEY_DIGITS = 12
 # Where nearly all pairs tie and every win reorders them, the exact tie rule is quadratic. Past
@@ -29,84 +38,88 @@ _FREE_EFFORT, _EFFORT_PER_PICK = 300_000, 20
 
 
 def greedy_m(problem: Problem) -> Iterator[Pick]:
-    """Every arrival once, in the order taken."""
+    """Every win in the order taken, and then each arrival that is left with an empty place."""
     run = _Run(problem)
     while level := run.next_level():
         yield from level.picks()
     yield from run.worthless()
+    yield from ((index, None) for index in range(len(problem.offers)) if not problem.places(index))
 
 
 class _Run:
     def __init__(self, problem: Problem) -> None:
         self.users, self.offers = problem.users, problem.offers
-        self.open = Open(self.offers)
+        self.open = OpenArrivals(self.offers, list(map(problem.places, range(len(self.offers)))))
+        self.declines_worthless = problem.options.decline_worthless and problem.has_rules
+        self.room = {user: limit_of(each.capacity) for user, each in self.users.items()}
         self.order = {user: place for place, user in enumerate(self.users)}
-        self.accounts: dict[str, Account[Any]] = {u: each.open() for u, each in self.users.items()}
-        self.gain_of = {user: account.gain for user, account in self.accounts.items()}
+        self.accounts: dict[str, Account] = {u: each.open() for u, each in self.users.items()}
+        self.gain_of = {user: self._gain_function(user) for user in self.users}
         self.curvature = self._curvatures()
-        self.hurried = False
+        self.skips_tie_rule = False
         self._effort_left = _FREE_EFFORT
         self._largest: dict[str, Offer] = {}
-        self._reserves: dict[str, Reserve] = {}
-        self._heap: list[tuple[float, int, Lane | Reserve]] = []
+        self._reach_queues: dict[str, ReachQueues] = {}
+        self._heap: list[tuple[float, int, OfferQueue | ReachQueues]] = []
         self._numbers = itertools.count()
-        self._newest: dict[Reserve, int] = {}
+        self._newest: dict[ReachQueues, int] = {}
         for user, groups in self._group_offers().items():
             if is_ordered(self.users[user]):
                 groups.sort(key=operator.itemgetter(0))
                 self._largest[user] = groups[-1][0]
             runs = [groups] if user in self._largest else ([group] for group in groups)
-            lanes = [Lane(user, self.gain_of[user], run) for run in runs]
+            queues = [OfferQueue(user, self.gain_of[user], run) for run in runs]
             if isinstance(self.users[user], Reach):
-                self._reserves[user] = Reserve(lanes)
-                self._push_reserve(self._reserves[user])
+                self._reach_queues[user] = ReachQueues(queues)
+                self._push_reach(self._reach_queues[user])
             else:
-                for lane in lanes:
-                    self.shelve(lane)
+                for queue in queues:
+                    self.put_back(queue)
 
     def spend(self) -> None:
         self._effort_left -= 1
-        self.hurried |= self._effort_left < 0
+        self.skips_tie_rule |= self._effort_left < 0
 
-    def shelve(self, lane: Lane) -> None:
-        if gain := lane.best_gain(self.open):
-            if reserve := self._reserves.get(lane.user):
-                reserve.put_back(lane, gain)
-                self._push_reserve(reserve)
+    def put_back(self, queue: OfferQueue) -> None:
+        if gain := queue.best_gain(self.open):
+            if reach := self._reach_queues.get(queue.user):
+                reach.put_back(queue, gain)
+                self._push_reach(reach)
             else:
-                self._push(gain, lane)
+                self._push(gain, queue)
 
     def next_level(self) -> "_Level | None":
-        heap, tied, level = self._heap, list[Lane](), 0.0
+        heap, tied, level = self._heap, list[OfferQueue](), 0.0
         while heap and -heap[0][0] >= level:
-            known, number, lane = heapq.heappop(heap)
-            if isinstance(lane, Reserve):
-                if number == self._newest[lane]:
-                    self._open_reserve(lane, -known)
-            elif (gain := lane.best_gain(self.open)) == -known and gain == (level or gain):
+            known, number, queue = heapq.heappop(heap)
+            if isinstance(queue, ReachQueues):
+                if number == self._newest[queue]:
+                    self._open_reach(queue, -known)
+            elif (gain := queue.best_gain(self.open)) == -known and gain == (level or gain):
                 level = gain
-                tied.append(lane)
+                tied.append(queue)
             elif gain and gain > level > 0.0:
                 # Rounding let a gain grow, so the level was not the highest after all.
-                for each in (*tied, lane):
-                    self.shelve(each)
+                for each in (*tied, queue):
+                    self.put_back(each)
                 tied, level = [], 0.0
             else:
-                self.shelve(lane)
+                self.put_back(queue)
         return _Level(self, level, tied) if tied else None
 
     def take(self, arrival: int, user: str) -> list[Hashable]:
         """Returns the subjects whose gains this may have changed."""
         offer, account = self.offers[arrival][user], self.accounts[user]
-        self.open.take(arrival)
+        self.open.take(arrival, user)
         self._effort_left += _EFFORT_PER_PICK
         largest = self._largest.get(user)
-        before = None if largest is None else account.gain(largest)
+        before = None if largest is None else self.gain_of[user](largest)
         account.take(offer)
-        if reserve := self._reserves.get(user):
-            reserve.update(offer)
+        self.room[user] -= 1
+        if reach := self._reach_queues.get(user):
+            reach.update(offer)
         # If the gain of a user's largest offer stands, so do those of the smaller ones.
-        unchanged = largest is not None and account.gain(largest) == before
+        unchanged = largest is not None and self.gain_of[user](largest) == before
         return [] if unchanged else self.subjects(user, offer)
 
     def subjects(self, user: str, offer: Offer) -> list[Hashable]:
@@ -118,8 +131,9 @@ class _Run:
     def runner_up(self, arrival: int, winner: str) -> tuple[float, str]:
         """The winner's own name, with a gain of 0, stands for no rival."""
         best, rival, gain_of = 0.0, winner, self.gain_of
+        others = self.open.winners.get(arrival, ())
         for user, offer in self.offers[arrival].items():
-            if user != winner and (gain := gain_of[user](offer)) > best:
+            if user != winner and user not in others and (gain := gain_of[user](offer)) > best:
                 best, rival = gain, user
         return best, rival
 
@@ -127,28 +141,44 @@ class _Run:
         """Gains are still compared, since one on the edge of underflow may have been missed."""
         for arrival in self.open.remaining():
             offers = self.offers[arrival]
-            users = sorted(offers, key=self.order.__getitem__)
-            gains = {user: self.gain_of[user](offers[user]) for user in users}
-            best = max(gains.values(), default=0.0)
-            tied = {user: self.curvature[user] for user in users if gains[user] == best}
-            yield arrival, (winner := least_curved(tied) if tied else None)
-            if winner:
+            users = sorted(
+                offers.keys() - self.open.winners.get(arrival, set()), key=self.order.__getitem__
+            )
+            gains = {user: self.gain_of[user](offers[user]) for user in users if self.room[user]}
+            for _ in range(self.open.places[arrival]):
+                best = max(gains.values(), default=0.0)
+                if not gains or (self.declines_worthless and not best):
+                    yield arrival, None
+                    break
+                tied = [user for user in gains if gains[user] == best]
+                most = min(self.curvature[user] for user in tied) + EQUAL_CURVATURE
+                winner = next(user for user in tied if self.curvature[user] <= most)
+                yield arrival, winner
                 self.accounts[winner].take(offers[winner])
+                self.room[winner] -= 1
+                del gains[winner]
 
-    def _push(self, gain: float, lane: Lane | Reserve) -> int:
-        heapq.heappush(self._heap, (-gain, number := next(self._numbers), lane))
+    def _gain_function(self, user: str) -> Callable[[Any], float]:
+        """A user at their capacity gains nothing more, so gains still only fall."""
+        gain, room = self.accounts[user].gain, self.room
+        if self.users[user].capacity is None:
+            return gain
+        return lambda offer: gain(offer) if room[user] else 0.0
+
+    def _push(self, gain: float, queue: OfferQueue | ReachQueues) -> int:
+        heapq.heappush(self._heap, (-gain, number := next(self._numbers), queue))
         return number
 
-    def _push_reserve(self, reserve: Reserve) -> None:
-        ceiling = reserve.ceiling()
-        self._newest[reserve] = self._push(ceiling, reserve) if ceiling else -1
+    def _push_reach(self, reach: ReachQueues) -> None:
+        ceiling = reach.ceiling()
+        self._newest[reach] = self._push(ceiling, reach) if ceiling else -1
 
-    def _open_reserve(self, reserve: Reserve, known_ceiling: float) -> None:
-        if reserve.ceiling() >= known_ceiling:
-            lane = reserve.release()
-            if gain := lane.best_gain(self.open):
-                self._push(gain, lane)
-        self._push_reserve(reserve)
+    def _open_reach(self, reach: ReachQueues, known_ceiling: float) -> None:
+        if reach.ceiling() >= known_ceiling:
+            queue = reach.release()
+            if gain := queue.best_gain(self.open):
+                self._push(gain, queue)
+        self._push_reach(reach)
 
     def _group_offers(self) -> dict[str, list[tuple[Offer, list[int]]]]:
         groups: dict[str, dict[Hashable, tuple[Offer, list[int]]]] = defaultdict(dict)
@@ -169,78 +199,82 @@ class _Run:
 class _Level:
     """All pairs that give one gain, the largest there is."""
 
-    def __init__(self, run: _Run, gain: float, lanes: list[Lane]) -> None:
-        self._run, self._gain, self._lanes = run, gain, lanes
-        self._watchers: dict[Hashable, dict[Rivals, None]] = defaultdict(dict)
-        self._heap: list[tuple[float, int, int, int, Rivals]] = []
+    def __init__(self, run: _Run, gain: float, queues: list[OfferQueue]) -> None:
+        self._run, self._gain, self._queues = run, gain, queues
+        self._watchers: dict[Hashable, dict[TiedArrivals, None]] = defaultdict(dict)
+        self._heap: list[tuple[float, int, int, int, TiedArrivals]] = []
         self._stamps = itertools.count(1)
-        self._fallen: set[Lane] = set()
+        self._fallen: set[OfferQueue] = set()
 
     def picks(self) -> Iterator[Pick]:
         run = self._run
-        for lane in self._lanes:
-            for arrival in lane.newly_tied(self._gain, run.open):
-                self._file(lane, arrival, run.runner_up(arrival, lane.user)[1])
-            for key, rivals in list(lane.rivals.items()):
-                if not self._enter(rivals):
-                    del lane.rivals[key]
-                elif run.hurried:
+        for queue in self._queues:
+            for arrival in queue.newly_tied(self._gain, run.open):
+                self._file(queue, arrival, run.runner_up(arrival, queue.user)[1])
+            for key, tied_with in list(queue.tied_with.items()):
+                if not self._enter(tied_with):
+                    del queue.tied_with[key]
+                elif run.skips_tie_rule:
                     break
         while pick := self._next():
             yield pick
             for subject in run.take(*pick):
-                for rivals in () if run.hurried else list(self._watchers.get(subject, ())):
+                for tied_with in (
+                    () if run.skips_tie_rule else list(self._watchers.get(subject, ()))
+                ):
                     run.spend()
-                    self._enter(rivals)
-        for lane in self._lanes:
-            run.shelve(lane)
+                    self._enter(tied_with)
+        for queue in self._queues:
+            run.put_back(queue)
 
     def _next(self) -> tuple[int, str] | None:
         run = self._run
-        while self._heap and len(self._fallen) < len(self._lanes):
-            *entered, stamp, rivals = heapq.heappop(self._heap)
-            lane = rivals.lane
-            if stamp != rivals.stamp or lane in self._fallen:
+        while self._heap and len(self._fallen) < len(self._queues):
+            *entered, stamp, tied_with = heapq.heappop(self._heap)
+            queue = tied_with.queue
+            if stamp != tied_with.stamp or queue in self._fallen:
                 continue
-            if lane.gain_of(lane.groups[-1][0]) != self._gain:
-                self._fallen.add(lane)
-            elif first := rivals.first(run.open):
+            if queue.gain_of(queue.groups[-1][0]) != self._gain:
+                self._fallen.add(queue)
+            elif first := tied_with.first(run.open):
                 bound, arrival = first
-                if run.hurried or list(self._rank(lane, bound, arrival)) == entered:
-                    gain, rival = run.runner_up(arrival, lane.user)
-                    if gain <= bound or run.hurried:
-                        self._enter(rivals)
-                        return arrival, lane.user if gain <= self._gain else rival
+                if run.skips_tie_rule or list(self._rank(queue, bound, arrival)) == entered:
+                    gain, rival = run.runner_up(arrival, queue.user)
+                    if gain <= bound or run.skips_tie_rule:
+                        self._enter(tied_with)
+                        return arrival, queue.user if gain <= self._gain else rival
                     run.spend()
-                    rivals.drop_first()
-                    self._enter(self._file(lane, arrival, rival))
-                self._enter(rivals)
+                    tied_with.drop_first()
+                    self._enter(self._file(queue, arrival, rival))
+                self._enter(tied_with)
         return None
 
-    def _file(self, lane: Lane, arrival: int, rival: str) -> Rivals:
+    def _file(self, queue: OfferQueue, arrival: int, rival: str) -> TiedArrivals:
         run = self._run
-        alone = rival == lane.user
+        alone = rival == queue.user
         offer = 0.0 if alone else run.offers[arrival][rival]
         key = rival, None if alone or is_ordered(run.users[rival]) else identity(offer)
-        rivals = lane.rivals.get(key)
-        if rivals is None:
+        tied_with = queue.tied_with.get(key)
+        if tied_with is None:
             gain_of, subjects = (
                 (float, []) if alone else (run.gain_of[rival], run.subjects(rival, offer))
             )
-            rivals = lane.rivals[key] = Rivals(lane, gain_of, subjects)
-        rivals.add(arrival, offer)
-        return rivals
+            tied_with = queue.tied_with[key] = TiedArrivals(queue, gain_of, subjects)
+        tied_with.add(arrival, offer)
+        return tied_with
 
-    def _enter(self, rivals: Rivals) -> bool:
+    def _enter(self, tied_with: TiedArrivals) -> bool:
         """Whether the set has an open arrival, which is then in the heap."""
-        first = None if rivals.lane in self._fallen else rivals.first(self._run.open)
+        first = None if tied_with.queue in self._fallen else tied_with.first(self._run.open)
         if first:
-            for subject in rivals.subjects:
-                self._watchers[subject][rivals] = None
-            rivals.stamp = next(self._stamps)
-            heapq.heappush(self._heap, (*self._rank(rivals.lane, *first), rivals.stamp, rivals))
+            for subject in tied_with.subjects:
+                self._watchers[subject][tied_with] = None
+            tied_with.stamp = next(self._stamps)
+            heapq.heappush(
+                self._heap, (*self._rank(tied_with.queue, *first), tied_with.stamp, tied_with)
+            )
         return first is not None
 
-    def _rank(self, lane: Lane, rival_gain: float, arrival: int) -> tuple[float, int, int]:
-        key = self._run.curvature[lane.user] + rival_gain / self._gain
-        return round(key, _KEY_DIGITS), arrival, self._run.order[lane.user]
+    def _rank(self, queue: OfferQueue, rival_gain: float, arrival: int) -> tuple[float, int, int]:
+        key = self._run.curvature[queue.user] + rival_gain / self._gain
+        return round(key, _KEY_DIGITS), arrival, self._run.order[queue.user]

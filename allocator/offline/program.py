@@ -1,28 +1,16 @@
-"""The optimum for piecewise-linear valuations, as a mixed-integer program for HiGHS."""
+"""The optimum for piecewise-linear valuations, as a mixed-integer program."""
 
+import heapq
 import math
 from collections import defaultdict
+from collections.abc import Callable, Collection
 from typing import Any
 
-import numpy as np
-
-from allocator.offline.problem import Problem
-from allocator.valuations.base import Valuation
-from allocator.valuations.budget import Budget
-from allocator.valuations.coverage import Coverage
-from allocator.valuations.linear import Linear
-from allocator.valuations.top_k import TopK
-
-# Profits are scaled to this, which puts HiGHS's absolute tolerances far below our relative one.
-_LARGEST_PROFIT = 1e3
-_OPTIONS = {
-    "output_flag": False,
-    "mip_rel_gap": 1e-10,
-    "mip_abs_gap": 0.0,
-    "mip_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
-    "small_matrix_value": 1e-12,
-}
+from allocator.bidders import limit_of
+from allocator.offline.highs import maximise
+from allocator.offline.problem import Problem, grouped
+from allocator.valuations.base import Topics
+from allocator.valuations.specs import Budget, Coverage, Linear, TopK, Valuation
 
 
 def is_piecewise_linear(valuation: Valuation) -> bool:
@@ -32,104 +20,93 @@ def is_piecewise_linear(valuation: Valuation) -> bool:
 def _useful_pairs(problem: Problem) -> list[tuple[int, str]]:
     """A `top_k` user has no use for an offer below k others for which nobody competes."""
     uncontested: dict[str, list[Any]] = defaultdict(list)
-    for offers in problem.offers:
-        for user, offer in offers.items() if len(offers) == 1 else ():
+    for index, offers in enumerate(problem.offers):
+        for user, offer in offers.items() if len(offers) <= problem.places(index) else ():
             uncontested[user].append(offer)
-    floors: dict[str, Any] = {
-        user: sorted(uncontested[user])[-valuation.k]
-        for user, valuation in problem.users.items()
-        if isinstance(valuation, TopK) and len(uncontested[user]) >= valuation.k
-    }
+    floors: dict[str, Any] = {}
+    for user, valuation in problem.users.items():
+        counted = _counted_wins(valuation)
+        if valuation.capacity == 0 or counted == 0 or valuation.parameter() == 0:
+            floors[user] = None
+        elif counted is not None and len(uncontested[user]) >= counted:
+            floors[user] = sorted(uncontested[user])[-counted]
     return [
         (index, user)
         for index, offers in enumerate(problem.offers)
-        for user, offer in offers.items()
-        if user not in floors or offer >= floors[user]
+        for user, offer in (offers.items() if problem.places(index) else ())
+        if user not in floors or (floors[user] is not None and offer >= floors[user])
     ]
 
 
+def _counted_wins(valuation: Valuation) -> int | None:
+    """Where a user's value is the sum of their best few offers, how many those are."""
+    if isinstance(valuation, TopK):
+        return min(valuation.k, limit_of(valuation.capacity))
+    return valuation.capacity if isinstance(valuation, Linear) else None
+
+
 class Program:
-    """Every variable is in [0, 1], and every row is a sum with an upper limit."""
+    """Every variable is in [0, 1], and every row is a sum with an upper limit.
+
+    Each profit can be earned by some allocation, so the optimum is at least the largest. That is
+    what makes the solver's absolute tolerances small against the result.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._pairs = _useful_pairs(problem)
         self._profits = [0.0] * len(self._pairs)
         self._rows: list[tuple[dict[int, float], float]] = []
-        # With only these two kinds of row the problem is a flow, whose vertices are whole.
-        self._is_flow = all(isinstance(each, Linear | TopK) for each in problem.users.values())
         by_arrival: dict[int, dict[int, float]] = defaultdict(dict)
         by_user: dict[str, dict[int, Any]] = defaultdict(dict)
         for variable, (index, user) in enumerate(self._pairs):
             by_arrival[index][variable] = 1.0
             by_user[user][variable] = problem.offers[index][user]
-        self._rows += [(row, 1.0) for row in by_arrival.values() if len(row) > 1]
+        for index, row in by_arrival.items():
+            self._limit(row, problem.places(index))
         for user, offers in by_user.items():
             self._add_user(problem.users[user], offers)
 
-    def solve(self, time_limit_seconds: float) -> tuple[dict[int, str], float]:
-        """The best picks found, and a bound on the optimum, which may be infinite."""
-        import highspy
-
+    def solve(self, seconds_left: Callable[[], float]) -> tuple[dict[int, list[str]], float]:
+        """The best winners found, and a bound on the optimum, which may be infinite."""
         if not any(self._profits):
             return {}, 0.0
-        solver: Any = highspy.Highs()
-        for name, value in {**_OPTIONS, "time_limit": float(time_limit_seconds)}.items():
-            solver.setOptionValue(name, value)
-        unit = max(self._profits) / _LARGEST_PROFIT
-        self._load(solver, unit)
-        solver.changeObjectiveSense(highspy.ObjSense.kMaximize)
-        solver.run()
-        values, info = solver.getSolution().col_value, solver.getInfo()
-        picks = dict(pair for pair, value in zip(self._pairs, values, strict=False) if value > 0.5)
-        status = solver.getModelStatus()
-        if self._is_flow:
-            solved = status == highspy.HighsModelStatus.kOptimal
-            return picks, info.objective_function_value * unit if solved else math.inf
-        sound = status in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit)
-        return picks, info.mip_dual_bound * unit if sound and info.mip_dual_bound > 0 else math.inf
-
-    def _load(self, solver: Any, unit: float) -> None:
-        count = len(self._profits)
-        every = np.arange(count, dtype=np.int32)
-        solver.addVars(count, np.zeros(count), np.ones(count))
-        solver.changeColsCost(count, every, np.array(self._profits) / unit)
-        if not self._is_flow:
-            solver.changeColsIntegrality(
-                len(self._pairs), every, np.ones(len(self._pairs), np.uint8)
-            )
-        sizes = np.array([len(row) for row, _ in self._rows], np.int32)
-        solver.addRows(
-            len(sizes),
-            np.full(len(sizes), -np.inf),
-            np.array([limit for _, limit in self._rows]),
-            int(sizes.sum()),
-            (np.cumsum(sizes) - sizes).astype(np.int32),
-            np.array([variable for row, _ in self._rows for variable in row], np.int32),
-            np.array([value for row, _ in self._rows for value in row.values()]),
-        )
+        # With no variable but the pairs the problem is a flow, whose vertices are whole.
+        whole = 0 if len(self._profits) == len(self._pairs) else len(self._pairs)
+        values, bound = maximise(self._profits, self._rows, whole, seconds_left)
+        return grouped(p for p, x in zip(self._pairs, values, strict=False) if x > 0.5), bound
 
     def _variable(self, profit: float) -> int:
         self._profits.append(profit)
         return len(self._profits) - 1
 
+    def _limit(self, variables: Collection[int], most: int | None) -> None:
+        if most is not None and len(variables) > most:
+            self._rows.append((dict.fromkeys(variables, 1.0), float(most)))
+
     def _add_user(self, valuation: Valuation, offers: dict[int, Any]) -> None:
-        weight = valuation.weight
+        counted = _counted_wins(valuation)
+        self._limit(offers, valuation.capacity if counted is None else counted)
         if isinstance(valuation, Coverage):
-            topics: dict[str, dict[int, float]] = defaultdict(dict)
-            for given, amounts in offers.items():
-                for topic, amount in amounts.items():
-                    counted = self._variable(weight * valuation.topic_weight(topic) * amount)
-                    self._rows.append(({counted: 1.0, given: -1.0}, 0.0))
-                    topics[topic][counted] = 1.0
-            self._rows += [(row, 1.0) for row in topics.values()]
+            self._add_coverage(valuation, offers)
         elif isinstance(valuation, Budget) and math.fsum(offers.values()) > valuation.budget:
-            if budget := valuation.budget:
-                # In units of the largest offer, so that no coefficient is needlessly small.
-                unit = min(budget, max(offers.values()))
-                row = {given: -min(offer, budget) / unit for given, offer in offers.items()}
-                self._rows.append(({**row, self._variable(weight * budget): budget / unit}, 0.0))
+            self._add_budget(valuation, offers)
         else:
             for given, offer in offers.items():
-                self._profits[given] = weight * offer
-            if isinstance(valuation, TopK):
-                self._rows.append((dict.fromkeys(offers, 1.0), valuation.k))
+                self._profits[given] = valuation.weight * offer
+
+    def _add_coverage(self, valuation: Coverage, offers: dict[int, Topics]) -> None:
+        topics: dict[str, list[int]] = defaultdict(list)
+        for given, amounts in offers.items():
+            for topic, amount in amounts.items():
+                counted = self._variable(valuation.weight * valuation.topic_weight(topic) * amount)
+                self._rows.append(({counted: 1.0, given: -1.0}, 0.0))
+                topics[topic].append(counted)
+        for variables in topics.values():
+            self._limit(variables, 1)
+
+    def _add_budget(self, valuation: Budget, offers: dict[int, float]) -> None:
+        """The value is the part of the budget that is spent, which the offers won must cover."""
+        largest = heapq.nlargest(limit_of(valuation.capacity), offers.values())
+        reachable = min(valuation.budget, math.fsum(largest))
+        row = {given: -min(1.0, offer / reachable) for given, offer in offers.items()}
+        self._rows.append(({**row, self._variable(valuation.weight * reachable): 1.0}, 0.0))

@@ -1,39 +1,39 @@
 """The optimum for any valuations, by branch and bound. It is exponential: for small instances."""
 
+import heapq
+import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from itertools import chain
 
-from allocator.certificate.dual import offer_shares
+from allocator.bidders import limit_of
+from allocator.certificate.dual import Pricing
 from allocator.certificate.solver import Solution
-from allocator.offline.problem import Problem
-from allocator.valuations.base import Account
+from allocator.messages.certificates import Prices
+from allocator.offline.problem import Problem, run_online
 
 # A branch must promise this much more than the best so far, which is far inside the 1e-9 allowed.
 _WORTH_A_LOOK = 1 + 1e-11
+# The bound less what was given up is a difference of large numbers, and may round down this much.
+_ROUNDING = 1e-13
 
 
 class Search:
-    """A branch is cut by the dual bound less what its picks gave up, or by the gains still open."""
+    """Each step gives one offer its arrival or not.
+
+    A branch is cut by the dual bound less what its picks gave up, or by the gains still open.
+    """
 
     def __init__(self, problem: Problem, dual: Solution, welfare_to_beat: float) -> None:
-        self.best: dict[int, str] | None = None
+        self.best: dict[int, list[str]] | None = None
         self._best_welfare = welfare_to_beat
-        self._users, self._upper_bound = problem.users, dual.upper_bound
-        self._accounts: dict[str, Account[Any]] = {
-            user: valuation.open() for user, valuation in problem.users.items()
-        }
-        self._picks: dict[int, str] = {}
-        self._offers = {index: offers for index, offers in enumerate(problem.offers) if offers}
-        shares = offer_shares(problem.users, dual.prices, list(self._offers.values()))
-        self._regrets = {
-            index: sorted((max(each.values()) - share, user) for user, share in each.items())
-            for index, each in zip(self._offers, shares, strict=True)
-        }
-        # The clearest choices first: their other branches are cut at once.
-        self._order = sorted(
-            self._offers, key=lambda i: -next(iter(self._regrets[i][1:]), [math.inf])[0]
-        )
+        self._problem, self._upper_bound = problem, dual.upper_bound * (1 + _ROUNDING)
+        self._accounts = {user: valuation.open() for user, valuation in problem.users.items()}
+        self._room = {user: limit_of(each.capacity) for user, each in problem.users.items()}
+        self._winners: dict[int, list[str]] = {}
+        self._shares = _ranked_shares(problem, dual.prices)
+        # The clearest choices come first, as their other branches are cut at once.
+        self._order = sorted(self._shares, key=lambda index: -self._lead(index))
 
     def run(self, should_stop: Callable[[], bool]) -> bool:
         """Whether the search was complete. `best` stays None if nothing beat the given welfare."""
@@ -41,26 +41,63 @@ class Search:
         while stack and not should_stop():
             if (branch := next(stack[-1], None)) is None:
                 stack.pop()
-            else:
-                stack.append(self._branches(len(stack), *branch))
+            elif min(branch[1:]) > self._best_welfare * _WORTH_A_LOOK:
+                stack.append(self._branches(len(stack), *branch[:2]))
         return not stack
 
-    def _branches(self, depth: int, welfare: float, bound: float) -> Iterator[tuple[float, float]]:
+    def _lead(self, index: int) -> float:
+        shares, places = self._shares[index], self._problem.places(index)
+        return shares[places - 1][0] - shares[places][0] if len(shares) > places else math.inf
+
+    def _branches(
+        self, depth: int, welfare: float, bound: float
+    ) -> Iterator[tuple[float, float, float]]:
+        """Each way to fill one arrival, as the welfare and the two bounds that follow."""
         if depth == len(self._order):
             if welfare > self._best_welfare:
-                self.best, self._best_welfare = dict(self._picks), welfare
+                self.best, self._best_welfare = dict(self._winners), welfare
             return
         index, accounts = self._order[depth], self._accounts
-        by_gains = welfare + sum(
-            max(accounts[user].gain(offer) for user, offer in self._offers[later].items())
-            for later in self._order[depth:]
-        )
-        for regret, user in self._regrets[index]:
-            if min(by_gains, bound - regret) <= self._best_welfare * _WORTH_A_LOOK:
-                return
-            before, offer = accounts[user], self._offers[index][user]
-            accounts[user] = self._users[user].open().load(before.dump())
-            accounts[user].take(offer)
-            self._picks[index] = user
-            yield welfare + before.gain(offer), bound - regret
-            accounts[user] = before
+        offers, shares = self._problem.offers[index], self._shares[index]
+        by_gains = welfare + sum(map(self._open_gains, self._order[depth:]))
+        most = sum(share for share, _ in shares[: self._problem.places(index)])
+        for chosen in self._choices(index):
+            users = [user for _, user in chosen]
+            before = {user: accounts[user] for user in users}
+            for user in users:
+                accounts[user] = self._problem.users[user].open()
+                accounts[user].load(before[user].dump())
+                accounts[user].take(offers[user])
+                self._room[user] -= 1
+            self._winners[index] = users
+            gain = sum(before[user].gain(offers[user]) for user in users)
+            given_up = most - sum(share for share, _ in chosen) if most < math.inf else 0.0
+            yield welfare + gain, bound - given_up, by_gains
+            accounts.update(before)
+            for user in users:
+                self._room[user] += 1
+
+    def _choices(self, index: int) -> Iterator[tuple[tuple[float, str], ...]]:
+        """One more win never harms a user who has no capacity, so they fill what they can."""
+        free = [each for each in self._shares[index] if self._room[each[1]]]
+        unlimited = sum(self._problem.users[user].capacity is None for _, user in free)
+        places = self._problem.places(index)
+        for size in range(min(places, len(free)), min(places, unlimited) - 1, -1):
+            yield from itertools.combinations(free, size)
+
+    def _open_gains(self, index: int) -> float:
+        offers = self._problem.offers[index].items()
+        gains = [self._accounts[user].gain(offer) for user, offer in offers if self._room[user]]
+        return sum(heapq.nlargest(self._problem.places(index), gains))
+
+
+def _ranked_shares(problem: Problem, prices: Prices) -> dict[int, list[tuple[float, str]]]:
+    """For each arrival that can have a winner, its offers' shares from the largest down."""
+    history = run_online(problem, problem.open()).epoch.history
+    pricing = Pricing(history.columns, prices)
+    shares = chain.from_iterable(pricing.shares(table).tolist() for table in history.tables())
+    return {
+        index: sorted(((next(shares), user) for user in offers), key=lambda each: -each[0])
+        for index, offers in enumerate(problem.offers)
+        if offers and problem.places(index)
+    }

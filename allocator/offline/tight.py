@@ -7,7 +7,7 @@ import numpy as np
 
 from allocator.offline.matroids import Partition
 from allocator.valuations.base import Floats, Offers
-from allocator.valuations.coverage import Coverage
+from allocator.valuations.specs import Coverage
 
 
 def partition_family(

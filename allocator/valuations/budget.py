@@ -1,71 +1,90 @@
 """`budget`: min(B, sum of the offers held)."""
 
 import math
+from typing import Any, Final, final
 
 import numpy as np
 
-from allocator.structs import often_written
-from allocator.valuations.base import Floats, Majorant, Valuation, require_number
+from allocator.valuations.base import Floats, Majorant
 from allocator.valuations.of_sum import SumAccount
 
 # Rounding in the offers themselves reaches the 16th digit of the budget.
-_DIGITS = 14
-# Floats this large are whole, so adding it rounds, in a fraction of the time that `round` takes.
-_NO_FRACTIONS = 2.0**52
-_SURELY_BELOW = 1 - 1e-9
+_DIGITS: Final = 14
+# Floats this large have no fraction, so adding and subtracting it rounds to a whole number.
+_NO_FRACTIONS: Final = 2.0**52
+_SURELY_BELOW: Final = 1 - 1e-9
 
 
-@often_written
-class BudgetAccount(SumAccount, gc=False):
-    budget: float
-    steps_per_unit: float
-    left: float
+@final
+class BudgetAccount(SumAccount):
+    """`held` is what has been spent: the sum of the gains, not of the offers."""
 
-    def gain(self, offer: float) -> float:
-        left = self.left
-        return self.weight * (offer if offer < left else left)
+    def __init__(self, weight: float, budget: float) -> None:
+        super().__init__(weight)
+        self.budget = self.left = budget
+        self._steps_per_unit = _steps_per_unit(budget)
 
-    def discounted_gain(self, offer: float) -> float:
+    def set_budget(self, budget: float) -> None:
+        self.budget, self._steps_per_unit = budget, _steps_per_unit(budget)
+        self.left = self._left_after(self.held.value())
+
+    def gain(self, offer: Any) -> float:
+        amount: float = offer
+        return self.weight * min(amount, self.left)
+
+    def discounted_gain(self, offer: Any) -> float:
         """Mehta, Saberi, Vazirani and Vazirani: gain * (1 - e^(spent fraction - 1))."""
         return self.gain(offer) * -math.expm1(-self.left / self.budget) if self.left else 0.0
 
-    def take(self, offer: float) -> None:
-        if self.left:
-            held = self.held
-            held.add(offer)
-            self.left = self._left_after(held.high + held.low)
+    def projected_gain(self, offer: Any, elapsed: float) -> float:
+        """An offer counts in full until the budget ends, so pacing prices the budget instead."""
+        return self.gain(offer)
 
-    def may_curve_more(self) -> bool:
+    def take(self, offer: Any) -> None:
+        amount: float = offer
+        self.held.add(min(amount, self.left))
+        self.left = self._left_after(self.held.value()) if amount < self.left else 0.0
+
+    def see(self, offer: Any) -> bool:
+        super().see(offer)
         return self.others_seen.value() < self.budget
 
-    def curvature(self, including: float | None = None) -> float:
-        seen = self.others_seen.high + self.lately_seen + self.smallest_seen + (including or 0.0)
-        # Linear while all that was offered fits the budget, and also with no budget at all.
-        if seen < _SURELY_BELOW * self.budget or not self.budget:
+    def curvature(self, including: Any = None) -> float:
+        offer: float = 0.0 if including is None else including
+        # While everything offered fits the budget the valuation is linear, with no rounding.
+        if self.others_seen.value() + self.smallest_seen + offer < _SURELY_BELOW * self.budget:
             return 0.0
         return super().curvature(including)
 
-    def ceiling(self) -> tuple[float, float, float]:
-        return self.weight, 0.0, self.weight * self.left
-
-    def saturation(self) -> float:
+    def saturation(self) -> float | None:
         return max(0.0, 1.0 - self.left / self.budget) if self.budget else 1.0
 
     def marginal(self, base: float, offer: float) -> float:
-        return min(offer, self._left_after(base) if base else self.budget)
+        return min(offer, self._left_after(base))
+
+    def dump(self) -> list[Any]:
+        return [super().dump(), self.budget, self.left]
+
+    def load(self, state: list[Any]) -> None:
+        super().load(state[0])
+        self.set_budget(state[1])
+        self.left = state[2]
 
     def _left_after(self, spent: float) -> float:
-        """Rounded to a decimal, so that 1 - 0.7 ties with an offer of 0.3 and leaves no dust."""
+        """Rounded to a decimal, so that 1 - 0.7 ties with an offer of 0.3 and can reach 0."""
+        if not spent:
+            return self.budget
         if spent >= self.budget:
             return 0.0
-        steps = (self.budget - spent) * self.steps_per_unit
-        return (steps + _NO_FRACTIONS - _NO_FRACTIONS) / self.steps_per_unit
+        steps = (self.budget - spent) * self._steps_per_unit
+        return (steps + _NO_FRACTIONS - _NO_FRACTIONS) / self._steps_per_unit
+
+
+def _steps_per_unit(budget: float) -> float:
+    return math.pow(10.0, float(_DIGITS - math.ceil(math.log10(budget or 1.0))))
 
 
 class BudgetMajorant(Majorant):
-    allows_zero_price = True
-    highest_price = 1.0
-
     def alone(self, parameter: Floats, offer: Floats) -> Floats:
         return np.minimum(offer, parameter)
 
@@ -79,30 +98,3 @@ class BudgetMajorant(Majorant):
         self, parameter: Floats, smallest: Floats, largest: Floats, total: Floats
     ) -> tuple[Floats, Floats]:
         return 1e-5 * np.clip(parameter / total, 1e-200, 1.0), np.ones_like(total)
-
-
-class Budget(Valuation, frozen=True, tag="budget"):
-    """Pays each offer in full until `budget` is spent.
-
-    >>> account = Budget(1).open()
-    >>> account.take(0.7)
-    >>> account.gain(0.5)
-    0.3
-    """
-
-    budget: float
-
-    majorant = BudgetMajorant()
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.budget != 0:
-            require_number("budget", self.budget)
-
-    def open(self) -> BudgetAccount:
-        budget = float(self.budget)
-        steps_per_unit = 10.0 ** (_DIGITS - math.ceil(math.log10(budget or 1.0)))
-        return BudgetAccount(float(self.weight), budget, steps_per_unit, left=budget)
-
-    def parameter(self) -> float:
-        return self.budget

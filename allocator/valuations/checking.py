@@ -2,9 +2,9 @@
 
 import random
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-from allocator.valuations.base import Account, Offer, Valuation
+from allocator.valuations.base import Account, Offer
+from allocator.valuations.specs import Valuation
 
 _TOLERANCE = 1e-9
 
@@ -73,7 +73,7 @@ def _check_set(valuation: Valuation, held: list[Offer], probe: Offer, rng: rando
         raise ValueError(f"order matters: {held} is worth {value}, but {shuffled} {other_value}")
 
 
-def _gain(account: Account[Any], offer: Offer, held: list[Offer]) -> float:
+def _gain(account: Account, offer: Offer, held: list[Offer]) -> float:
     try:
         return account.gain(offer)
     except ValueError as error:

@@ -1,51 +1,56 @@
 """`coverage`: over the topics, the weighted sum of the best offer held."""
 
 import math
+from typing import Any, Final, final
 
-from msgspec import Struct
+from mypy_extensions import mypyc_attr
 
-from allocator.valuations.base import Account, Topics, TopicValuation
-from allocator.valuations.top_k import ThresholdMajorant
+from allocator.valuations.base import Account, Topics
 
 
-class _Lead(Struct, frozen=True, array_like=True, gc=False):
+@final
+@mypyc_attr(acyclic=True)
+class _Lead:
     """A topic's two best amounts seen, and the number of the offer that has the best."""
 
-    best: float
-    second: float
-    leader: int
+    def __init__(self, best: float, second: float, leader: int) -> None:
+        self.best, self.second, self.leader = best, second, leader
 
 
-class _Standing(Struct, frozen=True, array_like=True, gc=False):
+@final
+@mypyc_attr(acyclic=True)
+class _Contribution:
     """An offer's value alone, what it adds to all others seen, and in how many topics."""
 
-    alone: float
-    margin: float
-    topics_led: int
+    def __init__(self, alone: float, margin: float, topics_led: int) -> None:
+        self.alone, self.margin, self.topics_led = alone, margin, topics_led
 
     def curvature(self) -> float:
         return min(1.0, max(0.0, 1.0 - self.margin / self.alone)) if self.topics_led else 1.0
 
 
-_NO_LEAD = _Lead(0.0, 0.0, -1)
+_NO_LEAD: Final = _Lead(0.0, 0.0, -1)
 
 
-class CoverageAccount(Account[Topics], gc=False):
-    topic_weights: dict[str, float]
-    held: dict[str, float] = {}
-    # Each standing leads a topic, or else the curvature is 1 for good and both are dropped.
-    leads: dict[str, _Lead] = {}
-    standings: dict[int, _Standing] = {}
-    known_curvature: float = 0.0
+@final
+class CoverageAccount(Account):
+    def __init__(self, weight: float, topic_weights: dict[str, float]) -> None:
+        super().__init__(weight)
+        self.topic_weights = topic_weights
+        self.held: dict[str, float] = {}
+        # Every offer here leads some topic. Once one does not, the curvature is 1 for good.
+        self.leads: dict[str, _Lead] = {}
+        self.contributions: dict[int, _Contribution] = {}
+        self.known_curvature = 0.0
 
     def gain(self, offer: Topics) -> float:
-        held, weights = self.held, self.topic_weights
+        terms: list[float] = []
+        for topic, amount in offer.items():
+            excess = amount - self.held.get(topic, 0.0)
+            if excess > 0.0:
+                terms.append(self.topic_weights.get(topic, 1.0) * excess)
         # fsum is exact, so the order of the topics cannot matter.
-        return self.weight * math.fsum(
-            weights.get(topic, 1.0) * excess
-            for topic, amount in offer.items()
-            if (excess := amount - held.get(topic, 0.0)) > 0.0
-        )
+        return self.weight * math.fsum(terms) if terms else 0.0
 
     def take(self, offer: Topics) -> None:
         for topic, amount in offer.items():
@@ -54,23 +59,35 @@ class CoverageAccount(Account[Topics], gc=False):
 
     def see(self, offer: Topics) -> bool:
         if self.known_curvature < 1.0:
-            leads, standings, self.known_curvature = self._effect(offer)
+            leads, contributions, self.known_curvature = self._effect(offer)
             self.leads.update(leads)
-            self.standings.update(standings)
+            self.contributions.update(contributions)
         if self.known_curvature == 1.0:
-            self.leads, self.standings = {}, {}
+            self.leads, self.contributions = {}, {}
         return self.known_curvature < 1.0
 
-    def curvature(self, including: Topics | None = None) -> float:
+    def curvature(self, including: Any = None) -> float:
         if including is None or self.known_curvature == 1.0:
             return self.known_curvature
         return self._effect(including)[2]
 
-    def _effect(self, offer: Topics) -> tuple[dict[str, _Lead], dict[int, _Standing], float]:
-        """The leads and standings that seeing `offer` changes, and the curvature after it."""
-        number = len(self.standings)
+    def dump(self) -> list[Any]:
+        leads = {topic: (x.best, x.second, x.leader) for topic, x in self.leads.items()}
+        contributions = [
+            (n, x.alone, x.margin, x.topics_led) for n, x in self.contributions.items()
+        ]
+        return [dict(self.held), leads, contributions, self.known_curvature]
+
+    def load(self, state: list[Any]) -> None:
+        self.held, self.known_curvature = dict(state[0]), state[3]
+        self.leads = {topic: _Lead(*fields) for topic, fields in state[1].items()}
+        self.contributions = {fields[0]: _Contribution(*fields[1:]) for fields in state[2]}
+
+    def _effect(self, offer: Topics) -> tuple[dict[str, _Lead], dict[int, _Contribution], float]:
+        """The leads and contributions that seeing `offer` changes, and the curvature after it."""
+        number = len(self.contributions)
         leads: dict[str, _Lead] = {}
-        standings: dict[int, _Standing] = {}
+        contributions: dict[int, _Contribution] = {}
         alone, margin, topics_led = 0.0, 0.0, 0
         for topic, amount in sorted(offer.items()):
             weight = self.topic_weights.get(topic, 1.0)
@@ -79,10 +96,10 @@ class CoverageAccount(Account[Topics], gc=False):
             if not weight or amount <= lead.second:
                 continue
             if lead.best > lead.second:
-                old = standings.get(lead.leader) or self.standings[lead.leader]
+                old = contributions.get(lead.leader) or self.contributions[lead.leader]
                 left = old.margin - weight * (min(amount, lead.best) - lead.second)
                 still_led = old.topics_led - (amount >= lead.best)
-                standings[lead.leader] = _Standing(old.alone, left, still_led)
+                contributions[lead.leader] = _Contribution(old.alone, left, still_led)
             if amount > lead.best:
                 leads[topic] = _Lead(amount, lead.best, number)
                 margin += weight * (amount - lead.best)
@@ -90,21 +107,6 @@ class CoverageAccount(Account[Topics], gc=False):
             else:
                 leads[topic] = _Lead(lead.best, amount, lead.leader)
         if alone:
-            standings[number] = _Standing(alone, margin, topics_led)
-        curvatures = (standing.curvature() for standing in standings.values())
-        return leads, standings, max(self.known_curvature, max(curvatures, default=0.0))
-
-
-class Coverage(TopicValuation, frozen=True, tag="coverage"):
-    """Weighted coverage, and facility location.
-
-    >>> account = Coverage(topics={"sports": 2}).open()
-    >>> account.take({"sports": 0.5})
-    >>> account.gain({"sports": 0.75, "news": 0.25})
-    0.75
-    """
-
-    majorant = ThresholdMajorant()
-
-    def open(self) -> CoverageAccount:
-        return CoverageAccount(float(self.weight), dict(self.topics))
+            contributions[number] = _Contribution(alone, margin, topics_led)
+        curvatures = [each.curvature() for each in contributions.values()]
+        return leads, contributions, max([self.known_curvature, *curvatures])

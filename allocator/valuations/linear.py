@@ -1,28 +1,35 @@
 """`linear`: the sum of the offers held."""
 
-import math
+from typing import Any, final
 
-from allocator.valuations.base import Account, Floats, Majorant, Valuation
+from allocator.valuations.base import Account, Floats, Majorant
 
 
-class LinearAccount(Account[float], gc=False):
-    def gain(self, offer: float) -> float:
-        return self.weight * offer
+@final
+class LinearAccount(Account):
+    """Gains do not depend on the holdings, so none are kept."""
 
-    def take(self, offer: float) -> None:
-        """Gains do not depend on the holdings, so none are kept."""
+    def gain(self, offer: Any) -> float:
+        amount: float = offer
+        return self.weight * amount
 
-    def see(self, offer: float) -> bool:
+    def take(self, offer: Any) -> None:
+        pass
+
+    def see(self, offer: Any) -> bool:
         return False
 
-    def curvature(self, including: float | None = None) -> float:
+    def curvature(self, including: Any = None) -> float:
         return 0.0
 
-    def ceiling(self) -> tuple[float, float, float]:
-        return self.weight, 0.0, math.inf
-
-    def saturation(self) -> float:
+    def saturation(self) -> float | None:
         return 0.0
+
+    def dump(self) -> list[Any]:
+        return []
+
+    def load(self, state: list[Any]) -> None:
+        pass
 
 
 class LinearMajorant(Majorant):
@@ -41,16 +48,3 @@ class LinearMajorant(Majorant):
         self, parameter: Floats, smallest: Floats, largest: Floats, total: Floats
     ) -> tuple[Floats, Floats]:
         return parameter, parameter
-
-
-class Linear(Valuation, frozen=True, tag="linear"):
-    """No diminishing returns.
-
-    >>> Linear(weight=2).open().gain(0.25)
-    0.5
-    """
-
-    majorant = LinearMajorant()
-
-    def open(self) -> LinearAccount:
-        return LinearAccount(float(self.weight))

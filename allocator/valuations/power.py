@@ -1,20 +1,17 @@
 """`power`: s^p, for a sum s of the offers held."""
 
 import math
+from typing import final
 
-from allocator.structs import often_written
-from allocator.valuations.base import Floats, Majorant, Valuation, require_number
+from allocator.valuations.base import Floats, Majorant
 from allocator.valuations.of_sum import SumAccount
 
 
-@often_written
-class PowerAccount(SumAccount, gc=False):
-    exponent: float
-
-    def ceiling(self) -> tuple[float, float, float]:
-        held = self.held.value()
-        slope = self.exponent * math.pow(held, self.exponent - 1.0) if held else math.inf
-        return self.weight * slope, 0.0, math.inf
+@final
+class PowerAccount(SumAccount):
+    def __init__(self, weight: float, exponent: float) -> None:
+        super().__init__(weight)
+        self.exponent = exponent
 
     def marginal(self, base: float, offer: float) -> float:
         exponent = self.exponent
@@ -39,25 +36,3 @@ class PowerMajorant(Majorant):
         self, parameter: Floats, smallest: Floats, largest: Floats, total: Floats
     ) -> tuple[Floats, Floats]:
         return 1e-6 * smallest, total
-
-
-class Power(Valuation, frozen=True, tag="power"):
-    """Concave throughput.
-
-    >>> Power(0.5).open().gain(9.0)
-    3.0
-    """
-
-    exponent: float
-
-    majorant = PowerMajorant()
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_number("exponent", self.exponent, 1e-9, 1.0)
-
-    def open(self) -> PowerAccount:
-        return PowerAccount(float(self.weight), float(self.exponent))
-
-    def parameter(self) -> float:
-        return self.exponent

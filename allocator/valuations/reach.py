@@ -1,19 +1,22 @@
 """`reach`: over the topics, the weighted sum of 1 - product(1 - x), with x in (0, 1]."""
 
 import math
+from typing import Any, final
 
 import numpy as np
-from msgspec import Struct, field
+from mypy_extensions import mypyc_attr
 
-from allocator.valuations.base import Account, Floats, Majorant, Topics, TopicValuation
+from allocator.valuations.base import Account, Floats, Majorant, Topics
 from allocator.valuations.summation import Sum
 
 
-class _Seen(Struct, array_like=True, gc=False):
+@final
+@mypyc_attr(acyclic=True)
+class _Seen:
     """A topic's smallest chance seen, and the chance that all the others miss."""
 
-    smallest: float
-    others_miss: Sum = field(default_factory=lambda: Sum(1.0))
+    def __init__(self, smallest: float, others_miss: Sum) -> None:
+        self.smallest, self.others_miss = smallest, others_miss
 
 
 def _hit(miss: Sum, chance: float) -> Sum:
@@ -27,19 +30,23 @@ def _hit(miss: Sum, chance: float) -> Sum:
     return Sum(total, after.low - (total - after.high)) if total > 0.0 else Sum()
 
 
-class ReachAccount(Account[Topics], gc=False):
-    topic_weights: dict[str, float]
-    misses: dict[str, Sum] = {}
-    seen: dict[str, _Seen] = {}
-    # The largest of the topics' own curvatures, which bounds the true one from above.
-    known_curvature: float = 0.0
+@final
+class ReachAccount(Account):
+    def __init__(self, weight: float, topic_weights: dict[str, float]) -> None:
+        super().__init__(weight)
+        self.topic_weights = topic_weights
+        self.misses: dict[str, Sum] = {}
+        self.seen: dict[str, _Seen] = {}
+        # The largest of the topics' own curvatures, which bounds the true one from above.
+        self.known_curvature = 0.0
 
     def gain(self, offer: Topics) -> float:
-        misses, weights = self.misses, self.topic_weights
-        return self.weight * math.fsum(
-            weights.get(topic, 1.0) * chance * (misses[topic].high if topic in misses else 1.0)
-            for topic, chance in offer.items()
-        )
+        terms: list[float] = []
+        for topic, chance in offer.items():
+            miss = self.misses.get(topic)
+            worth = self.topic_weights.get(topic, 1.0) * chance
+            terms.append(worth if miss is None else worth * miss.high)
+        return self.weight * math.fsum(terms)
 
     def take(self, offer: Topics) -> None:
         for topic, chance in offer.items():
@@ -50,16 +57,23 @@ class ReachAccount(Account[Topics], gc=False):
         self.seen.update(changed)
         return self.known_curvature < 1.0
 
-    def curvature(self, including: Topics | None = None) -> float:
+    def curvature(self, including: Any = None) -> float:
         return self.known_curvature if including is None else self._effect(including)[1]
 
-    def saturation(self) -> float:
+    def saturation(self) -> float | None:
         """The mean chance of a hit, over the topics held."""
-        return (
-            1.0 - sum(miss.high for miss in self.misses.values()) / len(self.misses)
-            if self.misses
-            else 0.0
-        )
+        misses = [miss.high for miss in self.misses.values()]
+        return 1.0 - math.fsum(misses) / len(misses) if misses else 0.0
+
+    def dump(self) -> list[Any]:
+        misses = {topic: miss.dump() for topic, miss in self.misses.items()}
+        seen = {topic: (x.smallest, x.others_miss.dump()) for topic, x in self.seen.items()}
+        return [misses, seen, self.known_curvature]
+
+    def load(self, state: list[Any]) -> None:
+        self.misses = {topic: Sum(*miss) for topic, miss in state[0].items()}
+        self.seen = {topic: _Seen(x[0], Sum(*x[1])) for topic, x in state[1].items()}
+        self.known_curvature = state[2]
 
     def _effect(self, offer: Topics) -> tuple[dict[str, _Seen], float]:
         changed, curvature = {}, self.known_curvature
@@ -69,14 +83,12 @@ class ReachAccount(Account[Topics], gc=False):
                 changed[topic] = _Seen(min(chance, old.smallest), others_miss)
                 curvature = max(curvature, 1.0 - others_miss.high)
             elif self.topic_weights.get(topic, 1.0):
-                changed[topic] = _Seen(chance)
+                changed[topic] = _Seen(chance, Sum(1.0))
         return changed, curvature
 
 
 class ReachMajorant(Majorant):
     """The tangent to 1 - e^-y, with y = sum(-ln(1 - x)), where the chance to miss is the price."""
-
-    highest_price = 1.0
 
     def alone(self, parameter: Floats, offer: Floats) -> Floats:
         return offer
@@ -92,19 +104,3 @@ class ReachMajorant(Majorant):
         self, parameter: Floats, smallest: Floats, largest: Floats, total: Floats
     ) -> tuple[Floats, Floats]:
         return 1e-6 / (1.0 + total), np.ones_like(total)
-
-
-class Reach(TopicValuation, frozen=True, tag="reach"):
-    """The chance of at least one hit in each topic: audience reach, detection.
-
-    >>> account = Reach().open()
-    >>> account.take({"teens": 0.5})
-    >>> account.gain({"teens": 0.5})
-    0.25
-    """
-
-    majorant = ReachMajorant()
-    largest_offer = 1.0
-
-    def open(self) -> ReachAccount:
-        return ReachAccount(float(self.weight), dict(self.topics))

@@ -1,12 +1,13 @@
 """A running sum whose error does not grow with the number of terms."""
 
-from msgspec import Struct
+from typing import final
 
-from allocator.structs import often_written
+from mypy_extensions import mypyc_attr
 
 
-@often_written
-class Sum(Struct, array_like=True, gc=False):
+@final
+@mypyc_attr(acyclic=True)
+class Sum:
     """Knuth's two-sum: `low` collects what each addition rounded away.
 
     >>> total = Sum()
@@ -16,8 +17,9 @@ class Sum(Struct, array_like=True, gc=False):
     1.0
     """
 
-    high: float = 0.0
-    low: float = 0.0
+    def __init__(self, high: float = 0.0, low: float = 0.0) -> None:
+        self.high = high
+        self.low = low
 
     def add(self, term: float) -> None:
         high = self.high
@@ -27,3 +29,6 @@ class Sum(Struct, array_like=True, gc=False):
 
     def value(self) -> float:
         return self.high + self.low
+
+    def dump(self) -> tuple[float, float]:
+        return self.high, self.low

@@ -2,78 +2,127 @@
 
 import heapq
 import math
-from typing import Self
+from typing import Any, cast, final
 
 import numpy as np
-from msgspec import Struct
+from mypy_extensions import mypyc_attr
 
 from allocator.valuations import treap
-from allocator.valuations.base import Account, Floats, Majorant, Valuation
+from allocator.valuations.base import LARGEST_NUMBER, Account, Floats, Majorant
+from allocator.valuations.treap import Node, Summary
 
-_LARGEST_K = 10**15
 
-
-class _Weighted(Struct, frozen=True, array_like=True, gc=False):
+@final
+@mypyc_attr(acyclic=True)
+class _Weighted(Summary):
     """Offers summed with weights 1, q, q^2, ... from the largest down, and the next weight."""
 
-    total: float
-    next_weight: float
+    def __init__(self, total: float, next_weight: float) -> None:
+        self.total, self.next_weight = total, next_weight
 
-    def join(self, above: Self) -> "_Weighted":
+    def join(self, above: "_Weighted") -> "_Weighted":
         total = above.total + above.next_weight * self.total
         return _Weighted(total, above.next_weight * self.next_weight)
 
 
-class TopKAccount(Account[float], gc=False):
-    k: int
-    heap: list[float] = []
-    # What a new offer must beat: the smallest held, once there are k.
-    floor: float = 0.0
-    seen: int = 0
-    # Built on first use, since only the balance policy needs the holdings in order.
-    ranked: treap.Node[_Weighted] | None = None
+@final
+@mypyc_attr(acyclic=True)
+class _Rank:
+    """The n-th largest of a growing set of offers, for an n that mostly grows."""
 
-    def gain(self, offer: float) -> float:
-        floor = self.floor
-        return self.weight * (offer - floor) if offer > floor else 0.0
+    def __init__(self, offers: list[float]) -> None:
+        self._largest: list[float] = []
+        # Negated, since heapq keeps the smallest on top.
+        self._rest = sorted([-offer for offer in offers])
 
-    def discounted_gain(self, offer: float) -> float:
+    def add(self, offer: float) -> None:
+        heapq.heappush(self._rest, -heapq.heappushpop(self._largest, offer))
+
+    def nth_largest(self, n: int) -> float:
+        """0 while there are fewer."""
+        while len(self._largest) > n:
+            heapq.heappush(self._rest, -heapq.heappop(self._largest))
+        while len(self._largest) < n and self._rest:
+            heapq.heappush(self._largest, -heapq.heappop(self._rest))
+        return self._largest[0] if len(self._largest) == n else 0.0
+
+
+@final
+class TopKAccount(Account):
+    def __init__(self, weight: float, k: int) -> None:
+        super().__init__(weight)
+        self.k = k
+        self._heap: list[float] = []
+        # What a new offer must beat: the smallest held, once there are k.
+        self._floor = 0.0 if k else math.inf
+        self._seen = 0
+        # Each is built on first use, since only one policy needs it.
+        self._in_order: Node | None = None
+        self._rank: _Rank | None = None
+        self._weight_of_k = 0.0
+
+    def gain(self, offer: Any) -> float:
+        amount: float = offer
+        return self.weight * (amount - self._floor) if amount > self._floor else 0.0
+
+    def discounted_gain(self, offer: Any) -> float:
         """Feldman et al. 2009: the offer less an exponentially weighted mean of the k held."""
-        if self.ranked is None:
-            for held in self.heap:
-                self._rank(held, 1)
-        total = self.ranked.whole.total if self.ranked else 0.0
-        return self.weight * (offer - total / self._weigh(1.0, self.k).total)
+        amount: float = offer
+        if not self.k:
+            return -LARGEST_NUMBER
+        if self._in_order is None:
+            self._weight_of_k = self._weigh(1.0, self.k).total
+            for held in self._heap:
+                self._insert(held, 1)
+        tree = self._in_order
+        total = 0.0 if tree is None else cast(_Weighted, tree.whole).total
+        return self.weight * (amount - total / self._weight_of_k)
 
-    def take(self, offer: float) -> None:
-        if offer <= self.floor:
+    def projected_gain(self, offer: Any, elapsed: float) -> float:
+        """The best k * elapsed offers so far stand for the best k at the end."""
+        amount: float = offer
+        if not self.k:
+            return 0.0
+        if self._rank is None:
+            self._rank = _Rank(self._heap)
+        return self.weight * (amount - self._rank.nth_largest(math.ceil(self.k * elapsed)))
+
+    def take(self, offer: Any) -> None:
+        amount: float = offer
+        if amount <= self._floor:
             return
-        if self.ranked:
-            self._rank(offer, 1)
-        if len(self.heap) < self.k:
-            heapq.heappush(self.heap, offer)
+        if self._rank is not None:
+            self._rank.add(amount)
+        if self._in_order is not None:
+            self._insert(amount, 1)
+        if len(self._heap) < self.k:
+            heapq.heappush(self._heap, amount)
         else:
-            displaced = heapq.heapreplace(self.heap, offer)
-            if self.ranked:
-                self._rank(displaced, -1)
-        if len(self.heap) == self.k:
-            self.floor = self.heap[0]
+            displaced = heapq.heapreplace(self._heap, amount)
+            if self._in_order is not None:
+                self._insert(displaced, -1)
+        if len(self._heap) == self.k:
+            self._floor = self._heap[0]
 
-    def see(self, offer: float) -> bool:
-        self.seen += 1
-        return self.seen <= self.k
+    def see(self, offer: Any) -> bool:
+        self._seen += 1
+        return self._seen <= self.k
 
-    def curvature(self, including: float | None = None) -> float:
-        return float(self.seen + (including is not None) > self.k)
+    def curvature(self, including: Any = None) -> float:
+        seen = self._seen if including is None else self._seen + 1
+        return 1.0 if seen > self.k > 0 else 0.0
 
-    def ceiling(self) -> tuple[float, float, float]:
-        return self.weight, self.floor, math.inf
+    def saturation(self) -> float | None:
+        return len(self._heap) / self.k if self.k else 1.0
 
-    def saturation(self) -> float:
-        return len(self.heap) / self.k
+    def dump(self) -> list[Any]:
+        return [list(self._heap), self._floor, self._seen]
 
-    def _rank(self, offer: float, copies: int) -> None:
-        self.ranked = treap.add(self.ranked, offer, copies, self._weigh)
+    def load(self, state: list[Any]) -> None:
+        self._heap, self._floor, self._seen = list(state[0]), state[1], state[2]
+
+    def _insert(self, offer: float, copies: int) -> None:
+        self._in_order = treap.add(self._in_order, offer, copies, self._weigh)
 
     def _weigh(self, offer: float, copies: int) -> _Weighted:
         growth = math.expm1(copies * math.log1p(1 / self.k))
@@ -83,10 +132,8 @@ class TopKAccount(Account[float], gc=False):
 class ThresholdMajorant(Majorant):
     """Each of the k places is worth the price, and an offer adds what it has above that."""
 
-    allows_zero_price = True
-
     def alone(self, parameter: Floats, offer: Floats) -> Floats:
-        return offer
+        return np.where(parameter > 0.0, offer, 0.0)
 
     def intercept(self, parameter: Floats, price: Floats) -> Floats:
         return parameter * price
@@ -97,29 +144,4 @@ class ThresholdMajorant(Majorant):
     def search_range(
         self, parameter: Floats, smallest: Floats, largest: Floats, total: Floats
     ) -> tuple[Floats, Floats]:
-        return 1e-5 * largest / parameter, largest
-
-
-class TopK(Valuation, frozen=True, tag="top_k"):
-    """Counts the best `k` offers. More may be held, and are worth nothing.
-
-    >>> account = TopK(1).open()
-    >>> account.take(2.0)
-    >>> account.gain(5.0), account.gain(1.0)
-    (3.0, 0.0)
-    """
-
-    k: int
-
-    majorant = ThresholdMajorant()
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if isinstance(self.k, bool) or not 1 <= self.k <= _LARGEST_K or self.k != int(self.k):
-            raise ValueError(f"`k` must be a whole number from 1 to 1e15, not {self.k!r}")
-
-    def open(self) -> TopKAccount:
-        return TopKAccount(float(self.weight), int(self.k))
-
-    def parameter(self) -> float:
-        return self.k
+        return 1e-5 * largest / np.maximum(parameter, 1.0), largest

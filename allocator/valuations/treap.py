@@ -5,77 +5,82 @@ summaries, depends on the contents and not on the order they came in. Nodes neve
 """
 
 from collections.abc import Callable
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Any, Final, final
 
-from msgspec import Struct
+from mypy_extensions import mypyc_attr
 
-_PRIME = 2**61 - 1
+_PRIME: Final = 2**61 - 1
 
 
-class Summary(Protocol):
-    def join(self, above: Self) -> Self:
+@mypyc_attr(acyclic=True)
+class Summary:
+    def join(self, above: Any) -> "Summary":
         """The summary of these keys together with larger ones."""
+        raise NotImplementedError
 
 
-SummaryT = TypeVar("SummaryT", bound=Summary)
+@final
+@mypyc_attr(acyclic=True)
+class Node:
+    def __init__(
+        self,
+        key: float,
+        copies: int,
+        priority: int,
+        own: Summary,
+        below: "Node | None",
+        above: "Node | None",
+    ) -> None:
+        self.key, self.copies, self.priority = key, copies, priority
+        self.own, self.below, self.above = own, below, above
+        whole = own if below is None else below.whole.join(own)
+        self.whole: Summary = whole if above is None else whole.join(above.whole)
 
-
-class Node(Struct, Generic[SummaryT], frozen=True, array_like=True, gc=False):
-    key: float
-    copies: int
-    priority: int
-    own: SummaryT
-    below: "Node[SummaryT] | None"
-    above: "Node[SummaryT] | None"
-    whole: SummaryT
+    def between(self, below: "Node | None", above: "Node | None") -> "Node":
+        return Node(self.key, self.copies, self.priority, self.own, below, above)
 
 
 def add(
-    tree: Node[SummaryT] | None,
-    key: float,
-    copies: int,
-    summarise: Callable[[float, int], SummaryT],
-) -> Node[SummaryT] | None:
+    tree: Node | None, key: float, copies: int, summarise: Callable[[float, int], Summary]
+) -> Node | None:
     """The tree with `copies` more of `key`; a negative number removes some."""
-    if tree is None or key == tree.key:
-        below, above = (tree.below, tree.above) if tree else (None, None)
-        copies += tree.copies if tree else 0
-        if not copies:
-            return _merge(below, above)
-        own = summarise(key, copies)
+    if tree is None:
         priority = pow(hash(key) + 0x9E3779B97F4A7C1, 17, _PRIME)
-        return _relink(Node(key, copies, priority, own, None, None, own), below, above)
+        return Node(key, copies, priority, summarise(key, copies), None, None)
+    if key == tree.key:
+        copies += tree.copies
+        if not copies:
+            return _merge(tree.below, tree.above)
+        return Node(key, copies, tree.priority, summarise(key, copies), tree.below, tree.above)
     if key < tree.key:
         child = add(tree.below, key, copies, summarise)
-        if child and child.priority >= tree.priority:
-            return _relink(child, child.below, _relink(tree, child.above, tree.above))
-        return _relink(tree, child, tree.above)
+        if child is not None and child.priority >= tree.priority:
+            return child.between(child.below, tree.between(child.above, tree.above))
+        return tree.between(child, tree.above)
     child = add(tree.above, key, copies, summarise)
-    if child and child.priority > tree.priority:
-        return _relink(child, _relink(tree, tree.below, child.below), child.above)
-    return _relink(tree, tree.below, child)
+    if child is not None and child.priority > tree.priority:
+        return child.between(tree.between(tree.below, child.below), child.above)
+    return tree.between(tree.below, child)
 
 
-def keep_below(tree: Node[SummaryT] | None, key: float) -> Node[SummaryT] | None:
+def keep_below(tree: Node | None, key: float) -> Node | None:
     if tree is None:
         return None
     if tree.key >= key:
         return keep_below(tree.below, key)
-    return _relink(tree, tree.below, keep_below(tree.above, key))
+    return tree.between(tree.below, keep_below(tree.above, key))
 
 
-def _merge(below: Node[SummaryT] | None, above: Node[SummaryT] | None) -> Node[SummaryT] | None:
+def contents(tree: Node | None) -> list[tuple[float, int]]:
+    """Each key with its copies, in order."""
+    if tree is None:
+        return []
+    return [*contents(tree.below), (tree.key, tree.copies), *contents(tree.above)]
+
+
+def _merge(below: Node | None, above: Node | None) -> Node | None:
     if below is None or above is None:
         return below or above
     if below.priority >= above.priority:
-        return _relink(below, below.below, _merge(below.above, above))
-    return _relink(above, _merge(below, above.below), above.above)
-
-
-def _relink(
-    node: Node[SummaryT], below: Node[SummaryT] | None, above: Node[SummaryT] | None
-) -> Node[SummaryT]:
-    whole = below.whole.join(node.own) if below else node.own
-    if above:
-        whole = whole.join(above.whole)
-    return Node(node.key, node.copies, node.priority, node.own, below, above, whole)
+        return below.between(below.below, _merge(below.above, above))
+    return above.between(_merge(below, above.below), above.above)

@@ -8,26 +8,27 @@ noise is many orders above P, and a level kept as one float would have lost P's 
 """
 
 import math
-from typing import Self
+from typing import Any, Final, cast, final
 
 import numpy as np
-from msgspec import Struct
+from mypy_extensions import mypyc_attr
 
 from allocator.valuations import treap
-from allocator.valuations.base import Account, Floats, Majorant, Valuation, require_number
+from allocator.valuations.base import Account, Floats, Majorant
+from allocator.valuations.treap import Node, Summary
 
-_LN2 = math.log(2.0)
+_LN2: Final = math.log(2.0)
 
 
-class _Channels(Struct, frozen=True, array_like=True, gc=False):
+@final
+@mypyc_attr(acyclic=True)
+class _Channels(Summary):
     """Channels filled exactly to the noise of the worst: the power it takes, the nats it gives."""
 
-    noise: float
-    count: int
-    power: float = 0.0
-    rate: float = 0.0
+    def __init__(self, noise: float, count: int, power: float = 0.0, rate: float = 0.0) -> None:
+        self.noise, self.count, self.power, self.rate = noise, count, power, rate
 
-    def join(self, above: Self) -> "_Channels":
+    def join(self, above: "_Channels") -> "_Channels":
         power, rate = self.raised_by(above.noise - self.noise)
         count = self.count + above.count
         return _Channels(above.noise, count, power + above.power, rate + above.rate)
@@ -44,27 +45,40 @@ def _added_rate(noise: float, room: float, kept: int, freed: float = 0.0) -> flo
     return math.log1p(power / noise) - kept * math.log1p(drop / (noise + power))
 
 
-class WaterfillingAccount(Account[float], gc=False):
-    power: float
-    active: treap.Node[_Channels] | None = None
-    # All channels seen, filled to the weakest.
-    seen: _Channels | None = None
+@final
+class WaterfillingAccount(Account):
+    def __init__(self, weight: float, power: float) -> None:
+        super().__init__(weight)
+        self.power = power
+        # The channels held that get some power, by their noise.
+        self.active: Node | None = None
+        # All channels seen, filled to the weakest.
+        self.seen: _Channels | None = None
 
-    def gain(self, offer: float) -> float:
-        return self.weight * self._pour(1.0 / offer)[0] / _LN2
+    def gain(self, offer: Any) -> float:
+        amount: float = offer
+        return self.weight * _pour(self.active, self.power, 1.0 / amount)[0] / _LN2
 
-    def take(self, offer: float) -> None:
-        noise = 1.0 / offer
-        rate, dry_from = self._pour(noise)
+    def projected_gain(self, offer: Any, elapsed: float) -> float:
+        """The channels so far get their part of the power, which gives the level at the end."""
+        amount: float = offer
+        power = self.power * elapsed
+        return self.weight * _pour(_active_under(self.active, power), power, 1.0 / amount)[0] / _LN2
+
+    def take(self, offer: Any) -> None:
+        amount: float = offer
+        noise = 1.0 / amount
+        rate, dry_from = _pour(self.active, self.power, noise)
         if rate:
             kept = self.active if dry_from == math.inf else treap.keep_below(self.active, dry_from)
             self.active = treap.add(kept, noise, 1, _Channels)
 
-    def see(self, offer: float) -> bool:
-        self.seen = self._seen_with(offer)
-        return self.seen.power < self.power
+    def see(self, offer: Any) -> bool:
+        amount: float = offer
+        self.seen = seen = self._seen_with(amount)
+        return seen.power < self.power
 
-    def curvature(self, including: float | None = None) -> float:
+    def curvature(self, including: Any = None) -> float:
         seen = self.seen if including is None else self._seen_with(including)
         if seen is None or seen.count == 1:
             return 0.0
@@ -74,20 +88,23 @@ class WaterfillingAccount(Account[float], gc=False):
         last = _added_rate(seen.noise, (self.power - seen.power) / others, others)
         return min(1.0, max(0.0, 1.0 - last / math.log1p(self.power / seen.noise)))
 
-    def ceiling(self) -> tuple[float, float, float]:
-        if self.active is None:
-            return self.weight * self.power / _LN2, 0.0, math.inf
-        # At level t a channel adds less than ln(tx), and so less than tx - 1, nats.
-        whole = self.active.whole
-        level = whole.noise + max(0.0, self.power - whole.power) / whole.count
-        return self.weight * level / _LN2, 1.0 / level, math.inf
-
-    def saturation(self) -> float:
+    def saturation(self) -> float | None:
         """How much of its worth alone one more channel like the weakest in use would lose."""
         if self.active is None:
             return 0.0
-        noise = self.active.whole.noise
-        return max(0.0, 1.0 - self._pour(noise)[0] / math.log1p(self.power / noise))
+        noise = _whole(self.active).noise
+        added = _pour(self.active, self.power, noise)[0]
+        return max(0.0, 1.0 - added / math.log1p(self.power / noise))
+
+    def dump(self) -> list[Any]:
+        seen = self.seen
+        summary = None if seen is None else (seen.noise, seen.count, seen.power, seen.rate)
+        return [treap.contents(self.active), summary]
+
+    def load(self, state: list[Any]) -> None:
+        for noise, copies in state[0]:
+            self.active = treap.add(self.active, noise, copies, _Channels)
+        self.seen = None if state[1] is None else _Channels(*state[1])
 
     def _seen_with(self, offer: float) -> _Channels:
         new, seen = _Channels(1.0 / offer, 1), self.seen
@@ -95,30 +112,52 @@ class WaterfillingAccount(Account[float], gc=False):
             return new
         return new.join(seen) if new.noise < seen.noise else seen.join(new)
 
-    def _pour(self, noise: float) -> tuple[float, float]:
-        """The nats that a new channel adds, and the noise from which the old ones run dry."""
-        node = self.active
-        if node is None:
-            return math.log1p(self.power / noise), math.inf
-        worst, kept = node.whole.noise, node.whole.count
-        height = max(0.0, self.power - node.whole.power) / kept
-        room = (worst - noise) + height
-        if room <= 0.0:
-            return 0.0, math.inf
-        freed, lost, dry_from = 0.0, 0.0, math.inf
-        if room < (kept + 1) * height:
-            node = None  # Even the worst channel keeps some power.
-        while node is not None:
-            upper = node.own.join(node.above.whole) if node.above else node.own
-            power, rate = upper.raised_by((worst - upper.noise) + height)
-            depth = (worst - node.key) + height
-            # With the level down at this channel's noise, would the new one still want more?
-            if freed + power + (kept - upper.count) * depth <= node.key - noise:
-                freed, lost, kept = freed + power, lost + rate, kept - upper.count
-                dry_from, node = node.key, node.below
-            else:
-                node = node.above
-        return max(0.0, _added_rate(noise, room, kept, freed) - lost), dry_from
+
+def _whole(node: Node) -> _Channels:
+    return cast(_Channels, node.whole)
+
+
+def _pour(active: Node | None, total_power: float, noise: float) -> tuple[float, float]:
+    """The nats that a new channel adds, and the noise from which the old ones run dry."""
+    if active is None:
+        return math.log1p(total_power / noise), math.inf
+    worst, kept = _whole(active).noise, _whole(active).count
+    height = max(0.0, total_power - _whole(active).power) / kept
+    room = (worst - noise) + height
+    if room <= 0.0:
+        return 0.0, math.inf
+    freed, lost, dry_from = 0.0, 0.0, math.inf
+    # With little room even the worst channel keeps some power, and there is nothing to search for.
+    node = None if room < (kept + 1) * height else active
+    while node is not None:
+        own = cast(_Channels, node.own)
+        upper = own if node.above is None else own.join(_whole(node.above))
+        power, rate = upper.raised_by((worst - upper.noise) + height)
+        depth = (worst - node.key) + height
+        # With the level down at this channel's noise, would the new one still want more?
+        if freed + power + (kept - upper.count) * depth <= node.key - noise:
+            freed, lost, kept = freed + power, lost + rate, kept - upper.count
+            dry_from, node = node.key, node.below
+        else:
+            node = node.above
+    return max(0.0, _added_rate(noise, room, kept, freed) - lost), dry_from
+
+
+def _active_under(active: Node | None, power: float) -> Node | None:
+    """Those of the channels that a smaller total power still reaches."""
+    reached: _Channels | None = None
+    node, dry_from = active, math.inf
+    while node is not None:
+        through = cast(_Channels, node.own)
+        if node.below is not None:
+            through = _whole(node.below).join(through)
+        if reached is not None:
+            through = reached.join(through)
+        if through.power < power:
+            reached, node = through, node.above
+        else:
+            dry_from, node = node.key, node.below
+    return active if dry_from == math.inf else treap.keep_below(active, dry_from)
 
 
 class WaterfillingMajorant(Majorant):
@@ -138,25 +177,3 @@ class WaterfillingMajorant(Majorant):
         self, parameter: Floats, smallest: Floats, largest: Floats, total: Floats
     ) -> tuple[Floats, Floats]:
         return 1.0 / largest, 1e3 * (parameter + 1.0 / smallest)
-
-
-class Waterfilling(Valuation, frozen=True, tag="waterfilling"):
-    """Bits per symbol from spreading `power` over subcarriers. An offer is the SNR at unit power.
-
-    >>> Waterfilling(power=1).open().gain(3.0)
-    2.0
-    """
-
-    power: float
-
-    majorant = WaterfillingMajorant()
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_number("power", self.power)
-
-    def open(self) -> WaterfillingAccount:
-        return WaterfillingAccount(float(self.weight), float(self.power))
-
-    def parameter(self) -> float:
-        return self.power

@@ -17,8 +17,26 @@ groups:
           summary: The daemon has no working connection to the broker.
           runbook: docs/monitoring.md#allocatorbrokerlost
 
+      - alert: AllocatorJournalUnavailable
+        expr: allocator_journal_available == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: A worker cannot reach its cluster, and decides nothing.
+          runbook: docs/monitoring.md#allocatorjournalunavailable
+
+      - alert: AllocatorMessagesLost
+        expr: |
+          increase(allocator_sessions_lost_total[15m]) > 0
+          or increase(allocator_skipped_publications_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Messages of pool {{ $labels.pool }} may not have been delivered.
+          runbook: docs/monitoring.md#allocatormessageslost
+
       - alert: AllocatorRatioLow
-        expr: allocator_certified_ratio < 0.75
+        # Pacing holds offers back for later, so its ratio is low by design until the epoch's end.
+        expr: allocator_certified_ratio < 0.75 unless allocator_saving_for_later == 1
         for: 15m
         labels: { severity: warning }
         annotations:

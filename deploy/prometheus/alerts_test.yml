@@ -33,9 +33,43 @@ tests:
               summary: The daemon has no working connection to the broker.
               runbook: docs/monitoring.md#allocatorbrokerlost
 
-  - name: only a ratio that stays low fires
+  - name: an election is quiet, and a cluster that stays away fires
     interval: 1m
     input_series:
+      - series: 'allocator_journal_available'
+        values: 1 0 1 1 0 0 0
+    alert_rule_test:
+      - { alertname: AllocatorJournalUnavailable, eval_time: 2m, exp_alerts: [] }
+      - alertname: AllocatorJournalUnavailable
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: A worker cannot reach its cluster, and decides nothing.
+              runbook: docs/monitoring.md#allocatorjournalunavailable
+
+  - name: a lost session fires
+    interval: 1m
+    input_series:
+      - series: 'allocator_sessions_lost_total{pool="ads"}'
+        values: 0 0 0 1 1
+    alert_rule_test:
+      - { alertname: AllocatorMessagesLost, eval_time: 2m, exp_alerts: [] }
+      - alertname: AllocatorMessagesLost
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { pool: ads, severity: warning }
+            exp_annotations:
+              summary: Messages of pool ads may not have been delivered.
+              runbook: docs/monitoring.md#allocatormessageslost
+
+  - name: only a ratio that stays low, in a pool that saves nothing for later, fires
+    interval: 1m
+    input_series:
+      - series: 'allocator_certified_ratio{pool="paced"}'
+        values: 0.6x20
+      - series: 'allocator_saving_for_later{pool="paced"}'
+        values: 1x20
       - series: 'allocator_certified_ratio{pool="ads"}'
         values: 0.6x20
       - series: 'allocator_certified_ratio{pool="good"}'

@@ -5,35 +5,31 @@ import sys
 
 import pytest
 
-from tests.benchmarks import engine_cost, hindsight, stages, tightness, whole_programs, workers
+from tests.benchmarks import daemon, hindsight, policies, replays, tightness, workers
 
-USUAL = [
-    whole_programs.replay,
-    stages.replay_stages,
-    whole_programs.start_up,
-    whole_programs.throughput,
-    whole_programs.latency,
-    whole_programs.long_replay,
-    whole_programs.long_daemon,
-    engine_cost.users,
-    whole_programs.users_in_the_daemon,
-    engine_cost.history,
-    engine_cost.width,
+ALL = [
+    replays.replay,
+    replays.replays,
+    replays.long_replay,
+    daemon.throughput,
+    daemon.latency,
+    daemon.long_daemon,
     workers.cluster_throughput,
     workers.take_over,
     hindsight.greedy_m,
     hindsight.facility_location,
-    tightness.live_slack,
+    policies.policies,
     tightness.bounds,
+    tightness.live_slack,
 ]
-BY_NAME = {each.__name__: each for each in USUAL}
+BY_NAME = {each.__name__: each for each in ALL}
 
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 if unknown := set(sys.argv[1:]) - BY_NAME.keys():
     sys.exit(f"no benchmark {', '.join(unknown)}; there are {', '.join(BY_NAME)}")
-print("| measure | figure | target | ours, theirs |\n|---|---|---|---|")
+print("| measure | figure | detail |\n|---|---|---|")
 for name in sys.argv[1:] or BY_NAME:
     try:
         BY_NAME[name]()
     except pytest.skip.Exception as reason:
-        print(f"| {name} | skipped | | {reason} |")
+        print(f"| {name} | skipped | {reason} |")

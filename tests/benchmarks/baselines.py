@@ -1,4 +1,4 @@
-"""What a user would write instead, and echoes that do no work. usage: baselines.py NAME ARGUMENT...
+"""What a user would write instead. usage: baselines.py NAME ARGUMENT...
 
 The plain programs know budgets only, and have no validation, deduplication or certificate.
 """
@@ -64,36 +64,6 @@ def daemon(port, config, state):
         await client.publish(OUT, answer, qos=1)
 
     with_aiomqtt(port, handle)
-
-
-def aiomqtt_echo(port):
-    async def handle(client, tasks, payload):
-        tasks.create_task(client.publish(OUT, payload, qos=1))
-
-    with_aiomqtt(port, handle)
-
-
-def socket_echo(port):
-    from tests.benchmarks.wire import Wire
-
-    wire = Wire(int(port), "echo", [IN])
-    print("ready", flush=True)
-    while True:
-        for payload in wire.receive():
-            wire.publish(OUT, payload)
-
-
-def quarter_of_a_core(seconds):
-    """Stands in for the solver, to show what any busy process does to a daemon beside it."""
-    import os
-    import time
-
-    os.nice(10)
-    for _ in range(4 * int(seconds)):
-        started = time.monotonic()
-        while time.monotonic() - started < 1 / 16:
-            pass
-        time.sleep(3 / 16)
 
 
 if __name__ == "__main__":

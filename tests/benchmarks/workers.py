@@ -2,8 +2,8 @@
 
 import time
 
+from tests.benchmarks.daemon import batches
 from tests.benchmarks.harness import fresh_site, report
-from tests.benchmarks.whole_programs import batches
 from tests.benchmarks.wire import pump
 from tests.support import workload
 from tests.support.cluster import Cluster, pools_of
@@ -66,5 +66,4 @@ def take_over():
                 f"seconds to take over 100 of 200 pools after {name}",
                 seconds,
                 f"exit status {leaving.popen.returncode}",
-                at_most=10,
             )

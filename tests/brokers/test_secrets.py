@@ -9,8 +9,8 @@ import trustme
 from adapters.bus.clients import mqtt_bus
 from adapters.bus.embedded import find_server
 from adapters.bus.protocol import BusError
-from adapters.cluster.connection import Nats
 from adapters.config.load import load_config
+from adapters.journal.nats_connection import Nats
 from tests.brokers.scripted import until
 from tests.contracts.test_bus import publish, run
 from tests.support.processes import free_port, need

@@ -1,9 +1,12 @@
+import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+from allocator.engine import engine
 from tests.support.processes import ROOT, need
 
 
@@ -11,7 +14,13 @@ def test_help_and_version_load_none_of_the_machinery(site):
     result = site.run("--help", env={"PYTHONPROFILEIMPORTTIME": "1"})
     assert all(name in result.out for name in ("demo", "serve", "replay", "verify", "export"))
     assert "numpy" not in result.err
-    assert site.run("--version").out.startswith("allocator 0.")
+    built = "interpreted" if engine.__file__.endswith(".py") else "compiled"
+    assert site.run("--version").out == f"allocator 0.1.0 ({built})\n"
+
+
+def test_the_package_under_test_is_the_one_that_was_built():
+    built = os.environ.get("PYTHONPATH", str(ROOT)).split(os.pathsep)[0]
+    assert Path(engine.__file__).is_relative_to(built)
 
 
 def test_init_writes_what_works_and_overwrites_nothing(site):
@@ -53,14 +62,18 @@ def test_the_demo_is_seeded_and_ignores_the_environment(site, scenario):
 
 
 @pytest.mark.timeout(400)
-def test_installed_from_a_git_url_the_demo_runs_anywhere(tmp_path):
-    """pip builds a wheel on the way, so this covers that too."""
+def test_installed_from_a_git_url_with_no_compiler_the_demo_runs_anywhere(tmp_path, monkeypatch):
+    """pip builds a wheel on the way. `make test` builds one with a compiler, by the same hook."""
+    monkeypatch.setenv("CC", "no-such-compiler")
+    monkeypatch.delenv("PYTHONPATH", raising=False)
 
     def run(*command, cwd=tmp_path):
         return subprocess.run(command, cwd=cwd, check=True, capture_output=True, text=True).stdout
 
     source, git = tmp_path / "source", need("git")
-    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "state"))
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "state", "build")
+    )
     run(git, "init", "-q", cwd=source)
     run(git, "add", ".", cwd=source)
     run(
@@ -79,4 +92,5 @@ def test_installed_from_a_git_url_the_demo_runs_anywhere(tmp_path):
     run(*pip, "install", "--no-compile", "-c", ROOT / "constraints.txt", f"git+{source.as_uri()}")
     shutil.rmtree(source)
     assert "150 arrivals" in run("env/bin/allocator", "demo", "--duration", "0.5")
+    assert "(interpreted)" in run("env/bin/allocator", "--version")
     assert "Wrote" in run("env/bin/allocator", "init")

@@ -4,7 +4,7 @@ import unicodedata
 
 import pytest
 
-from tests.support.site import arrivals
+from tests.support.site import MODULE_PATH, arrivals
 
 FILES = "log.jsonl", "--decisions", "decisions.jsonl", "--witness", "witness.json"
 
@@ -23,7 +23,7 @@ def records(site):
 
 def test_an_honest_run_verifies_without_the_solver(site, records):
     site.write("sitecustomize.py", "import allocator.certificate.solver as s\ndel s.Descent\n")
-    sabotaged = {"PYTHONPATH": str(site.path)}
+    sabotaged = {"PYTHONPATH": f"{site.path}:{MODULE_PATH}"}
     assert "all 400 decisions follow" in site.run("verify", site.config, *FILES, env=sabotaged).out
     with pytest.raises(AssertionError, match="Descent"):
         site.replay("log.jsonl", env=sabotaged)

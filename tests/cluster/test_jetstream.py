@@ -11,9 +11,9 @@ import nkeys
 import pytest
 import trustme
 
-from adapters.cluster.connection import Nats
 from adapters.config import schema
 from adapters.journal.jetstream import JetStreamStore
+from adapters.journal.nats_connection import Nats
 from adapters.journal.protocol import Block, Fenced, JournalError
 from tests.support.cluster import Cluster
 from tests.support.processes import wait_for
@@ -78,22 +78,22 @@ def test_a_worker_that_lost_its_pool_publishes_nothing_even_while_its_lease_hold
 
 PLANT = """
 import asyncio
-from adapters.cluster.connection import Nats
+from adapters.journal.nats_connection import Nats
 from adapters.config.schema import Cluster
 from adapters.daemon.recovery import recover
 from adapters.journal.jetstream import JetStreamStore
 from adapters.journal.protocol import Fenced
 from allocator import Linear
-from allocator.messages import SetUser
+from allocator.messages.control import SetUser
 
 async def main():
     store = await JetStreamStore(Nats(Cluster({servers!r}), 30), writable=True).open()
     while True:
         journal = await store.journal("ads")
-        ledger, _ = await recover("ads", journal)
-        ledger.command(SetUser("wayne", Linear(), id="c"))
+        state, _ = await recover("ads", journal)
+        state.command(SetUser("wayne", Linear(), id="c"))
         try:
-            return await journal.append(ledger.uncommitted(False))
+            return await journal.append(state.uncommitted(False))
         except Fenced:
             pass
 

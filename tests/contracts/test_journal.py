@@ -4,9 +4,9 @@ import asyncio
 
 import pytest
 
-from adapters.cluster.connection import Nats
 from adapters.config import schema
 from adapters.journal.jetstream import JetStreamStore
+from adapters.journal.nats_connection import Nats
 from adapters.journal.protocol import Block, JournalError, scan
 from adapters.journal.sqlite import SqliteStore
 from tests.support.cluster import Cluster

@@ -212,7 +212,7 @@ def test_failing_custom_code_costs_one_arrival_only(site):
 
 def test_an_unexpected_error_in_a_background_task_ends_the_daemon_with_status_1(site):
     plant = (
-        "import adapters.daemon.upkeep as upkeep\nupkeep.Upkeep.note_confirmed = lambda _: 1 / 0\n"
+        "import adapters.daemon.maintenance as m\nm.Maintenance.note_confirmed = lambda _: 1 / 0\n"
     )
     site.write("planted.py", plant + "def value(held): return max(held)\n")
     site.configure(ADS + 'wayne = { valuation = "custom", factory = "planted:value" }')

@@ -188,7 +188,7 @@ def test_response_topics(site, mqtt_client):
     assert daemon.metric("dropped_responses_total") == 4
 
 
-def test_a_retained_arrival_or_command_is_not_applied_again(any_site):
+def test_a_retained_message_gets_its_answer_again_and_a_new_one_is_not_applied(any_site):
     any_site.configure(mqtt="control = true")
     daemon, client = any_site.serve(), any_site.client()
     client.publish("allocator/ads/control", {"id": "c", "command": "new_epoch"}, retain=True)
@@ -197,7 +197,14 @@ def test_a_retained_arrival_or_command_is_not_applied_again(any_site):
     client.heard("decisions")
     assert daemon.stop() == 0
     daemon.restart()
-    wait_for(lambda: daemon.metric("rejections_total", reason="retained") == 2, daemon.output)
+    wait_for(lambda: daemon.metric("arrivals_total", outcome="duplicate"), lambda: daemon.output)
+    assert daemon.metric("arrivals_total", outcome="rejected") == 0
+    assert daemon.stop() == 0
+    if any_site.broker:
+        # This one reaches the daemon only as the broker's retained copy.
+        client.publish("allocator/ads/arrivals", arrivals(1, 2)[0], qos=0, retain=True)
+    daemon.restart()
+    wait_for(lambda: daemon.metric("rejections_total", reason="retained") == bool(any_site.broker))
     certificate = daemon.json("/api/pools/ads/certificate")
     assert (certificate["epoch"], certificate["arrivals"]) == (2, 1)
 
@@ -266,7 +273,7 @@ def test_send_repeats_until_the_daemon_answers(site):
     sender.wait_for_output("is the daemon running?")
     site.serve()
     assert sender.wait() == 1
-    assert "51 decided" in sender.output
+    assert "50 decided, 1 repeated" in sender.output
     assert "'bad' was rejected: unknown_user" in sender.output
     assert len(site.exported_decisions()) == 50
 

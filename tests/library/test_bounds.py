@@ -8,11 +8,12 @@ import msgspec
 import pytest
 
 from allocator import Budget, Linear, Log, Pool, Power, Waterfilling
-from allocator.certificate.dual import DualBound
-from allocator.certificate.solver import solve
-from allocator.certificate.tape import Tape
-from allocator.valuations import AnyValuation
+from allocator.engine.tightening import solve_epoch
+from allocator.messages.certificates import Prices
+from allocator.offline.problem import Problem, run_online
+from allocator.valuations.specs import AnyValuation
 from tests.support import datasets, definitions, instances
+from tests.support.epochs import bound_under
 
 every_mix = pytest.mark.parametrize("kind", [*instances.KINDS, "mixed"])
 SLACK = 1 + 1e-9
@@ -75,26 +76,20 @@ def test_arbitrary_prices_bound_the_optimum(kind):
         for _ in range(4):
             priced = [user for user in users if rng.random() < 0.8]
             prices = {user: instances.price(rng, users[user], scale) for user in priced}
-            bound = DualBound.before_arrivals(users, prices)
-            for offers, optimum in zip(arrivals, optima, strict=True):
-                bound.add(offers)
-                assert bound.value() * SLACK >= optimum
+            for count, optimum in enumerate(optima, 1):
+                assert bound_under(users, arrivals[:count], Prices(prices)) * SLACK >= optimum
 
 
 @every_mix
 def test_a_solve_on_a_sample_bounds_the_whole_and_its_prices_give_its_bound(kind):
     for rng, _, users, arrivals, optima in small_instances(kind, 12):
-        tape = Tape(users)
-        for offers in arrivals:
-            tape.add(offers, rng.choice(list(offers)))
-            if rng.random() < 0.5:
-                tape.flush()
-        solution = solve(tape, sample_entries=rng.choice([1, 4, 8]))
+        problem = Problem(users, arrivals)
+        flush = lambda outcome, rng=rng: rng.random() < 0.5 and outcome.epoch.history.flush()  # noqa: E731
+        epoch = run_online(problem, problem.open(), after_each=flush).epoch
+        solution = solve_epoch(epoch, sample_entries=rng.choice([1, 4, 8]))
         assert solution.upper_bound * SLACK >= optima[-1]
-        again = DualBound.before_arrivals(users, solution.prices)
-        for offers in arrivals:
-            again.add(offers)
-        assert math.isclose(again.value(), solution.upper_bound, rel_tol=1e-12)
+        again = bound_under(users, arrivals, solution.prices)
+        assert math.isclose(again, solution.upper_bound, rel_tol=1e-12)
 
 
 @pytest.mark.parametrize("kind", ["budget", "log", "power", "top_k", "waterfilling", "coverage"])

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from allocator import Linear, Reach, Rejected
-from allocator.engine.engine import Duplicate, Engine
+from allocator.engine.engine import Engine
 from allocator.messages.control import Start
 from allocator.messages.decoding import Decoder
 from allocator.messages.definition import Definition, Options
@@ -70,7 +70,13 @@ def test_an_element_that_is_not_json_does_not_stop_the_rest_of_an_array():
         (b'{"id": "a", "offers": {"u": {"t": {"deeper": 1}}}}', "invalid_offer", "a"),
         (b'{"id": "a", "offers": {"u": 1}, "meta": 1e999}', "malformed", "a"),
         (b'{"id": "%s", "offers": {"u": 1}}' % ("é" * 129).encode(), "too_large", None),
-        (b'{"id": "a", "offers": {"%s": 1, "v": 0}}' % (b"x" * 257), "too_large", "a"),
+        (b'{"id": "a", "offers": {"%s": 0, "v": 1}}' % (b"x" * 257), "too_large", "a"),
+        (b'{"id": "x", "offers": {"a": "1\\u001f"}}', "invalid_offer", "x"),
+        (b'{"id": "x", "offers": {"a": "\\u001c1"}}', "invalid_offer", "x"),
+        (b'{"id": "x", "offers": {"a": %s}}' % (b"9" * 5000), "malformed", "x"),
+        (b'{"id": "x", "offers": {"a\\ud83d": 1}}', "malformed", "x"),
+        (b'{"offers": {"\xff": 1}, "id": "x"}', "malformed", "x"),
+        (b'{"id": 1e300, "offers": {}}', "malformed", None),
         (
             b'{"id": "a", "offers": {"u": 1}, "meta": %s}' % (b"[" * 32 + b"]" * 32),
             "too_large",
@@ -86,6 +92,33 @@ def test_a_bad_record_is_rejected_with_its_reason(record, reason, id):
         decoder.arrival(record)
     assert (caught.value.reason, caught.value.id) == (reason, id)
     assert len(caught.value.message) < 250
+
+
+@pytest.mark.parametrize(
+    "broken", [b'"\xff"', b'"a\\x"', b'"a\nb"', b"tru", b"01", b"[" * 5000 + b"]" * 5000, b"{1: 2}"]
+)
+def test_no_broken_element_stops_the_rest_and_each_is_rejected_by_its_id(broken):
+    bad = b'{"id": "x", "offers": {"u": 1}, "meta": %s}' % broken
+    records, _ = decoder.split(b"[%s,%s,\n%s]" % (ONE, bad, ONE))
+    assert [decoder.arrival(record).id for record in records[::2]] == ["a", "a"]
+    with pytest.raises(Rejected) as caught:
+        decoder.arrival(records[1])
+    assert caught.value.id == "x"
+
+
+def test_an_emoji_cut_in_half_in_meta_is_repaired():
+    cut = rb'{"id": "x", "offers": {"u": 1}, "meta": ["\ud83d", "\ud83d\ude00", "\\ud83d"]}'
+    records, _ = decoder.split(b"[%s,%s]" % (ONE, cut))
+    assert [decoder.arrival(each).meta for each in records] == [None, ["\ufffd", "😀", r"\ud83d"]]
+
+
+@pytest.mark.parametrize("payload", [b'{"id": 17.0, "offers": {}}', b'{"id": 17, "offers": {}}\0'])
+def test_what_pandas_and_c_firmware_send_is_accepted(payload):
+    assert [decoder.arrival(record).id for record in decoder.split(payload)[0]] == ["17"]
+
+
+def test_of_a_repeated_key_the_last_counts():
+    assert decoder.arrival(b'{"id":1,"offers":{"a":5,"b":2,"a":1}}').offers == {"a": 1, "b": 2}
 
 
 def test_limits_are_inclusive_and_configurable():
@@ -145,11 +178,11 @@ def test_a_bad_control_message(fields, reason, words):
 
 
 @pytest.mark.parametrize(("name", "reason"), [("", "malformed"), ("x" * 257, "too_large")])
-def test_the_quick_way_admits_no_bad_name(name, reason):
+def test_no_user_is_admitted_under_a_bad_name(name, reason):
     engine = Engine("p", Start(Definition(options=Options(default=Linear())), id="start"))
     with pytest.raises(Rejected) as caught:
         engine.arrive(decoder.arrival(json.dumps({"id": "a", "offers": {name: 1}}).encode()))
-    assert (caught.value.reason, engine.roster.valuations) == (reason, {})
+    assert (caught.value.reason, engine.roster.users) == (reason, {})
 
 
 scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5)
@@ -198,4 +231,5 @@ def test_an_accepted_arrival_is_its_own_duplicate_after_storage(fields):
     except Rejected:
         assert engine.epoch.seq == 0
     else:
-        assert engine.arrive(decoder.arrival(msgspec.json.encode(arrival))) == Duplicate(1)
+        assert engine.arrive(decoder.arrival(msgspec.json.encode(arrival))).seq == 1
+        assert engine.epoch.seq == 1

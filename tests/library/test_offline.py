@@ -9,13 +9,12 @@ import msgspec
 import pytest
 
 from allocator import Budget, Log, Pool
+from allocator.engine.tightening import solve_epoch
 from allocator.offline.exact import exact
 from allocator.offline.greedy_m import greedy_m
-from allocator.offline.problem import Problem, carry_out
+from allocator.offline.problem import Problem, carry_out, grouped
 from allocator.offline.tight import partition_family
-from allocator.valuations import AnyValuation
-from allocator.valuations.budget import BudgetAccount
-from allocator.valuations.log import LogAccount
+from allocator.valuations.specs import AnyValuation
 from tests.support import datasets, definitions, instances
 
 every_mix = pytest.mark.parametrize("kind", [*instances.KINDS, "mixed"])
@@ -23,12 +22,12 @@ every_mix = pytest.mark.parametrize("kind", [*instances.KINDS, "mixed"])
 
 def hindsight(users, arrivals):
     problem = Problem(users, arrivals)
-    return problem, carry_out(problem, list(greedy_m(problem)), greedy=True)
+    return problem, carry_out(problem, grouped(greedy_m(problem)), greedy=True)
 
 
 def optimum_of(users, arrivals, seconds=100):
     problem, start = hindsight(users, arrivals)
-    outcome, optimal = exact(problem, start, problem.dual(start.picks), lambda: seconds)
+    outcome, optimal = exact(problem, start, solve_epoch(start.epoch), lambda: seconds)
     return outcome.epoch.certificate(), optimal
 
 
@@ -85,19 +84,18 @@ def test_out_of_time_the_best_so_far_comes_with_its_gap(kind):
     assert hindsight(users, arrivals)[1].welfare * (1 - 1e-12) <= best.welfare < best.upper_bound
 
 
-@pytest.mark.parametrize(
-    ("valuation", "account"), [(Budget(150), BudgetAccount), (Log(), LogAccount)]
-)
-def test_work_grows_linearly_though_thousands_of_arrivals_are_alike(
-    monkeypatch, valuation, account
-):
-    calls, gain = [0], account.gain
+@pytest.mark.parametrize("valuation", [Budget(150), Log()])
+def test_work_grows_linearly_though_thousands_of_arrivals_are_alike(monkeypatch, valuation):
+    calls = [0]
 
-    def counted(self, offer):
-        calls[0] += 1
-        return gain(self, offer)
+    def counting(run, user):
+        def gain(offer):
+            calls[0] += 1
+            return run.accounts[user].gain(offer)
 
-    monkeypatch.setattr(account, "gain", counted)
+        return gain
+
+    monkeypatch.setattr("allocator.offline.greedy_m._Run._gain_function", counting)
     rng, users, work = random.Random(0), dict.fromkeys("abcdef", valuation), []
     kinds = [{user: rng.randint(1, 3) / 10 for user in rng.sample("abcdef", 3)} for _ in range(4)]
     for count in 1000, 4000:
@@ -115,7 +113,7 @@ def test_out_of_effort_only_the_tie_rule_gives_way(monkeypatch, kind):
         users, arrivals = instances.instance(random.Random(seed), kind, 80, 5)
         outcome = hindsight(users, arrivals)[1]
         gains = [decision.gain for decision in outcome.decisions]
-        assert sorted(index for index, _ in outcome.picks) == list(range(80))
+        assert sorted(outcome.winners) == list(range(80))
         assert all(later <= earlier * (1 + 1e-12) for earlier, later in itertools.pairwise(gains))
 
 

@@ -132,7 +132,7 @@ def test_numpy_numbers_are_numbers():
         lambda: Budget("5"),
         lambda: Log(0),
         lambda: Power(1.5),
-        lambda: TopK(0),
+        lambda: TopK(-1),
         lambda: TopK(1.5),
         lambda: Linear(weight=math.nan),
         lambda: Coverage({"a": -1}),

@@ -6,7 +6,6 @@ import random
 import pytest
 
 from allocator import Budget, Linear, Log, Pool, Power, Reach, TopK, Waterfilling
-from allocator.valuations import waterfilling
 from allocator.valuations.summation import Sum
 from tests.support import definitions
 
@@ -64,23 +63,22 @@ def test_reach_counts_chances_too_small_to_subtract_from_one():
     assert 1 - account.gain({"t": 1.0}) == pytest.approx(2e-13, rel=1e-3)
 
 
-def test_waterfilling_prices_a_channel_that_dries_thousands_in_few_steps(monkeypatch):
+def test_waterfilling_prices_a_channel_that_dries_thousands_in_a_shallow_tree():
     rng, valuation = random.Random(2), Waterfilling(1.0)
     held = [1e-3 * (1 + 1e-8 * rng.random()) for _ in range(1500)]
     account = valuation.open()
     for offer in held:
         account.take(offer)
+
+    def depth(node):
+        return 1 + max(depth(node.below), depth(node.above)) if node else 0
+
     assert account.active.whole.count == len(held)
-    steps, raised_by = [], waterfilling._Channels.raised_by
-    monkeypatch.setattr(
-        waterfilling._Channels, "raised_by", lambda *args: steps.append(1) or raised_by(*args)
-    )
+    assert depth(account.active) < 40
     for offer in (1.001e-3, 1.0000001e-3, 5.0):
-        steps.clear()
         assert math.isclose(
             account.gain(offer), definitions.gain(valuation, held, offer), rel_tol=1e-6
         )
-        assert len(steps) < 100
 
 
 def test_balance_discounts_follow_their_papers():

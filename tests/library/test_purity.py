@@ -10,7 +10,8 @@ import allocator
 ALLOWED_IMPORTS = {
     *("allocator", "msgspec", "numpy", "array", "bisect", "collections", "copy", "dataclasses"),
     *("difflib", "functools", "heapq", "inspect", "itertools", "math", "numbers", "operator"),
-    *("random", "re", "typing", "unicodedata", "zlib", "struct", "highspy", "contextlib"),
+    *("random", "re", "typing", "unicodedata", "zlib", "highspy", "contextlib", "decimal"),
+    *("librt", "mypy_extensions", "rapidfuzz"),
 }
 FORBIDDEN_CALLS = {"open", "print", "input", "exec", "eval", "__import__"}
 

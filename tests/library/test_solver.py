@@ -5,16 +5,9 @@ import random
 import pytest
 
 from allocator import Budget, Coverage, Custom, Linear, Pool, TopK
-from allocator.certificate.solver import solve
-from allocator.certificate.tape import Tape
+from allocator.engine.tightening import solve_epoch
 from tests.support import datasets, definitions, instances, relaxation
-
-
-def taped(users, arrivals):
-    tape = Tape(users)
-    for offers in arrivals:
-        tape.add(offers, None)
-    return tape
+from tests.support.epochs import greedy_epoch
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
@@ -32,7 +25,7 @@ def test_within_half_a_percent_of_a_linear_program(kind, scale):
                 users[user] = TopK(int(share) + 1, weight=valuation.weight)
             elif isinstance(valuation, Custom):
                 users[user] = Linear()
-        upper_bound = solve(taped(users, arrivals)).upper_bound
+        upper_bound = solve_epoch(greedy_epoch(users, arrivals)).upper_bound
         assert upper_bound <= 1.005 * relaxation.fractional_welfare(users, arrivals)
 
 
@@ -59,7 +52,7 @@ def test_prices_that_are_wrong_only_together_are_found(count):
     """Near the end of AdWords all prices can sink as one, to a bound 5% too high."""
     users, arrivals = datasets.adwords()
     optimum = relaxation.budget_optimum(users, arrivals[:count])
-    assert solve(taped(users, arrivals[:count])).upper_bound <= 1.005 * optimum
+    assert solve_epoch(greedy_epoch(users, arrivals[:count])).upper_bound <= 1.005 * optimum
 
 
 def test_adwords_picks_are_those_of_exact_arithmetic():
@@ -89,8 +82,10 @@ def test_a_sample_finds_the_few_arrivals_that_carry_the_value():
         {"a": rng.paretovariate(1.5), "b": rng.paretovariate(1.5), "c": {"t": rng.paretovariate(2)}}
         for _ in range(20_000)
     ]
-    tape = taped(users, arrivals)
-    assert solve(tape, sample_entries=3000).upper_bound <= 1.02 * solve(tape).upper_bound
+    epoch = greedy_epoch(users, arrivals)
+    assert (
+        solve_epoch(epoch, sample_entries=3000).upper_bound <= 1.02 * solve_epoch(epoch).upper_bound
+    )
 
 
 def test_holdings_price_a_custom_valuation():

@@ -4,12 +4,14 @@ import itertools
 import math
 import random
 
+import msgspec
 import pytest
 
 from allocator import Custom, Reach, check_valuation
-from allocator.certificate.dual import DualBound
-from allocator.valuations import VALUATIONS
+from allocator.messages.certificates import Prices
+from allocator.valuations.specs import VALUATIONS
 from tests.support import definitions, instances
+from tests.support.epochs import bound_under
 
 every_kind = pytest.mark.parametrize("kind", instances.KINDS)
 every_scale = pytest.mark.parametrize("scale", [1e-9, 1.0, 1e9])
@@ -86,9 +88,11 @@ def test_a_loaded_account_goes_on_exactly_as_the_dumped_one(kind):
     for _, valuation, offers in draws(kind, count=12):
         kept, reloaded = valuation.open(), valuation.open()
         for offer in offers:
-            reloaded = valuation.open().load(reloaded.dump())
+            stored = msgspec.msgpack.encode(reloaded.dump())
+            (reloaded := valuation.open()).load(msgspec.msgpack.decode(stored))
             assert reloaded.gain(offer) == kept.gain(offer)
             assert reloaded.discounted_gain(offer) == kept.discounted_gain(offer)
+            assert reloaded.projected_gain(offer, 0.4) == kept.projected_gain(offer, 0.4)
             for account in kept, reloaded:
                 account.take(offer), account.see(offer)
             assert reloaded.curvature() == kept.curvature()
@@ -101,10 +105,8 @@ def test_any_price_majorises_every_set(kind, scale):
         prices = {"u": instances.price(rng, valuation, scale)}
         for size in range(len(offers) + 1):
             for subset in itertools.combinations(offers, size):
-                bound = DualBound.before_arrivals({"u": valuation}, prices)
-                for offer in subset:
-                    bound.add({"u": offer})
-                assert bound.value() >= float(definitions.value(valuation, subset)) * (1 - 1e-9)
+                bound = bound_under({"u": valuation}, [{"u": x} for x in subset], Prices(prices))
+                assert bound >= float(definitions.value(valuation, subset)) * (1 - 1e-9)
 
 
 @every_kind

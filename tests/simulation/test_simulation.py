@@ -11,11 +11,11 @@ import msgspec
 import pytest
 
 from adapters.config.load import load_config
-from adapters.daemon import answers, ledger, mailboxes, upkeep
+from adapters.daemon import journaled, maintenance, queues
 from adapters.daemon.pools import AllHere
 from adapters.daemon.service import Service
-from adapters.daemon.worker import World
-from adapters.journal.entries import Checkpoint, Commanded, Decided, Settled, unseal
+from adapters.daemon.worker import Environment
+from adapters.journal.entries import Checkpoint, Commanded, Decided, Settled, decode_block
 from adapters.journal.protocol import JournalError
 from adapters.tasks import first_of
 from allocator.certificate import descent
@@ -60,7 +60,7 @@ class Simulation:
 
     def entries(self, kind):
         for block in self.disk.blocks[self._blocks_read :]:
-            self._entries += unseal(block)
+            self._entries += decode_block(block)
         self._blocks_read = len(self.disk.blocks)
         return [entry for entry in self._entries if isinstance(entry, kind)]
 
@@ -77,7 +77,7 @@ class Simulation:
         self.lives += 1
         life, stopping = Life(self.rng, fault_rate), asyncio.Event()
         store = Store(self.disk, life)
-        world = World(self.broker.bus(life), "simulated", Auditor(store, life), now=time.time)
+        world = Environment(self.broker.bus(life), "simulated", Auditor(store, life), now=time.time)
         service, witness = Service(self.config, world, store, AllHere(0.2), stopping), None
 
         async def stop_politely():
@@ -102,11 +102,11 @@ class Simulation:
             await asyncio.sleep(0.1)
             if service.ready and not self.broker.queue:
                 worker = service.workers["ads"]
-                async with worker.keeper.reading() as ledger:
+                async with worker.committer.reading() as ledger:
                     if not (
-                        worker.inbox or worker.keeper.outbox.messages or ledger.books.unsettled
+                        worker.inbox or worker.committer.outbox.messages or ledger.index.unsettled
                     ):
-                        self.final_position = ledger.books.position
+                        self.final_position = ledger.index.position
                         return ledger.engine.epoch.witness()
         raise AssertionError("the daemon never came to rest")
 
@@ -163,7 +163,7 @@ class Simulation:
         assert len({decision.id for decision in decisions}) == len(decisions)
         last_seq = 0
         for block in self.disk.blocks:
-            last_seq += sum(isinstance(entry, Decided) for entry in unseal(block))
+            last_seq += sum(isinstance(entry, Decided) for entry in decode_block(block))
             assert block.last_seq == last_seq
         assert self.promised <= self.published.keys(), "an arrival was lost"
         assert {decision.id for decision in decisions} <= self.published.keys()
@@ -176,28 +176,25 @@ class Simulation:
         engine = Engine("ads", self.entries(Checkpoint)[0].start, keeps_dual=False)
         checkers = [WitnessChecker(witness) for witness in witnesses]
         for entry in self.entries(Decided | Commanded):
-            epoch, offers = engine.epoch, {}
+            epoch = engine.epoch
             for checker in checkers:
-                checker.observe(epoch, {})
+                checker.observe(epoch)
             if isinstance(entry, Commanded):
                 assert engine.control(entry.command) == (entry.answer, True)
             else:
                 assert msgspec.json.encode(engine.arrive(entry.arrival)) == bytes(entry.decision)
-                offers = engine.offers
             for checker in checkers:
-                checker.observe(epoch, offers)
+                checker.observe(epoch)
         for checker in checkers:
-            checker.observe(engine.epoch, {})
+            checker.observe(engine.epoch)
             checker.finish()
 
 
 @pytest.fixture
 def simulate(monkeypatch, tmp_path):
-    monkeypatch.setattr(upkeep, "SNAPSHOT_EVERY_BLOCKS", 5)
-    monkeypatch.setattr(answers, "FEWEST_TOGETHER", 2)
-    monkeypatch.setattr("allocator.engine.epoch._OFFERS_PER_CEILING", 2)
-    for module in answers, ledger:
-        monkeypatch.setattr(module, "ENTRIES_PER_BLOCK", 9)
+    monkeypatch.setattr(maintenance, "SNAPSHOT_EVERY_BLOCKS", 5)
+    monkeypatch.setattr(journaled, "ENTRIES_PER_BLOCK", 9)
+    monkeypatch.setattr(journaled, "_UNPRUNED_SPACING_BYTES", 2000)
     monkeypatch.setattr(descent, "_MOST_ROUNDS", 4)
     monkeypatch.setattr(logging.getLogger("adapters"), "level", logging.ERROR)
 
@@ -229,18 +226,18 @@ def test_a_seed_always_gives_the_same_run(simulate):
 
 
 def acknowledge_before_the_confirmation(monkeypatch):
-    post = mailboxes.Outbox.post
+    post = queues.Outbox.post
 
     def hasty(self, position, publications, causes):
         post(self, position, publications, [])
         for cause in causes:
             cause.acknowledge()
 
-    monkeypatch.setattr(mailboxes.Outbox, "post", hasty)
+    monkeypatch.setattr(queues.Outbox, "post", hasty)
 
 
 def acknowledge_on_receipt(monkeypatch):
-    take = mailboxes.Inbox.take
+    take = queues.Inbox.take
 
     async def hasty(self):
         deliveries = await take(self)
@@ -248,7 +245,7 @@ def acknowledge_on_receipt(monkeypatch):
             delivery.acknowledge()
         return deliveries
 
-    monkeypatch.setattr(mailboxes.Inbox, "take", hasty)
+    monkeypatch.setattr(queues.Inbox, "take", hasty)
 
 
 @pytest.mark.parametrize("plant", [acknowledge_before_the_confirmation, acknowledge_on_receipt])

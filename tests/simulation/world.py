@@ -6,7 +6,7 @@ import functools
 import selectors
 
 from adapters.audit.jobs import Result
-from adapters.audit.process import Solver
+from adapters.audit.solver import Solver
 from adapters.bus.address import Broker, Listen
 from adapters.bus.link import Link
 from adapters.bus.protocol import BusError, Delivery

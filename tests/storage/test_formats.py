@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from adapters.cluster.connection import Nats
 from adapters.config import schema
 from adapters.daemon.recovery import SNAPSHOT_VERSION
 from adapters.journal.jetstream import JetStreamStore
+from adapters.journal.nats_connection import Nats
 from adapters.journal.protocol import Block
 from tests.support.cluster import Cluster
 

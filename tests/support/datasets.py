@@ -10,6 +10,7 @@ import pytest
 from scipy.sparse.csgraph import shortest_path
 
 from allocator import Budget, TopK, Waterfilling
+from allocator.valuations.specs import Linear
 
 
 def folder(name):
@@ -36,6 +37,11 @@ def display():
     with gzip.open(folder("display") / "pub3-sample.csv.gz", "rt") as file:
         rows = [zip(users, map(float, row), strict=True) for row in csv.reader(file)]
     return users, [{user: offer for user, offer in row if offer} for row in rows]
+
+
+def display_with_capacities():
+    users, arrivals = display()
+    return {user: Linear(capacity=each.k) for user, each in users.items()}, arrivals
 
 
 def wifi():

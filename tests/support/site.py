@@ -8,9 +8,11 @@ import random
 import subprocess
 import urllib.error
 import urllib.request
+from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
+import allocator
 from tests.support.client import Client
 from tests.support.processes import ALLOCATOR, ROOT, Process, Server, free_port, need, wait_for
 
@@ -21,6 +23,8 @@ globex = { valuation = "top_k", k = 20, weight = 2 }
 hooli = { valuation = "log", scale = 5, weight = 6 }
 initech = { valuation = "coverage", topics = { sports = 2.0 } }
 """
+# The package under test comes first, which may be the compiled one.
+MODULE_PATH = os.pathsep.join([str(Path(allocator.__file__).parents[1]), str(ROOT)])
 TUNED = "max_queued_messages 0\nmax_inflight_messages 1000\n"
 
 _direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -123,8 +127,8 @@ class Site:
         self.configure()
         return self
 
-    def serve(self, *flags, ready=True, env=None, http_port=None, **options):
-        command = [ALLOCATOR, "serve", self.config, *flags]
+    def serve(self, *flags, ready=True, env=None, http_port=None, program=None, **options):
+        command = [*(program or [ALLOCATOR]), "serve", self.config, *flags]
         port = http_port or self.http_port
         daemon = Daemon(
             command, self._log(), port, env=self._environment(env), cwd=self.path, **options
@@ -175,4 +179,4 @@ class Site:
         return self.path / f"process-{next(self._numbers)}.log"
 
     def _environment(self, extra):
-        return {**os.environ, "PYTHONPATH": str(ROOT), **(extra or {})}
+        return {**os.environ, "PYTHONPATH": MODULE_PATH, **(extra or {})}

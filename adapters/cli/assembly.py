@@ -1,0 +1,101 @@
+"""The daemon's real parts, put together and taken apart in order."""
+
+import asyncio
+import contextlib
+import logging
+import resource
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from adapters.audit.client import AuditProcess
+from adapters.bus.address import Broker, Listen
+from adapters.bus.clients import mqtt_bus
+from adapters.bus.embedded import EmbeddedBroker
+from adapters.config.load import Config
+from adapters.config.schema import Cluster
+from adapters.daemon.pools import AllHere, Placement
+from adapters.daemon.service import Service
+from adapters.daemon.worker import Environment
+from adapters.errors import Failure, UsageError
+from adapters.journal.protocol import Store
+from adapters.journal.sqlite import FILE_NAME, MIGRATED_NAME, RESTORING_NAME, SqliteStore
+from adapters.journal.state_directory import claimed
+from adapters.tasks import first_of
+from adapters.web.server import serving
+
+log = logging.getLogger(__name__)
+
+_OPEN_FILES = 10_240
+
+
+@dataclass(frozen=True)
+class Daemon:
+    service: Service
+    broker: Broker
+    http: Listen
+    embedded: EmbeddedBroker | None
+
+    async def run(self) -> None:
+        supervision = self.embedded.supervise() if self.embedded else asyncio.Future[None]()
+        await first_of(self.service.run(), supervision)
+
+
+def _open_store(
+    directory: Path, cluster: Cluster, stack: contextlib.AsyncExitStack
+) -> tuple[Store, Placement]:
+    if not cluster.servers:
+        stack.enter_context(claimed(directory))
+        if (directory / MIGRATED_NAME).exists():
+            raise UsageError(f"the journal in {directory} has moved to a cluster; set [cluster]")
+        if (directory / RESTORING_NAME).exists():
+            raise Failure(
+                f"a restore into {directory} was interrupted; run `allocator restore` again"
+            )
+        return SqliteStore(directory, writable=True), AllHere(Environment.tick_seconds)
+    from adapters.cluster.placement import ClusterPlacement
+    from adapters.journal.jetstream import JetStreamStore
+    from adapters.journal.nats_connection import Nats
+
+    if (directory / FILE_NAME).exists():
+        raise UsageError(f"{directory} holds a journal; move it first with `allocator migrate`")
+    store = JetStreamStore(Nats(cluster, patience_seconds=None), writable=True)
+    return store, ClusterPlacement(store)
+
+
+def _allow_many_connections() -> None:
+    """Each pool has two, and some systems start a process with room for 256."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(OSError, ValueError):
+        most = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, most), hard))
+
+
+@contextlib.asynccontextmanager
+async def assembled(config: Config, stopping: asyncio.Event) -> AsyncIterator[Daemon]:
+    broker, token, directory = config.broker(), config.token(), config.state_directory
+    bus, cluster = mqtt_bus(broker, config.file.mqtt.client), config.cluster()
+    _allow_many_connections()
+    async with contextlib.AsyncExitStack() as stack:
+        store, placement = _open_store(directory, cluster, stack)
+        stack.push_async_callback(store.close)
+        auditor = AuditProcess(config.file.audit, directory, cluster)
+        stack.push_async_callback(auditor.close)
+        environment = Environment(bus, str(broker), auditor, is_shared=bool(cluster.servers))
+        service = Service(config, environment, store, placement, stopping)
+        http = await stack.enter_async_context(serving(service, config.listen, token))
+        embedded = None
+        if broker.embedded_on:
+            always_sync = config.file.mqtt.sync_every_message
+            embedded = EmbeddedBroker(broker, broker.embedded_on, directory / "broker", always_sync)
+            stack.push_async_callback(embedded.stop)
+            await embedded.start()
+        kind = "embedded broker" if embedded else "broker"
+        log.info(
+            "%s %s, status page http://%s/, state in %s",
+            kind,
+            broker,
+            http,
+            "the cluster" if cluster.servers else directory,
+        )
+        yield Daemon(service, broker, http, embedded)

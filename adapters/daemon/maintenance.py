@@ -1,0 +1,100 @@
+"""A pool's background work in the journal: the confirmed position, snapshots and retention."""
+
+import asyncio
+import logging
+import time
+
+from adapters.daemon.clock import SteadyClock
+from adapters.daemon.committer import Committer
+from adapters.daemon.index import CheckpointPlace
+from adapters.daemon.journaled import JournaledEngine
+from adapters.daemon.recovery import Capture, with_checksum
+
+log = logging.getLogger(__name__)
+
+# Each is about a second of recovery.
+SNAPSHOT_EVERY_BYTES = 12 << 20
+SNAPSHOT_EVERY_BLOCKS = 15_000
+_NETWORK_SLOWDOWN = 5
+
+
+class Maintenance:
+    def __init__(self, committer: Committer, snapshot_position: int, is_shared: bool) -> None:
+        self.retention_seconds: float | None = None
+        self._committer = committer
+        self._is_shared = is_shared
+        self._every_blocks = SNAPSHOT_EVERY_BLOCKS // (_NETWORK_SLOWDOWN if is_shared else 1)
+        self._noted_position = committer.outbox.confirmed_position
+        self._snapshot_position = snapshot_position
+        self._snapshot_bytes = 0
+        self._steady = SteadyClock()
+
+    async def run(self, tick_seconds: float) -> None:
+        committer = self._committer
+        while True:
+            await asyncio.sleep(tick_seconds)
+            await self.note_confirmed()
+            if (
+                committer.committed_bytes - self._snapshot_bytes >= SNAPSHOT_EVERY_BYTES
+                or committer.committed_position - self._snapshot_position >= self._every_blocks
+            ):
+                await self.snapshot()
+            self._steady.observe()
+            if self.retention_seconds is not None:
+                await self._prune(self._steady.now() - self.retention_seconds)
+
+    async def finish(self) -> None:
+        await self.note_confirmed()
+        # In a cluster another worker is waiting, and reads the rest sooner than this would write.
+        if not self._is_shared:
+            await self.snapshot()
+
+    async def note_confirmed(self) -> None:
+        """It may lag: that only repeats a few publications after a crash."""
+        position = self._committer.outbox.confirmed_position
+        if position > self._noted_position:
+            await self._committer.journal.put("confirmed", with_checksum(position))
+            self._noted_position = position
+
+    async def snapshot(self) -> None:
+        committer = self._committer
+        async with committer.reading() as state:
+            position, committed_bytes = state.index.position, committer.committed_bytes
+            if position == self._snapshot_position:
+                return
+            capture = Capture(state)
+        await committer.journal.put("snapshot", await capture.encode())
+        self._snapshot_position, self._snapshot_bytes = position, committed_bytes
+
+    async def _prune(self, ended_before: float) -> None:
+        committer = self._committer
+        async with committer.reading() as state:
+            mark = self._last_droppable(state, ended_before)
+        if mark is None:
+            return
+        if self._snapshot_position < mark.position:
+            await self.snapshot()
+        if mark.position > (await committer.journal.span())[0]:
+            await committer.journal.prune(mark.position)
+            log.info("pool %r dropped the epochs up to decision %d", state.engine.pool, mark.seq)
+        async with committer.reading() as state:
+            state.index.checkpoints = [
+                m for m in state.index.checkpoints if m.position > mark.position
+            ]
+
+    def _last_droppable(
+        self, state: JournaledEngine, ended_before: float
+    ) -> CheckpointPlace | None:
+        """Nothing goes that deduplication, republishing or a final solve may still need."""
+        engine, index = state.engine, state.index
+        readers = (each.checkpoint_position for each in index.unsettled)
+        needed = min([self._noted_position, index.checkpoint_position, *readers])
+        oldest_seq, now, last = engine.recent.oldest_seq(), time.time(), None
+        for mark in index.checkpoints:
+            if mark.position > needed or (oldest_seq is not None and mark.seq >= oldest_seq):
+                break
+            if mark.at <= ended_before:
+                last = mark
+            elif mark.at <= now:  # One dated by a clock that ran ahead must not stop all pruning.
+                break
+        return last

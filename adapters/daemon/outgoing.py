@@ -1,0 +1,67 @@
+"""The publications that a pool's results become."""
+
+from collections.abc import Iterable
+from itertools import groupby
+
+import msgspec
+
+from adapters.bus.protocol import Publication
+from adapters.bus.topics import PoolTopics
+from adapters.journal.entries import Commanded, Decided, Entry, Settled, decode_decision
+from allocator.messages.arrivals import Rejection, winners_of
+from allocator.messages.certificates import Certificate
+from allocator.messages.control import Change
+
+_encode = msgspec.json.Encoder().encode
+
+
+class Outgoing:
+    def __init__(self, topics: PoolTopics) -> None:
+        self.topics = topics
+        self.route_by_user = False
+
+    def decisions(self, encoded: list[bytes], batched: bool) -> list[Publication]:
+        if not batched:
+            return [Publication(topic, each) for each in encoded for topic in self._topics_of(each)]
+        by_topic = {self.topics.decisions: encoded}
+        if self.route_by_user and encoded:
+            by_topic = {}
+            for decision in encoded:
+                for topic in self._topics_of(decision):
+                    by_topic.setdefault(topic, []).append(decision)
+        return [Publication(topic, as_array(some)) for topic, some in by_topic.items()]
+
+    def change(self, answer: Change) -> Publication:
+        return Publication(self.topics.changes, _encode(answer))
+
+    def rejection(self, rejection: Rejection) -> Publication:
+        return Publication(self.topics.rejections, _encode(rejection))
+
+    def final(self, certificate: Certificate) -> Publication:
+        return Publication(self.topics.epochs, _encode(certificate))
+
+    def certificate(self, certificate: Certificate) -> Publication:
+        return Publication(self.topics.certificate, _encode(certificate), retain=True)
+
+    def again(self, entries: Iterable[Entry]) -> list[Publication]:
+        """What was published for entries that the broker may never have got."""
+        publications = []
+        for batch, group in groupby(entries, lambda entry: getattr(entry, "batch", None)):
+            if batch is not None:
+                encoded = [bytes(entry.decision) for entry in group if isinstance(entry, Decided)]
+                publications += self.decisions(encoded, batched=bool(batch))
+                continue
+            for entry in group:
+                if isinstance(entry, Commanded) and entry.command.source != "clock":
+                    publications.append(self.change(entry.answer))
+                elif isinstance(entry, Settled):
+                    publications.append(self.final(entry.witness.certificate))
+        return publications
+
+    def _topics_of(self, decision: bytes) -> list[str]:
+        winners = winners_of(decode_decision(decision)) if self.route_by_user else []
+        return [self.topics.decisions_of(each.user) for each in winners] or [self.topics.decisions]
+
+
+def as_array(encoded: Iterable[bytes]) -> bytes:
+    return b"[%s]" % b",".join(encoded)

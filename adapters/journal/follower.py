@@ -1,0 +1,59 @@
+"""An engine that follows a journal from a checkpoint, to rebuild one epoch after another."""
+
+import contextlib
+from collections import deque
+from collections.abc import Callable
+
+from adapters.files.spool import Spool
+from adapters.journal.entries import Entry, apply_to, decode_block, from_checkpoint
+from adapters.journal.protocol import Block, Journal, JournalError, scan
+from allocator.engine.engine import Engine
+from allocator.engine.epoch import Epoch
+
+
+class Follower:
+    """It decides nothing, remembers no ids, and keeps each epoch's offers for the solver."""
+
+    def __init__(self, pool: str, block: Block, scratch: str | None) -> None:
+        """`block` must hold a checkpoint."""
+        checkpoint, rest = from_checkpoint(block)
+        self.engine = Engine(
+            pool,
+            checkpoint.start,
+            keeps_dual=False,
+            remembers_ids=False,
+            new_store=lambda: Spool(scratch),
+        )
+        self.engine.enforces_limits = False
+        self.position = block.position
+        # Called with each entry after it has been applied.
+        self.on_entry: Callable[[Entry], None] = lambda _: None
+        self._waiting = deque(rest)
+
+    async def reach(self, journal: Journal, number: int, last_position: int) -> Epoch:
+        """Epoch `number`, read to its end or to the end of the block at `last_position`."""
+        if ended := self._apply_waiting(number):
+            return ended
+        async with contextlib.aclosing(scan(journal, self.position + 1, last_position)) as blocks:
+            async for block in blocks:
+                self._waiting.extend(decode_block(block))
+                self.position = block.position
+                if ended := self._apply_waiting(number):
+                    return ended
+        if self.engine.epoch.number != number:
+            raise JournalError(f"the journal lacks epoch {number}")
+        return self.engine.epoch
+
+    def _apply_waiting(self, number: int) -> Epoch | None:
+        engine, waiting = self.engine, self._waiting
+        while waiting:
+            entry = waiting.popleft()
+            try:
+                apply_to(engine, entry)
+            except ValueError as error:
+                problem = f"the journal is damaged at block {self.position}: {error}"
+                raise JournalError(problem) from None
+            self.on_entry(entry)
+            if engine.ended and (ended := engine.ended.pop()).number == number:
+                return ended
+        return None

@@ -1,0 +1,105 @@
+"""Running HiGHS, and taking from it only what is checked or allowed for."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from allocator.valuations.base import Floats
+
+# Profits are scaled to this, which puts HiGHS's absolute tolerances far below our relative one.
+_LARGEST_PROFIT = 1e4
+# HiGHS takes a smaller coefficient for 0, which would make its bound too low.
+_SMALLEST_COEFFICIENT = 1e-11
+_TOLERANCE = 1e-10
+_OPTIONS = {
+    "output_flag": False,
+    # Its reductions round to tolerances of their own, and have cut off the optimum.
+    "presolve": "off",
+    "mip_rel_gap": _TOLERANCE,
+    "mip_abs_gap": 0.0,
+    "mip_feasibility_tolerance": _TOLERANCE,
+    "primal_feasibility_tolerance": _TOLERANCE,
+    "dual_feasibility_tolerance": _TOLERANCE,
+    "small_matrix_value": 1e-12,
+}
+_GLANCE_SECONDS = 0.05
+# How long HiGHS gets to stop by itself. Some of its steps never look for the request.
+_GRACE_SECONDS = 1.0
+
+Rows: TypeAlias = list[tuple[dict[int, float], float]]
+
+
+def maximise(
+    profits: list[float], rows: Rows, whole: int, seconds_left: Callable[[], float]
+) -> tuple[list[float], float]:
+    """The best values found and a bound. The first `whole` variables must be 0 or 1."""
+    import highspy
+
+    unit = max(profits) / _LARGEST_PROFIT
+    model = _Model(np.array(profits) / unit, rows)
+    solver: Any = highspy.Highs()
+    for name, value in {**_OPTIONS, "time_limit": max(0.0, float(seconds_left()))}.items():
+        solver.setOptionValue(name, value)
+    model.load(solver, whole)
+    solver.changeObjectiveSense(highspy.ObjSense.kMaximize)
+    found: list[float] = []
+
+    def keep(event: Any) -> None:
+        found[:] = event.data_out.mip_solution
+
+    solver.cbMipImprovingSolution.subscribe(keep)
+    if not _run(solver, seconds_left):
+        return list(found), math.inf
+    solution, status = solver.getSolution(), solver.getModelStatus()
+    statuses = highspy.HighsModelStatus
+    if not whole:
+        is_solved = status == statuses.kOptimal
+        bound = model.bound_from(np.array(solution.row_dual)) if solution.dual_valid else math.inf
+        return list(solution.col_value) if is_solved else [], bound * unit
+    bound = solver.getInfo().mip_dual_bound
+    if status not in (statuses.kOptimal, statuses.kTimeLimit, statuses.kInterrupt) or not bound > 0:
+        bound = math.inf
+    # A node may be pruned within the gap, and each variable may hide one tolerance of profit.
+    bound = bound * (1 + 2 * _TOLERANCE) + _TOLERANCE * len(profits)
+    return list(solution.col_value) if solution.value_valid else list(found), bound * unit
+
+
+def _run(solver: Any, seconds_left: Callable[[], float]) -> bool:
+    """In HiGHS's own thread, so that this one can hear a signal. False if it would not stop."""
+    solver.HandleUserInterrupt = True
+    solver.startSolve()
+    while not solver.wait(_GLANCE_SECONDS)[0]:
+        if seconds_left() <= 0.0:
+            solver.cancelSolve()
+            return bool(solver.wait(_GRACE_SECONDS)[0])
+    return True
+
+
+class _Model:
+    def __init__(self, profits: Floats, rows: Rows) -> None:
+        self._profits = profits
+        self._limits = np.array([limit for _, limit in rows], np.float64)
+        self._sizes = np.array([len(row) for row, _ in rows], np.int32)
+        self._variables = np.array([variable for row, _ in rows for variable in row], np.int32)
+        values = np.array([value for row, _ in rows for value in row.values()], np.float64)
+        # Only negative ones can be tiny, and making those larger only loosens their rows.
+        self._values = np.where(values < 0.0, np.minimum(values, -_SMALLEST_COEFFICIENT), values)
+
+    def load(self, solver: Any, whole: int) -> None:
+        count, rows = len(self._profits), len(self._sizes)
+        every = np.arange(count, dtype=np.int32)
+        solver.addVars(count, np.zeros(count), np.ones(count))
+        solver.changeColsCost(count, every, self._profits)
+        solver.changeColsIntegrality(whole, every, np.ones(whole, np.uint8))
+        starts = (np.cumsum(self._sizes) - self._sizes).astype(np.int32)
+        entries = len(self._values), starts, self._variables, self._values
+        solver.addRows(rows, np.full(rows, -np.inf), self._limits, *entries)
+
+    def bound_from(self, row_prices: Floats) -> float:
+        """By weak duality, so it holds whatever prices the solver gave."""
+        prices = np.abs(row_prices)
+        charges = self._values * np.repeat(prices, self._sizes)
+        left = self._profits - np.bincount(self._variables, charges, len(self._profits))
+        return math.fsum(prices * self._limits) + math.fsum(np.maximum(0.0, left))

@@ -1,0 +1,339 @@
+"""Each valuation's parameters, as callers, configurations and messages give them.
+
+They stand apart from the mathematics because msgspec's structs cannot be compiled. Every
+parameter is converted and copied when a valuation is made, so the engine sees only Python's own
+floats and integers, and nothing that the caller can still change.
+"""
+
+import copy
+import math
+from typing import Any, ClassVar, TypeAlias, get_args
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import force_setattr
+
+from allocator.errors import quote
+from allocator.names import canonical
+from allocator.valuations.base import (
+    LARGEST_NUMBER,
+    LARGEST_WEIGHT,
+    SMALLEST_NUMBER,
+    SMALLEST_WEIGHT,
+    Account,
+    Majorant,
+)
+from allocator.valuations.budget import BudgetAccount, BudgetMajorant
+from allocator.valuations.coverage import CoverageAccount
+from allocator.valuations.custom import CustomAccount
+from allocator.valuations.custom_code import Factory, Incremental, build
+from allocator.valuations.linear import LinearAccount, LinearMajorant
+from allocator.valuations.log import LogAccount, LogMajorant
+from allocator.valuations.power import PowerAccount, PowerMajorant
+from allocator.valuations.reach import ReachAccount, ReachMajorant
+from allocator.valuations.top_k import ThresholdMajorant, TopKAccount
+from allocator.valuations.waterfilling import WaterfillingAccount, WaterfillingMajorant
+
+_LARGEST_COUNT = 10**15
+
+
+class Valuation(
+    Struct,
+    frozen=True,
+    kw_only=True,
+    tag_field="valuation",
+    forbid_unknown_fields=True,
+    omit_defaults=True,
+):
+    """How a user values a set of offers: monotone, submodular, and 0 for the empty set.
+
+    `capacity` limits the user's wins in an epoch, and `concurrency` those not yet released.
+    """
+
+    weight: float = 1.0
+    capacity: int | None = None
+    concurrency: int | None = None
+
+    # None where the price is a set of offers and not a number.
+    majorant: ClassVar[Majorant | None]
+    offer_types: ClassVar[tuple[type, ...]] = (float,)
+    largest_offer: ClassVar[float] = math.inf
+
+    def __post_init__(self) -> None:
+        self._convert("weight", SMALLEST_WEIGHT, LARGEST_WEIGHT)
+        for rule in "capacity", "concurrency":
+            if (limit := getattr(self, rule)) is not None:
+                force_setattr(self, rule, to_count(rule, limit))
+
+    def open(self) -> Account:
+        """An account that holds nothing and has seen nothing."""
+        raise NotImplementedError
+
+    def parameter(self) -> float:
+        """The number that the majorant takes."""
+        return 1.0
+
+    def topic_weight(self, topic: str) -> float:
+        return 1.0
+
+    def _convert(
+        self, name: str, lowest: float = SMALLEST_NUMBER, highest: float = LARGEST_NUMBER
+    ) -> None:
+        force_setattr(self, name, to_number(name, getattr(self, name), lowest, highest))
+
+
+class Linear(Valuation, frozen=True, tag="linear"):
+    """No diminishing returns.
+
+    >>> Linear(weight=2).open().gain(0.25)
+    0.5
+    """
+
+    majorant = LinearMajorant()
+
+    def open(self) -> Account:
+        return LinearAccount(self.weight)
+
+
+class Budget(Valuation, frozen=True, tag="budget"):
+    """Pays each offer in full until `budget` is spent.
+
+    >>> account = Budget(1).open()
+    >>> account.take(0.7)
+    >>> account.gain(0.5)
+    0.3
+    """
+
+    budget: float
+
+    majorant = BudgetMajorant(highest_price=1.0, allows_zero_price=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        force_setattr(self, "budget", to_number("budget", self.budget, or_zero=True))
+
+    def open(self) -> Account:
+        return BudgetAccount(self.weight, self.budget)
+
+    def parameter(self) -> float:
+        return self.budget
+
+
+class Log(Valuation, frozen=True, tag="log"):
+    """Proportional fairness.
+
+    >>> Log().open().gain(math.e - 1)
+    1.0
+    """
+
+    scale: float = 1.0
+
+    majorant = LogMajorant(highest_price=1.0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._convert("scale")
+
+    def open(self) -> Account:
+        return LogAccount(self.weight, self.scale)
+
+    def parameter(self) -> float:
+        return self.scale
+
+
+class Power(Valuation, frozen=True, tag="power"):
+    """Concave throughput.
+
+    >>> Power(0.5).open().gain(9.0)
+    3.0
+    """
+
+    exponent: float
+
+    majorant = PowerMajorant()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._convert("exponent", 1e-9, 1.0)
+
+    def open(self) -> Account:
+        return PowerAccount(self.weight, self.exponent)
+
+    def parameter(self) -> float:
+        return self.exponent
+
+
+class TopK(Valuation, frozen=True, tag="top_k"):
+    """Counts the best `k` offers. More may be held, and are worth nothing.
+
+    >>> account = TopK(1).open()
+    >>> account.take(2.0)
+    >>> account.gain(5.0), account.gain(1.0)
+    (3.0, 0.0)
+    """
+
+    k: int
+
+    majorant = ThresholdMajorant(allows_zero_price=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        force_setattr(self, "k", to_count("k", self.k))
+
+    def open(self) -> Account:
+        return TopKAccount(self.weight, self.k)
+
+    def parameter(self) -> float:
+        return float(self.k)
+
+
+class Waterfilling(Valuation, frozen=True, tag="waterfilling"):
+    """Bits per symbol from spreading `power` over subcarriers. An offer is the SNR at unit power.
+
+    >>> Waterfilling(power=1).open().gain(3.0)
+    2.0
+    """
+
+    power: float
+
+    majorant = WaterfillingMajorant()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._convert("power")
+
+    def open(self) -> Account:
+        return WaterfillingAccount(self.weight, self.power)
+
+    def parameter(self) -> float:
+        return self.power
+
+
+class TopicValuation(Valuation, frozen=True):
+    """A valuation that takes an offer for each topic and adds up over the topics."""
+
+    topics: dict[str, float] = {}
+
+    offer_types = (dict,)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        weights = {}
+        for topic, weight in dict(self.topics).items():
+            if not isinstance(topic, str):
+                raise ValueError(f"a topic must be text, not {quote(topic)}")
+            weights[canonical(str(topic))] = to_number(
+                f"topics.{topic}", weight, SMALLEST_WEIGHT, LARGEST_WEIGHT, or_zero=True
+            )
+        force_setattr(self, "topics", weights)
+
+    def topic_weight(self, topic: str) -> float:
+        return self.topics.get(topic, 1.0)
+
+
+class Coverage(TopicValuation, frozen=True, tag="coverage"):
+    """Weighted coverage, and facility location.
+
+    >>> account = Coverage(topics={"sports": 2}).open()
+    >>> account.take({"sports": 0.5})
+    >>> account.gain({"sports": 0.75, "news": 0.25})
+    0.75
+    """
+
+    majorant = ThresholdMajorant(allows_zero_price=True)
+
+    def open(self) -> Account:
+        return CoverageAccount(self.weight, self.topics)
+
+
+class Reach(TopicValuation, frozen=True, tag="reach"):
+    """The chance of at least one hit in each topic: audience reach, detection.
+
+    >>> account = Reach().open()
+    >>> account.take({"teens": 0.5})
+    >>> account.gain({"teens": 0.5})
+    0.25
+    """
+
+    majorant = ReachMajorant(highest_price=1.0)
+    largest_offer = 1.0
+
+    def open(self) -> Account:
+        return ReachAccount(self.weight, self.topics)
+
+
+class Custom(Valuation, frozen=True, tag="custom"):
+    """Your own valuation. `factory` is any of these, and is called with `options`:
+
+    - a function of the list of held offers;
+    - a class with `gain(offer)` and `add(offer)`;
+    - a function that returns such a function, or an instance of such a class.
+
+    The curvature counts as 1, unless `curvature` or an attribute of that name declares less.
+
+    >>> Custom(lambda held: sum(held) ** 0.5).open().gain(4.0)
+    2.0
+    """
+
+    factory: Factory
+    options: dict[str, Any] = {}
+    curvature: float | None = None
+
+    majorant = None
+    offer_types = (float, dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        force_setattr(self, "options", copy.deepcopy(dict(self.options)))
+        if self.curvature is not None:
+            self._convert("curvature", 0.0, 1.0)
+
+    def open(self) -> Account:
+        return CustomAccount(self.weight, self.build)
+
+    def build(self) -> tuple[Incremental, float]:
+        """A fresh instance of the user's code, and the curvature that it declares."""
+        code, declared = build(self.factory, copy.deepcopy(self.options))
+        curvature = declared if self.curvature is None else self.curvature
+        return code, to_number("curvature", curvature, 0.0, 1.0)
+
+
+AnyValuation: TypeAlias = (
+    Linear | Budget | Log | Power | TopK | Waterfilling | Coverage | Reach | Custom
+)
+
+VALUATIONS: dict[str, type[Valuation]] = {
+    kind.__struct_config__.tag: kind for kind in get_args(AnyValuation)
+}
+
+
+def to_number(
+    name: str,
+    value: Any,
+    lowest: float = SMALLEST_NUMBER,
+    highest: float = LARGEST_NUMBER,
+    or_zero: bool = False,
+) -> float:
+    number = _as_float(value)
+    if not (lowest <= number <= highest or (or_zero and number == 0.0)):
+        wanted = f"a number from {lowest:g} to {highest:g}{' or 0' * or_zero}"
+        raise ValueError(f"`{name}` must be {wanted}, not {quote(value)}")
+    return abs(number)
+
+
+def to_count(name: str, value: Any, lowest: int = 0, highest: int = _LARGEST_COUNT) -> int:
+    number = _as_float(value)
+    if not (lowest <= number <= highest and number.is_integer()):
+        wanted = f"a whole number from {lowest} to {highest:,}"
+        raise ValueError(f"`{name}` must be {wanted}, not {quote(value)}")
+    return int(number)
+
+
+def _as_float(value: Any) -> float:
+    """NaN, which is in no range, for whatever is not a number."""
+    if isinstance(value, bool | np.bool_ | str | bytes):
+        return math.nan
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
