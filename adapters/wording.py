@@ -1,11 +1,13 @@
-"""A certificate in plain words. Rounding never makes a claim stronger, beyond its own 1e-9."""
+"""A certificate in plain words. Rounding never makes a claim stronger."""
 
 import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 
 from msgspec.structs import asdict
 
 from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Certificate, Price
+from allocator.messages.views import UserView
 from allocator.valuations.specs import Valuation
 
 POLICY_KNOWS = {
@@ -22,21 +24,29 @@ def title(certificate: Certificate) -> str:
 
 
 def ratio(value: float | None) -> str:
-    return "-" if value is None else f"{math.floor(value * 1e4 + 1e-5) / 1e4:.4f}"
+    return "-" if value is None else f"{_rounded(value, 4, ROUND_FLOOR):f}"
 
 
 def percent(value: float) -> str:
-    return f"{math.floor(value * 1e3 + 1e-6) / 10:g}%"
+    return f"{(100 * _rounded(value, 3, ROUND_FLOOR)).normalize():f}%"
 
 
 def amount(value: float | None, up: bool = False) -> str:
+    """To six digits, and to at least two decimals."""
     if value is None:
         return "unknown"
-    if value and not 1e-3 <= value < 1e15:
-        return f"{value * (1 + 5e-6 * up):.6g}"
-    decimals = max(2, 5 - math.floor(math.log10(value or 1)))
-    rounded = math.ceil(value * 10**decimals * (1 - 1e-9)) / 10**decimals if up else value
-    return f"{rounded:,.{decimals}f}".rstrip("0").rstrip(".")
+    decimals, rounding = (
+        5 - math.floor(math.log10(value or 1)),
+        ROUND_CEILING if up else ROUND_HALF_EVEN,
+    )
+    if value and not 1e-6 <= value < 1e15:
+        return f"{_rounded(value, decimals, rounding).normalize():e}"
+    return f"{_rounded(value, max(2, decimals), rounding).normalize():,f}"
+
+
+def _rounded(value: float, decimals: int, rounding: str) -> Decimal:
+    """A float's last digits are noise, which must not push 0.3 up to 0.300001."""
+    return Decimal(f"{value:.15g}").quantize(Decimal(10) ** -decimals, rounding)
 
 
 def price(value: Price | None) -> str:
@@ -44,7 +54,9 @@ def price(value: Price | None) -> str:
         return f"{len(value)} topic(s)"
     if isinstance(value, list):
         return f"{len(value)} held"
-    return "-" if value is None else f"{value:.4g}"
+    if value is None:
+        return "-"
+    return f"{Decimal(f'{value:.4g}'):,f}" if value >= 1e-4 else "about 0" if value else "0"
 
 
 def kind(valuation: Valuation) -> str:
@@ -58,10 +70,7 @@ def best_bound(certificate: Certificate) -> str:
 
 def meaning(certificate: Certificate) -> str:
     if certificate.counterexample is not None:
-        return (
-            "Nothing is proved, because a custom valuation breaks what every bound assumes: "
-            f"{certificate.counterexample}"
-        )
+        return f"Nothing is proved, because {certificate.counterexample}"
     if not certificate.arrivals:
         return "No arrivals in this epoch yet, so there is nothing to lose."
     ignored = ""
@@ -100,3 +109,15 @@ def shadow(policy: str, welfare: float, own_welfare: float) -> str:
     if abs(change) < 0.0005:
         return f"{policy} would have earned the same"
     return f"{policy} would have earned {abs(change):.1%} {'more' if change > 0 else 'less'}"
+
+
+def fill(placed: int, arrivals: int) -> str:
+    return f"{placed:,} of {arrivals:,} arrivals went to somebody ({percent(placed / arrivals)})."
+
+
+def out_of(count: int, limit: int | None) -> str:
+    return f"{count:,}" if limit is None else f"{count:,} of {limit:,}"
+
+
+def spend(view: UserView) -> str:
+    return "-" if view.budget is None else f"{amount(view.spent)} of {amount(view.budget)}"

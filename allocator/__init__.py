@@ -1,8 +1,9 @@
 """Online resource allocation with a live certificate. Only the names listed here are public."""
 
 from allocator.errors import Rejected
-from allocator.messages.arrivals import Decision
-from allocator.messages.certificates import Certificate, Witness
+from allocator.messages.arrivals import Decision, Winner
+from allocator.messages.certificates import Bounds, Certificate, Witness
+from allocator.messages.views import UserView
 from allocator.offline.greedy import Selection, select
 from allocator.offline.matroids import Graphic, Partition, Uniform
 from allocator.pool import Pool
@@ -21,6 +22,7 @@ from allocator.valuations.specs import (
 )
 
 __all__ = [
+    "Bounds",
     "Budget",
     "Certificate",
     "Coverage",
@@ -37,8 +39,10 @@ __all__ = [
     "Selection",
     "TopK",
     "Uniform",
+    "UserView",
     "Valuation",
     "Waterfilling",
+    "Winner",
     "Witness",
     "check_valuation",
     "select",

@@ -23,6 +23,10 @@ class Rejected(ValueError):
         return self.message
 
 
+class NegativeGain(Rejected):
+    """Custom code lost value by an offer, and so is not monotone."""
+
+
 def as_rejection(error: Exception, id: str | None = None) -> Rejected:
     """Any error that one input causes before it has changed anything, as a rejection of it."""
     if isinstance(error, Rejected):

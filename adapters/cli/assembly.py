@@ -22,6 +22,7 @@ from adapters.journal.protocol import Store
 from adapters.journal.sqlite import FILE_NAME, MIGRATED_NAME, RESTORING_NAME, SqliteStore
 from adapters.journal.state_directory import claimed
 from adapters.tasks import first_of
+from adapters.web.access import Access
 from adapters.web.server import serving
 
 log = logging.getLogger(__name__)
@@ -73,7 +74,7 @@ def _allow_many_connections() -> None:
 
 @contextlib.asynccontextmanager
 async def assembled(config: Config, stopping: asyncio.Event) -> AsyncIterator[Daemon]:
-    broker, token, directory = config.broker(), config.token(), config.state_directory
+    broker, access, directory = config.broker(), Access(config), config.state_directory
     bus, cluster = mqtt_bus(broker, config.file.mqtt.client), config.cluster()
     _allow_many_connections()
     async with contextlib.AsyncExitStack() as stack:
@@ -83,7 +84,7 @@ async def assembled(config: Config, stopping: asyncio.Event) -> AsyncIterator[Da
         stack.push_async_callback(auditor.close)
         environment = Environment(bus, str(broker), auditor, is_shared=bool(cluster.servers))
         service = Service(config, environment, store, placement, stopping)
-        http = await stack.enter_async_context(serving(service, config.listen, token))
+        http = await stack.enter_async_context(serving(service, config.listen, access))
         embedded = None
         if broker.embedded_on:
             always_sync = config.file.mqtt.sync_every_message

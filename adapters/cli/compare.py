@@ -41,7 +41,7 @@ def compare(config_file: Path, source: LogSource, html: Path | None, as_json: bo
             with progress("Comparing", lambda: (0, None)):
                 comparisons.append(compare_with(problem, hindsight, with_history=bool(html)))
         if report:
-            from adapters.report.page import render
+            from adapters.report.comparison import render
 
             report.write(render(source.path.name, comparisons).encode(errors="replace"))
     out = summary_stream(html)

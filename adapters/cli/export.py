@@ -1,31 +1,137 @@
-"""`allocator export`."""
+"""`allocator export` and `allocator report`, which read the journal."""
 
 import asyncio
+import contextlib
+import sys
+from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
 from typing import Literal
 
+from adapters import wording
+from adapters.cli import summary
 from adapters.config.load import Config, load_config
-from adapters.files.output import open_output
+from adapters.errors import UsageError
+from adapters.factories import encode_json
+from adapters.files.output import open_output, refuse_overwriting, write_rows
 from adapters.journal import export as exporting
+from adapters.journal.epoch_report import EpochReport, report_epoch
+from adapters.journal.export import What, export_after, export_epoch
+from adapters.journal.protocol import Journal
+from adapters.journal.reading import epoch_number
 from adapters.journal.stores import open_to_read
+from adapters.logs import printable
+from adapters.report.epochs import USER_HEADINGS, facts_of, render_epochs, user_cells
+from allocator.errors import quote
+from allocator.names import canonical
 
-What = Literal["log", "decisions", "epochs"]
+_MOST_USERS = 50
 
 
-def export(config_file: Path, state: str | None, pool: str | None, what: What) -> None:
-    config = load_config(config_file, {"state.directory": state})
-    asyncio.run(_export(config, pool, what))
-
-
-async def _export(config: Config, only: str | None, what: What) -> None:
+@contextlib.asynccontextmanager
+async def _journals(config: Config, only: str | None) -> AsyncIterator[dict[str, Journal]]:
     store = await open_to_read(config.state_directory, config.cluster())
     try:
         # A pool that has left the configuration can still be asked for by name.
-        if only and only not in await store.pools():
+        stored = await store.pools()
+        if only and only not in stored:
             config.check_pool(only)
-        with open_output(Path("-")) as output:
-            for pool in [only] if only else config.pools:
-                async for lines in exporting.export(await store.journal(pool), pool, what):
-                    output.write(lines)
+        pools = [pool for pool in ([only] if only else config.pools) if pool in stored]
+        yield {pool: await store.journal(pool) for pool in pools}
     finally:
         await store.close()
+
+
+def export(
+    config_file: Path,
+    state: str | None,
+    only: str | None,
+    what: What,
+    epoch: int | None,
+    after: int | None,
+) -> None:
+    config = load_config(config_file, {"state.directory": state})
+    if after is not None and not only and len(config.pools) > 1:
+        raise UsageError("each pool counts its own `seq`, so --after needs --pool")
+
+    async def run() -> None:
+        async with _journals(config, only) as journals:
+            with open_output(Path("-")) as output:
+                for pool, journal in journals.items():
+                    lines = exporting.export(journal, pool, what)
+                    if after is not None:
+                        lines = export_after(journal, after)
+                    elif epoch is not None:
+                        lines = export_epoch(
+                            journal, pool, what, await epoch_number(journal, epoch)
+                        )
+                    async for some in lines:
+                        output.write(some)
+
+    asyncio.run(run())
+
+
+def report(
+    config_file: Path,
+    state: str | None,
+    only: str | None,
+    epoch: int | None,
+    user: str | None,
+    form: Literal["text", "json", "csv"] | Path,
+) -> None:
+    """A path for `form` asks for HTML."""
+    config, name = load_config(config_file, {"state.directory": state}), user and canonical(user)
+    refuse_overwriting([form] if isinstance(form, Path) else [], config.inputs())
+
+    async def read() -> list[EpochReport]:
+        async with _journals(config, only) as journals:
+            return [
+                await report_epoch(journal, pool, await epoch_number(journal, epoch), name)
+                for pool, journal in journals.items()
+            ]
+
+    reports = [each for each in asyncio.run(read()) if each.users or not user]
+    if not reports:
+        raise UsageError(
+            f"the journal has no user {quote(user)}" if user else "the journal is empty"
+        )
+    if isinstance(form, Path):
+        with open_output(form) as file:
+            file.write(render_epochs(reports).encode(errors="replace"))
+    elif form == "json":
+        sys.stdout.buffer.write(encode_json({"pools": {x.pool: x for x in reports}}) + b"\n")
+    elif form == "csv":
+        _write_table(reports)
+    else:
+        for each in reports:
+            _print(each)
+
+
+def _write_table(reports: list[EpochReport]) -> None:
+    figures = "wins", "welfare", "spent", "budget", "remaining", "capacity", "open", "retired"
+    rows: list[Sequence[object]] = [
+        ("pool", "epoch", "started_at", "ended_at", "user", "valuation", *figures)
+    ]
+    for each in reports:
+        about = each.pool, each.epoch, each.started_at, each.ended_at
+        rows += [
+            (*about, view.user, wording.kind(view.spec), *(getattr(view, x) for x in figures))
+            for view in each.users
+        ]
+    write_rows(sys.stdout.buffer, rows)
+
+
+def _print(report: EpochReport) -> None:
+    screen = summary.console(sys.stdout)
+    screen.print(summary.describe(report.certificate))
+    screen.print(*facts_of(report), "", sep="\n")
+    grid = summary.table(*USER_HEADINGS, text_columns=2)
+    for view in report.users[:_MOST_USERS]:
+        grid.add_row(*map(printable, user_cells(view)))
+    screen.print(grid)
+    if len(report.users) > _MOST_USERS:
+        screen.print(f"  and {len(report.users) - _MOST_USERS:,} more; --csv lists all")
+    if report.won:
+        screen.print(f"\n  {'seq':>8}  {'gain':>10}  won")
+        for win in report.won:
+            print(f"  {win.seq:>8}  {wording.amount(win.gain):>10}  {printable(win.id)}")
+    screen.print()

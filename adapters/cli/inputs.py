@@ -14,9 +14,12 @@ from adapters import factories
 from adapters.config.load import Config
 from adapters.config.pools import check_encoding
 from adapters.errors import UsageError
+from adapters.files.decisions import writing_decisions
 from adapters.files.log import LogReader
 from adapters.files.numbers import Mark
 from adapters.files.text import TextFile
+from adapters.files.users import writing_users
+from adapters.replay.driver import WritingListener
 from adapters.replay.routing import Router
 from allocator.messages.limits import Limits
 
@@ -51,7 +54,19 @@ class LogSource:
                 yield Router(config, reader, self.pool, self.reconfigure)
 
 
-def has_rules(config: Config, overrides: dict[str, Any]) -> bool:
+@contextlib.contextmanager
+def writing(
+    config: Config, overrides: dict[str, Any], decisions: Path | None, users: Path | None
+) -> Iterator[WritingListener]:
+    declared = {pool: definition.users for pool, definition in config.pools.items()}
+    with (
+        writing_decisions(decisions, _has_rules(config, overrides)) as of_decisions,
+        writing_users(users, declared) if users else contextlib.nullcontext() as of_users,
+    ):
+        yield WritingListener(of_decisions, of_users)
+
+
+def _has_rules(config: Config, overrides: dict[str, Any]) -> bool:
     """Whether a decision may have several winners, or a reason for having none."""
     for pool in config.pools.values():
         options = replace(pool.options, **overrides)

@@ -63,6 +63,13 @@ AllowFactory = Annotated[
     list[str] | None,
     Option(metavar="NAME", help="Load this code if the log names it, though CONFIG does not."),
 ]
+OneEpoch = Annotated[int | None, Option("--epoch", metavar="N", min=1, help="Only this epoch.")]
+JournalEpoch = Annotated[
+    int | None, Option("--epoch", metavar="N", help="Only this epoch; -1 is the one before now.")
+]
+UsersOut = Annotated[
+    Path | None, Option(metavar="FILE", help="Write a table by user: wins, welfare and ids won.")
+]
 ExpectedArrivals = Annotated[
     int | None, Option(metavar="N", min=1, max=10**15, help="In place of expected_arrivals.")
 ]
@@ -161,12 +168,14 @@ def replay(
     config: ConfigFile,
     log: LogFile,
     decisions: DecisionsOut = None,
+    users: UsersOut = None,
     witness: Annotated[
         Path | None, Option(metavar="FILE", help="Write what `verify` needs.")
     ] = None,
     pool: OnePool = None,
     policy: Annotated[Policy | None, Option(help="In place of each pool's own.")] = None,
     expected_arrivals: ExpectedArrivals = None,
+    epoch: OneEpoch = None,
     as_json: Json = False,
     reconfigure: Reconfigure = False,
     allow_factory: AllowFactory = None,
@@ -177,9 +186,17 @@ def replay(
     from adapters.cli.inputs import LogSource
     from adapters.cli.replay import replay
 
-    source = LogSource(log, pool, encoding, decimal, reconfigure, allow_factory or ())
+    source = LogSource(log, pool, encoding, decimal, reconfigure, allow_factory or (), epoch)
     raise typer.Exit(
-        replay(config, source, decisions, witness, _overrides(policy, expected_arrivals), as_json)
+        replay(
+            config,
+            source,
+            decisions,
+            users,
+            witness,
+            _overrides(policy, expected_arrivals),
+            as_json,
+        )
     )
 
 
@@ -192,13 +209,50 @@ def export(
     epochs: Annotated[
         bool, Option("--epochs", help="Ended epochs' witnesses, not the log.")
     ] = False,
+    epoch: JournalEpoch = None,
+    after: Annotated[
+        int | None,
+        Option(metavar="SEQ", min=0, max=2**62, help="Only the decisions after this one."),
+    ] = None,
 ) -> None:
     """Print the journal as a log, also while the daemon runs."""
     from adapters.cli.export import export
+    from adapters.journal.export import What
 
     if decisions and epochs:
         raise UsageError("choose one of --decisions and --epochs")
-    export(config, state, pool, "decisions" if decisions else "epochs" if epochs else "log")
+    if after is not None and (epoch is not None or not decisions):
+        raise UsageError("--after goes with --decisions, and not with --epoch")
+    what: What = "decisions" if decisions else "epochs" if epochs else "log"
+    export(config, state, pool, what, epoch, after)
+
+
+@app.command()
+def report(
+    config: ConfigFile,
+    state: State = None,
+    pool: Annotated[str | None, Option(metavar="NAME", help="Only this pool.")] = None,
+    epoch: JournalEpoch = None,
+    user: Annotated[
+        str | None, Option(metavar="NAME", help="Only this user, with all that they won.")
+    ] = None,
+    as_json: Json = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print a row for each user, as CSV.")] = False,
+    html: Annotated[Path | None, Option(metavar="FILE", help="Write it as a web page.")] = None,
+) -> None:
+    """Sum up an epoch from the journal: its dates, fill rate and certificate, and each user."""
+    from adapters.cli.export import report
+
+    if as_json + as_csv + bool(html) > 1:
+        raise UsageError("choose one of --json, --csv and --html")
+    report(
+        config,
+        state,
+        pool,
+        epoch,
+        user,
+        html or ("json" if as_json else "csv" if as_csv else "text"),
+    )
 
 
 @app.command()
@@ -238,7 +292,9 @@ def solve(
         float, Option(metavar="SECONDS", min=0, help="For --exact, on each epoch.")
     ] = 300,
     decisions: DecisionsOut = None,
+    users: UsersOut = None,
     pool: OnePool = None,
+    epoch: OneEpoch = None,
     as_json: Json = False,
     reconfigure: Reconfigure = False,
     allow_factory: AllowFactory = None,
@@ -252,8 +308,8 @@ def solve(
     if exact and best:
         raise UsageError("choose one of --exact and --best")
     method: Method = "exact" if exact else "best" if best else "greedy_m"
-    source = LogSource(log, pool, encoding, decimal, reconfigure, allow_factory or ())
-    raise typer.Exit(solve(config, source, method, time_limit, decisions, as_json))
+    source = LogSource(log, pool, encoding, decimal, reconfigure, allow_factory or (), epoch)
+    raise typer.Exit(solve(config, source, method, time_limit, decisions, users, as_json))
 
 
 @app.command()
@@ -262,6 +318,7 @@ def compare(
     log: LogFile,
     html: Annotated[Path | None, Option(metavar="FILE", help="Write a report with charts.")] = None,
     pool: OnePool = None,
+    epoch: OneEpoch = None,
     as_json: Json = False,
     reconfigure: Reconfigure = False,
     allow_factory: AllowFactory = None,
@@ -275,7 +332,7 @@ def compare(
     raise typer.Exit(
         compare(
             config,
-            LogSource(log, pool, encoding, decimal, reconfigure, allow_factory or ()),
+            LogSource(log, pool, encoding, decimal, reconfigure, allow_factory or (), epoch),
             html,
             as_json,
         )
@@ -346,6 +403,8 @@ def main() -> None:
         if not isinstance(error, Rejected):
             raise
         sys.exit(logs.report(Failure(error.message)))
+    except MemoryError:
+        sys.exit(logs.report(Failure("there is not enough memory for this input")))
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         sys.exit(logs.report(Failure(place + explain(error))))

@@ -6,11 +6,10 @@ from typing import Any
 
 import msgspec
 
-from adapters.cli.inputs import LogSource, has_rules, progress
+from adapters.cli.inputs import LogSource, progress, writing
 from adapters.config.load import load_config
-from adapters.files.decisions import writing_decisions
 from adapters.files.output import open_output, print_json, refuse_overwriting, summary_stream
-from adapters.replay.driver import Replay, WritingListener
+from adapters.replay.driver import Replay
 from allocator.engine.tightening import tighten
 
 
@@ -18,26 +17,24 @@ def replay(
     config_file: Path,
     source: LogSource,
     decisions: Path | None,
+    users: Path | None,
     witness: Path | None,
     overrides: dict[str, Any],
     as_json: bool,
 ) -> int:
     config = load_config(config_file)
-    refuse_overwriting([decisions, witness], [source.path, *config.inputs()])
+    refuse_overwriting([decisions, users, witness], [source.path, *config.inputs()])
     with contextlib.ExitStack() as outputs:
         with source.open(config, "Replaying") as router:
             witness_file = outputs.enter_context(open_output(witness)) if witness else None
-            writer = outputs.enter_context(
-                writing_decisions(decisions, has_rules(config, overrides))
-            )
-            listener = WritingListener([writer] if writer else [])
+            listener = outputs.enter_context(writing(config, overrides, decisions, users))
             run = Replay(config, router, listener, overrides, True, source.epoch)
             epochs = list(run.run().values())
         with progress("Solving", lambda: (0, None)):
             certificates = {epoch.pool: tighten(epoch) for epoch in epochs}
         if witness_file:
             witness_file.write(msgspec.json.Encoder().encode_lines(e.witness() for e in epochs))
-    out = summary_stream(decisions, witness)
+    out = summary_stream(decisions, users, witness)
     if as_json:
         result = {"pools": certificates, "rejected": router.rejected, "duplicates": run.duplicates}
         print_json(out, result)

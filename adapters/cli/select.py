@@ -5,7 +5,7 @@ from pathlib import Path
 
 from adapters import wording
 from adapters.cli import summary
-from adapters.cli.inputs import decimal_mark, open_text
+from adapters.cli.inputs import decimal_mark, open_text, progress
 from adapters.errors import UsageError
 from adapters.files.items import read_items
 from adapters.files.output import print_json
@@ -28,10 +28,16 @@ def select(
         raise UsageError("say how many to select: --k K, --group COLUMN --per-group N, or both")
     if per_group is not None and group is None:
         raise UsageError("--per-group needs --group")
-    with open_text(path, Limits(), encoding) as file:
+    with (
+        open_text(path, Limits(), encoding) as file,
+        progress("Reading", lambda: (file.progress.bytes_read, file.size_bytes)),
+    ):
         items = read_items(file, group, decimal_mark(decimal))
     partition = Partition(items.groups, 1 if per_group is None else per_group, k)
-    chosen = greedy(items.matrix, partition if group else Uniform(k or 0))
+    picks: list[int] = []
+    with progress("Selecting", lambda: (len(picks), k)):
+        matroid = partition if group else Uniform(k or 0)
+        chosen = greedy(items.matrix, matroid, on_pick=picks.append)
     ids = [items.ids[item] for item in chosen.selected]
     if as_json:
         fields = {

@@ -6,9 +6,14 @@ from importlib.resources import files
 from pathlib import Path
 
 from adapters import wording
-from adapters.errors import UsageError, explain
+from adapters.errors import Failure, UsageError, explain
+from allocator.engine.code_checks import explain_counterexample
+from allocator.errors import quote
 from allocator.messages.definition import Definition
+from allocator.valuations.checking import counterexample_without_offers
+from allocator.valuations.specs import Custom
 
+_TRIALS = 100
 _STARTER = ("allocator.toml", "arrivals.jsonl")
 
 
@@ -36,18 +41,29 @@ def check(path: Path) -> None:
     config = load_config(path)
     broker, mqtt = config.broker(), config.file.mqtt
     check_client(mqtt.client)
+    token, _ = config.tokens()
     login = f", as {broker.username!r}" if broker.username else ""
+    for name, definition in config.pools.items():
+        _test_code(name, definition)
     print(f"{path} is valid.")
     print(f"broker: {'embedded, on ' if broker.embedded_on else ''}{broker}{login}")
     print(
         f"topics: {mqtt.prefix}/<pool>/...; control messages are {'on' if mqtt.control else 'off'}"
     )
-    print(f"http:   {config.listen}{', with a token' if config.token() else ''}")
+    print(f"http:   {config.listen}{', with a token' if token else ''}")
     servers = config.cluster().servers
     store = f"the cluster at {', '.join(servers)}" if servers else config.state_directory
     print(f"state:  {store}, kept for {config.file.state.retention or 'good'}")
     for name, definition in config.pools.items():
         print(f"pool {name}: {'; '.join(_facts(definition))}")
+
+
+def _test_code(pool: str, definition: Definition) -> None:
+    for user, valuation in {"default": definition.options.default, **definition.users}.items():
+        for with_topics in (False, True) if isinstance(valuation, Custom) else ():
+            assert valuation is not None
+            if found := counterexample_without_offers(valuation, _TRIALS, with_topics):
+                raise Failure(f"pool {quote(pool)}: {explain_counterexample(user, found)}")
 
 
 def _facts(definition: Definition) -> list[str]:
@@ -57,6 +73,14 @@ def _facts(definition: Definition) -> list[str]:
     facts = [f"policy {options.policy}", f"{len(definition.users):,} users ({users or 'none yet'})"]
     if options.default:
         facts.append(f"others join as {wording.kind(options.default)}")
+    if options.winners:
+        facts.append(f"up to {options.winners} winners an arrival")
+    if options.policy == "paced" or options.spread:
+        expected = options.expected_arrivals or rule.arrivals
+        count = (
+            f"{expected:,} arrivals" if expected else "the last epoch's count (none in the first)"
+        )
+        facts.append(f"{'spreads over' if options.spread else 'expects'} {count}")
     if definition.catalog:
         facts.append(f"{len(definition.catalog):,} kinds in the catalog")
     ends = [f"every {rule.every} ({rule.timezone})"] * bool(rule.every)

@@ -15,10 +15,9 @@ import msgspec
 
 from adapters import wording
 from adapters.cli import summary
-from adapters.cli.inputs import LogSource, has_rules, progress
+from adapters.cli.inputs import LogSource, progress, writing
 from adapters.config.load import load_config
 from adapters.errors import require_extra
-from adapters.files.decisions import writing_decisions
 from adapters.files.output import print_json, refuse_overwriting, summary_stream
 from adapters.logs import printable
 from adapters.replay.driver import Replay
@@ -60,28 +59,28 @@ def solve(
     method: Method,
     time_limit_seconds: float,
     decisions: Path | None,
+    users: Path | None,
     as_json: bool,
 ) -> int:
     config, deadline = load_config(config_file), _Deadline(time_limit_seconds)
-    refuse_overwriting([decisions], [source.path, *config.inputs()])
+    refuse_overwriting([decisions, users], [source.path, *config.inputs()])
     with (
         source.open(config, "Reading") as router,
-        writing_decisions(decisions, has_rules(config, {})) as writer,
+        writing(config, {}, decisions, users) as writer,
     ):
 
         def allocate(problem: Problem) -> _Result:
             warn_of_ignored(problem)
             outcome, optimal = _allocate(problem, method, deadline)
-            if writer:
-                for decision in outcome.decisions:
-                    writer.add(decision)
+            for decision in outcome.decisions:
+                writer.write(decision)
             empty = empty_places(problem, outcome) if problem.has_rules else None
             return _Result(outcome.epoch.certificate(), optimal, empty, problem.ignored)
 
-        problems = Problems(allocate) if writer else Problems()
+        problems = Problems(allocate) if decisions or users else Problems()
         run = Replay(config, router, problems, only_epoch=source.epoch)
         results = [allocate(problems.last(epoch)) for epoch in run.run().values()]
-    out = summary_stream(decisions)
+    out = summary_stream(decisions, users)
     if as_json:
         pools = {each.certificate.pool: _as_json(each, router.rejected) for each in results}
         print_json(out, {"pools": pools, "rejected": router.rejected, "duplicates": run.duplicates})

@@ -1,6 +1,7 @@
 """Results for people to read. Names are printed as text, never as markup."""
 
 import heapq
+import shutil
 from typing import TextIO
 
 from msgspec.structs import asdict
@@ -22,8 +23,8 @@ _PRICES = (
 )
 
 
-def console(out: TextIO) -> Console:
-    width = None if out.isatty() else 100
+def console(out: TextIO, widest: int = 100) -> Console:
+    width = min(widest, shutil.get_terminal_size().columns) if out.isatty() else widest
     return Console(file=out, markup=False, highlight=False, emoji=False, width=width)
 
 

@@ -32,11 +32,12 @@ _SECRETS = (
     ("mqtt", "url"),
     ("mqtt", "password"),
     ("http", "token"),
+    ("http", "control_token"),
     ("cluster", "password"),
     ("cluster", "token"),
 )
 _CLUSTER_FILES = ("password_file", "credentials_file", "ca_file", "cert_file", "key_file")
-_PATHS = ("directory", "token_file", *_CLUSTER_FILES)
+_PATHS = ("directory", "token_file", "control_token_file", *_CLUSTER_FILES)
 
 
 @dataclass(frozen=True)
@@ -81,8 +82,23 @@ class Config:
                 tls_context("cluster", cluster, Path())
         return cluster
 
-    def token(self) -> str | None:
-        return self._secret(self.file.http.token, self.file.http.token_file, "http.token_file")
+    def tokens(self) -> tuple[str | None, str | None]:
+        """The bearer token, and that for control. Raises where one is needed and missing."""
+        http, is_open = self.file.http, not self.listen.is_loopback
+        token = self._secret(http.token, http.token_file, "http.token_file")
+        control = self._secret(
+            http.control_token, http.control_token_file, "http.control_token_file"
+        )
+        with self._as_usage_error():
+            if http.arrivals and is_open and not token:
+                raise Invalid(
+                    "http.token", f"is required for arrivals, as {self.listen} is open to others"
+                )
+            if http.control and (is_open or token) and control in (None, token):
+                raise Invalid(
+                    "http.control_token", "is required for control, and must differ from http.token"
+                )
+        return token, control
 
     def check_pool(self, name: str | None) -> None:
         if name is not None and name not in self.pools:

@@ -46,6 +46,10 @@ class Http(Section, frozen=True):
     listen: str = "127.0.0.1:8464"
     token: Text | None = None
     token_file: Text | None = None
+    arrivals: bool = False
+    control: bool = False
+    control_token: Text | None = None
+    control_token_file: Text | None = None
     user_metrics: Annotated[int, Meta(ge=0, le=1000)] = 0
 
 

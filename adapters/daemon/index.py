@@ -17,7 +17,7 @@ class Unsettled(Struct):
     ended_at: float | None = None
 
 
-class PastEpoch(Struct):
+class EpochSummary(Struct):
     """Dates are in seconds since 1970. Storage format 1 recorded none."""
 
     certificate: Certificate
@@ -46,5 +46,5 @@ class Index(Struct):
     started_at: float | None = None
     unsettled: list[Unsettled] = []
     checkpoints: list[CheckpointPlace] = []
-    past: list[PastEpoch] = []
+    past: list[EpochSummary] = []
     last_final: Witness | None = None

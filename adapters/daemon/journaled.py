@@ -9,7 +9,7 @@ from typing import Final, final
 import msgspec
 from msgspec import Raw
 
-from adapters.daemon.index import CheckpointPlace, Index, PastEpoch, Unsettled
+from adapters.daemon.index import CheckpointPlace, EpochSummary, Index, Unsettled
 from adapters.factories import encode_json
 from adapters.journal.entries import (
     Checkpoint,
@@ -28,7 +28,7 @@ from allocator.engine.engine import Duplicate, Engine
 from allocator.engine.epoch import Epoch
 from allocator.errors import Rejected, as_rejection
 from allocator.messages.arrivals import Arrival, Decision
-from allocator.messages.certificates import Witness
+from allocator.messages.certificates import Price, Witness
 from allocator.messages.control import Change, Control, SkipTo, Start
 from allocator.messages.definition import Definition
 
@@ -125,6 +125,19 @@ class JournaledEngine:
         ended = self._last_ended
         return ended if ended is not None and self.engine.between_epochs else self.engine.epoch
 
+    def shown_prices(self) -> dict[str, Price]:
+        is_running = self.shown_epoch() is self.engine.epoch
+        return self.engine.epoch.prices().of_valuations if is_running else self.witness().prices
+
+    def shown_summary(self) -> EpochSummary:
+        index, certificate = self.index, self.witness().certificate
+        if certificate.epoch == self.engine.epoch.number:
+            return EpochSummary(certificate, self.engine.epoch.placed, index.started_at, None, {})
+        if index.unsettled:
+            ended = index.unsettled[-1]
+            return EpochSummary(certificate, ended.placed, ended.started_at, ended.ended_at, {})
+        return index.past[-1] if index.past else EpochSummary(certificate, 0, None, None, {})
+
     def uncommitted(self, at_least_one: bool) -> list[Block]:
         if self._staged or (at_least_one and not self._blocks):
             self._close_block()
@@ -200,7 +213,9 @@ class JournaledEngine:
         if index.unsettled and index.unsettled[0].witness.epoch == witness.epoch:
             ended = index.unsettled.pop(0)
             dates = ended.started_at, ended.ended_at
-            index.past.append(PastEpoch(witness.certificate, ended.placed, *dates, settled.shadows))
+            index.past.append(
+                EpochSummary(witness.certificate, ended.placed, *dates, settled.shadows)
+            )
             del index.past[:-_REMEMBERED_FINALS]
         index.last_final = witness
 

@@ -18,6 +18,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
+from adapters import wording
 from adapters.audit.client import Auditor
 from adapters.bus.clients import Reconnector
 from adapters.bus.protocol import Bus, Connection, Session
@@ -87,6 +88,7 @@ class Worker:
         self._maintenance = Maintenance(committer, snapshot_position, environment.is_shared)
         self._clock = EpochClock(pool)
         self._published: Certificate | None = None
+        self._notice = ""
         self._shown: Witness | None = None
         # As of the last call of `witness`.
         self.open_slots, self.is_saving = 0, False
@@ -214,6 +216,13 @@ class Worker:
 
     def _announce(self, transaction: Transaction) -> Certificate:
         certificate = transaction.state.witness().certificate
+        epoch = transaction.state.engine.epoch
+        # Each of these is said once, when it becomes true.
+        notice = wording.meaning(certificate) if certificate.counterexample else ""
+        notice = notice or ("" if epoch.progress.expected else wording.pacing(epoch))
+        if notice and notice != self._notice:
+            log.warning("pool %r: %s", self.pool, notice)
+        self._notice = notice
         if self.sender.connection and certificate != self._published:
             transaction.publications.append(self.outgoing.certificate(certificate))
             self._published = certificate

@@ -115,7 +115,8 @@ class LogReader:
             for line in lines:
                 self.line += 1
                 if line.strip():
-                    yield from self._message(line)
+                    for record in self._message(line):  # noqa: UP028
+                        yield record
 
     def _json_values(self) -> Iterator[Record]:
         for line, value in json_values(self.file):
@@ -147,14 +148,13 @@ class LogReader:
             self.line = line
             yield self._from_fields(fields)
 
-    def _message(self, payload: bytes, pool: str | None = None) -> Iterator[Record]:
+    def _message(self, payload: bytes, pool: str | None = None) -> list[Record]:
         try:
-            whole = _RECORDED_CONFIGURATION.match(payload)
+            whole = b'"start"' in payload and _RECORDED_CONFIGURATION.match(payload)
             records = [payload] if whole else self._decoder.split(payload)[0]
         except Rejected as error:
-            yield self._from_fields(self._unless_cut_off(error))
-        else:
-            yield from (self._record(record, pool) for record in records)
+            return [self._from_fields(self._unless_cut_off(error))]
+        return [self._record(record, pool) for record in records]
 
     def _record(self, record: bytes, pool: str | None = None) -> Record:
         try:
@@ -177,7 +177,7 @@ class LogReader:
             fields["id"] = f"{self._id_prefix}{self._count}"
         pool = fields.get("pool")
         try:
-            if not isinstance(pool, str | int | None):
+            if pool is not None and not isinstance(pool, str | int):
                 raise Rejected("malformed", f"`pool` must be text, not {quote(pool)}")
             if is_control(fields):
                 record: Arrival | Control = self._decoder.to_control(fields, self._load)
@@ -192,5 +192,6 @@ class LogReader:
             return error
         if isinstance(record, Start):
             self._decoder = Decoder(_for_an_export(self.file.limits))
-        force_setattr(record, "pool", None if pool is None else str(pool))
+        if pool is not None:
+            force_setattr(record, "pool", str(pool))
         return record

@@ -1,50 +1,85 @@
 """A journal as a log that replays to the same decisions, or as those decisions."""
 
-from collections.abc import AsyncIterator
-from typing import Literal
+import sys
+from collections.abc import AsyncIterator, Iterable
+from itertools import takewhile
+from typing import Literal, TypeAlias
 
 from msgspec.structs import replace
 
 from adapters.factories import encode_json
 from adapters.files.output import as_read_back
-from adapters.journal.entries import Checkpoint, Commanded, Decided, Entry, Settled, decode_block
+from adapters.journal.entries import (
+    Commanded,
+    Decided,
+    Ended,
+    Entry,
+    Settled,
+    decode_block,
+    from_checkpoint,
+)
 from adapters.journal.protocol import Journal, scan
+from adapters.journal.reading import decisions_after, find_final, follow_to_start
+from allocator.messages.control import NewEpoch, Start
+
+What: TypeAlias = Literal["log", "decisions", "epochs"]
 
 
-async def export(
-    journal: Journal, pool: str, what: Literal["log", "decisions", "epochs"]
+async def export(journal: Journal, pool: str, what: What) -> AsyncIterator[bytes]:
+    """Lines, up to the last block committed when it starts."""
+    first, last = await journal.span()
+    if last < first:
+        return
+    # After pruning, the first block may begin with the end of a dropped epoch.
+    checkpoint, entries = from_checkpoint(await anext(scan(journal, first, first)))
+    epochs = range(checkpoint.start.epoch, sys.maxsize)
+    yield _start_line(checkpoint.start, pool, what) + _lines(entries, pool, what, epochs)
+    async for block in scan(journal, first + 1, last):
+        yield _lines(decode_block(block), pool, what, epochs)
+
+
+async def export_epoch(
+    journal: Journal, pool: str, what: What, number: int
 ) -> AsyncIterator[bytes]:
-    """Lines, a block's at a time, up to the last block committed when it starts."""
-    first_epoch = None
-    async for block in scan(journal, *await journal.span()):
-        lines = []
-        for entry in decode_block(block):
-            # After pruning, the first block may begin with the end of a dropped epoch.
-            is_first = first_epoch is None and isinstance(entry, Checkpoint)
-            if is_first and isinstance(entry, Checkpoint):
-                first_epoch = entry.start.epoch
-            if first_epoch is None:
-                continue
-            if what == "log" and (line := _as_input(entry, pool, is_first)):
-                lines.append(as_read_back(line))
-            elif what == "decisions" and isinstance(entry, Decided):
-                lines.append(bytes(entry.decision))
-            elif (
-                what == "epochs"
-                and isinstance(entry, Settled)
-                and entry.witness.epoch >= first_epoch
-            ):
-                lines.append(encode_json(entry.witness))
-        yield b"\n".join([*lines, b""])
+    follower, last = await follow_to_start(journal, pool, number), (await journal.span())[1]
+    epochs = range(number, number + 1)
+    if what == "epochs":
+        final = await find_final(journal, number, follower.position, last)
+        yield _lines([final] if final else [], pool, what, epochs)
+        return
+    yield _start_line(follower.engine.restate("start"), pool, what)
+    async for entries in follower.unapplied(journal, last):
+        inside = list(takewhile(lambda entry: not _is_after(entry, number), entries))
+        yield _lines(inside, pool, what, epochs)
+        if len(inside) < len(entries):
+            return
 
 
-def _as_input(entry: Entry, pool: str, is_first: bool) -> bytes | None:
-    match entry:
-        case Decided():
-            entry.arrival.pool = pool
-            return encode_json(entry.arrival)
-        case Commanded():
-            return encode_json(replace(entry.command, pool=pool))
-        case Checkpoint() if is_first:
-            return encode_json(replace(entry.start, pool=pool))
-    return None
+async def export_after(journal: Journal, seq: int) -> AsyncIterator[bytes]:
+    async for decisions in decisions_after(journal, seq, (await journal.span())[1]):
+        yield b"".join(decision + b"\n" for _, decision in decisions)
+
+
+def _is_after(entry: Entry, number: int) -> bool:
+    if isinstance(entry, Decided):
+        return entry.decoded().epoch > number
+    if isinstance(entry, Commanded):
+        return isinstance(entry.command, NewEpoch)
+    return isinstance(entry, Ended) and entry.epoch >= number
+
+
+def _start_line(start: Start, pool: str, what: What) -> bytes:
+    return as_read_back(encode_json(replace(start, pool=pool))) + b"\n" if what == "log" else b""
+
+
+def _lines(entries: Iterable[Entry], pool: str, what: What, epochs: range) -> bytes:
+    lines = []
+    for entry in entries:
+        if what == "log" and isinstance(entry, Decided | Commanded):
+            record = entry.arrival if isinstance(entry, Decided) else entry.command
+            lines.append(as_read_back(encode_json(replace(record, pool=pool))))
+        elif what == "decisions" and isinstance(entry, Decided):
+            lines.append(bytes(entry.decision))
+        elif what == "epochs" and isinstance(entry, Settled) and entry.witness.epoch in epochs:
+            lines.append(encode_json(entry.witness))
+    return b"\n".join([*lines, b""])

@@ -2,10 +2,17 @@
 
 import contextlib
 from collections import deque
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 
 from adapters.files.spool import Spool
-from adapters.journal.entries import Entry, apply_to, decode_block, from_checkpoint
+from adapters.journal.entries import (
+    Commanded,
+    Ended,
+    Entry,
+    apply_to,
+    decode_block,
+    from_checkpoint,
+)
 from adapters.journal.protocol import Block, Journal, JournalError, scan
 from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
@@ -28,6 +35,8 @@ class Follower:
         self.position = block.position
         # Called with each entry after it has been applied.
         self.on_entry: Callable[[Entry], None] = lambda _: None
+        # When the last few epochs began, by number, as far as that was recorded.
+        self.started_at = {checkpoint.start.epoch: checkpoint.at}
         self._waiting = deque(rest)
 
     async def reach(self, journal: Journal, number: int, last_position: int) -> Epoch:
@@ -44,6 +53,12 @@ class Follower:
             raise JournalError(f"the journal lacks epoch {number}")
         return self.engine.epoch
 
+    async def unapplied(self, journal: Journal, last_position: int) -> AsyncIterator[list[Entry]]:
+        """The entries that follow, which stay unapplied."""
+        yield list(self._waiting)
+        async for block in scan(journal, self.position + 1, last_position):
+            yield decode_block(block)
+
     def _apply_waiting(self, number: int) -> Epoch | None:
         engine, waiting = self.engine, self._waiting
         while waiting:
@@ -54,6 +69,17 @@ class Follower:
                 problem = f"the journal is damaged at block {self.position}: {error}"
                 raise JournalError(problem) from None
             self.on_entry(entry)
-            if engine.ended and (ended := engine.ended.pop()).number == number:
-                return ended
+            if engine.ended:
+                self._note_date(entry)
+                if (ended := engine.ended.pop()).number == number:
+                    return ended
         return None
+
+    def _note_date(self, cause: Entry) -> None:
+        """The date follows the entry that ends an epoch. Format 1 has only the clock's own."""
+        number, following = self.engine.epoch.number, next(iter(self._waiting), None)
+        self.started_at.pop(number - 2, None)
+        if isinstance(following, Ended):
+            self.started_at[number] = following.at
+        elif isinstance(cause, Commanded) and cause.command.at is not None:
+            self.started_at[number] = cause.command.at

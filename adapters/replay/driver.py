@@ -11,6 +11,7 @@ from adapters.config.load import Config
 from adapters.errors import UsageError
 from adapters.files.decisions import DecisionWriter
 from adapters.files.spool import Spool
+from adapters.files.users import UserWriter
 from adapters.replay.routing import Router
 from allocator.bidders import Bid
 from allocator.engine.engine import Duplicate, Engine
@@ -147,9 +148,14 @@ _MOST_LISTED_KINDS: Final = 1000
 
 @final
 class WritingListener(Listener):
-    def __init__(self, writers: list[DecisionWriter]) -> None:
-        self._writers = writers
+    def __init__(self, decisions: DecisionWriter | None, users: UserWriter | None) -> None:
+        self._decisions, self._users = decisions, users
 
     def decided(self, epoch: Epoch, bids: list[Bid], places: int, decision: Decision) -> None:
-        for writer in self._writers:
-            writer.add(decision)
+        self.write(decision)
+
+    def write(self, decision: Decision) -> None:
+        if self._decisions is not None:
+            self._decisions.add(decision)
+        if self._users is not None:
+            self._users.add(decision)

@@ -1,1 +1,1 @@
-"""The self-contained HTML report of `compare`."""
+"""The self-contained HTML reports of `compare` and `report`."""

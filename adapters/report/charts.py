@@ -88,7 +88,11 @@ def _svg(axes: Axes) -> str:
     # With a fixed salt and no date, one log always gives the same report.
     with matplotlib.rc_context({"svg.hashsalt": axes.get_xlabel()}):
         figure.savefig(
-            text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+            text,
+            format="svg",
+            transparent=True,
+            metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
         )
-    svg = text.getvalue()
+    # Axes and text take the page's colour, in dark mode too.
+    svg = text.getvalue().replace("#000000", "currentColor")
     return svg[svg.index("<svg") :]

@@ -1,1 +1,1 @@
-"""The read-only HTTP routes."""
+"""The HTTP routes and the status page."""

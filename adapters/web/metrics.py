@@ -1,7 +1,6 @@
 """Prometheus metrics, read from committed state at each scrape."""
 
 import asyncio
-import heapq
 import platform
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -22,6 +21,7 @@ from adapters.daemon.service import Service
 from adapters.daemon.statistics import Histogram, Statistics
 from adapters.daemon.worker import Worker
 from adapters.version import is_compiled, version
+from allocator.engine.views import leading_users, view_of
 from allocator.messages.certificates import Certificate
 
 # Listed from the start, so that the first of each shows as an increase.
@@ -270,7 +270,7 @@ async def _read(worker: Worker, most_users: int) -> _Pool:
     certificate, top_users = (await worker.witness()).certificate, []
     if most_users:
         async with worker.committer.reading() as state:
-            bidders = state.shown_epoch().bidders.by_name.items()
-            welfare = ((each.winnings.gains.value(), user) for user, each in bidders if each.wins)
-            top_users = heapq.nlargest(most_users, welfare)
+            epoch = state.shown_epoch()
+            views = [view_of(user, epoch, {}) for user in leading_users(epoch, most_users)[0]]
+        top_users = [(view.welfare, view.user) for view in views if view.welfare]
     return _Pool(worker, certificate, worker.committer.statistics, top_users)

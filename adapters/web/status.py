@@ -3,20 +3,23 @@
 import base64
 import functools
 import hashlib
-import heapq
 from importlib.resources import files
 from typing import Any
 
 from aiohttp import web
 
 from adapters import wording
+from adapters.daemon.index import EpochSummary
 from adapters.daemon.service import Service
 from adapters.daemon.worker import Worker
 from adapters.version import version
+from allocator.bidders import User
 from allocator.engine.epoch import Epoch
+from allocator.engine.views import leading_users, view_of
 from allocator.messages.certificates import Price
 
 _MOST_USERS = 15
+_MOST_EPOCHS = 10
 
 
 @functools.cache
@@ -65,38 +68,32 @@ async def status(service: Service, pool: str, user_filter: str) -> dict[str, Any
 async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
     statistics = worker.committer.statistics
     async with worker.committer.reading() as state:
-        witness, engine = state.witness(), state.engine
-        epoch, known = state.shown_epoch(), engine.roster.users
-        matching = (
-            [u for u in known if user_filter.casefold() in u.casefold()] if user_filter else known
+        shown, epoch, prices = state.shown_summary(), state.shown_epoch(), state.shown_prices()
+        certificate, (leaders, matching) = (
+            shown.certificate,
+            leading_users(epoch, _MOST_USERS, user_filter),
         )
-        bidders = epoch.bidders.by_name
-        leaders = heapq.nlargest(
-            _MOST_USERS,
-            matching,
-            key=lambda u: bidders[u].winnings.gains.value() if u in bidders else 0.0,
-        )
-        certificate = witness.certificate
         return {
             "certificate": certificate,
             "ratio": wording.percent(certificate.ratio),
-            "meaning": wording.meaning(certificate),
-            "policy": witness.policy,
+            "meaning": f"{wording.meaning(certificate)} {wording.pacing(epoch)}".strip(),
+            "policy": epoch.options.policy,
+            "started_at": shown.started_at,
+            "fill": _fill_rate(shown),
+            "placed": wording.fill(shown.placed, certificate.arrivals)
+            if certificate.arrivals
+            else "",
+            "shadows": _shadows(worker, epoch, certificate.epoch),
+            "epochs": [_past(each) for each in reversed(state.index.past[-_MOST_EPOCHS:])],
+            "counted_since": statistics.started_at,
             "history": list(statistics.history),
             "outcomes": dict(statistics.outcomes),
             "discriminants": [
                 statistics.discriminants.edges,
                 list(statistics.discriminants.counts),
             ],
-            "user_count": len(matching),
-            "users": [
-                _user(user, epoch, witness.prices.get(user))
-                | {
-                    "valuation": wording.kind(known[user].valuation),
-                    "retired": known[user].is_retired,
-                }
-                for user in leaders
-            ],
+            "user_count": matching,
+            "users": [_user(user, epoch, prices) for user in leaders],
             "decisions": [
                 [each.seq, each.id, each.user, each.gain, each.runner_up]
                 for each in reversed(statistics.latest_decisions)
@@ -105,11 +102,43 @@ async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
         }
 
 
-def _user(user: str, epoch: Epoch, price: Price | None) -> dict[str, Any]:
-    bidder = epoch.bidders.by_name.get(user)
+def _user(user: User, epoch: Epoch, prices: dict[str, Price]) -> dict[str, Any]:
+    view = view_of(user, epoch, prices)
     return {
-        "name": user,
-        "welfare": bidder.winnings.gains.value() if bidder else 0.0,
-        "saturation": bidder.account.saturation() if bidder else None,
-        "price": wording.price(price),
+        "name": view.user,
+        "valuation": "retired" if view.retired else wording.kind(view.spec),
+        "welfare": view.welfare,
+        "wins": wording.out_of(view.wins, view.capacity),
+        "spend": wording.spend(view),
+        "open": wording.out_of(view.open, view.spec.concurrency),
+        "saturation": epoch.bidders.find(user).account.saturation(),
+        "price": wording.price(view.price),
+    }
+
+
+def _fill_rate(epoch: EpochSummary) -> str:
+    arrivals = epoch.certificate.arrivals
+    return wording.percent(epoch.placed / arrivals) if arrivals else "-"
+
+
+def _shadows(worker: Worker, epoch: Epoch, number: int) -> str:
+    if worker.audits.shadow_policies and epoch.ignores_concurrency:
+        return "Shadows are off: releases answer the real winners, so no other policy compares."
+    result = worker.audits.shadows_of(number)
+    said = [wording.shadow(*each, result.own_welfare) for each in result.welfare.items()]
+    return f"On the same {result.arrivals:,} arrivals, {' and '.join(said)}." if said else ""
+
+
+def _past(epoch: EpochSummary) -> dict[str, Any]:
+    certificate = epoch.certificate
+    shadows = (wording.shadow(*each, certificate.welfare) for each in epoch.shadows.items())
+    return {
+        "epoch": certificate.epoch,
+        "started_at": epoch.started_at,
+        "ended_at": epoch.ended_at,
+        "arrivals": f"{certificate.arrivals:,}",
+        "fill": _fill_rate(epoch),
+        "welfare": wording.amount(certificate.welfare),
+        "ratio": wording.percent(certificate.ratio),
+        "shadows": "; ".join(shadows),
     }

@@ -164,6 +164,8 @@ class Descent:
         return candidates[best][: self._count], candidates[best][self._count :], values[best]
 
     def _descend(self, start: Floats, lowest: Floats, highest: Floats) -> Floats:
+        if not np.any(lowest < highest):
+            return lowest.copy()
         known = ~np.isnan(start)
         price = np.where(known, np.clip(start, lowest, highest), np.sqrt(lowest) * np.sqrt(highest))
         each = _Strides(np.where(known, _WARM_STRIDE, np.nan_to_num(np.log(highest / lowest)) / 8))

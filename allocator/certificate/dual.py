@@ -99,16 +99,23 @@ class Pricing:
     def _open(self, user: UserColumns) -> tuple[Account | None, float]:
         """An account that holds the set which is a custom user's price, and that set's value."""
         if user.name not in self._custom:
-            account, gains = user.valuation.open(), []
             price = self.prices.of_valuations.get(user.name)
             try:
-                for offer in price if isinstance(price, list) else ():
-                    gains.append(account.gain(offer))
-                    account.take(offer)
-                self._custom[user.name] = account, math.fsum(gains)
+                self._custom[user.name] = holding(
+                    user.valuation, price if isinstance(price, list) else []
+                )
             except Rejected:
                 self._custom[user.name] = None, math.inf
         return self._custom[user.name]
+
+
+def holding(valuation: Valuation, offers: list[Offer]) -> tuple[Account, float]:
+    """An account that holds these offers, and their value."""
+    account, gains = valuation.open(), []
+    for offer in offers:
+        gains.append(account.gain(offer))
+        account.take(offer)
+    return account, math.fsum(gains)
 
 
 def intercepts(columns: Columns, price: Floats, parameter: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """Good prices for a whole epoch, in bounded memory: solve on a sample, then bound in one pass."""
 
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from allocator.certificate.custom_sets import SetSearch
 from allocator.certificate.descent import Descent
 from allocator.certificate.dual import Pricing
 from allocator.certificate.history import OfferHistory
@@ -20,6 +22,10 @@ _FEWEST_ENTRIES, _ENTRIES_PER_PRICE, _MOST_ENTRIES = 100_000, 150, 4_000_000
 _PART_ENTRIES = 50_000
 # A sample that misjudges its own prices by more than this has missed arrivals that matter.
 _MISJUDGED = 0.005
+
+# Each share of a custom user is a call to their code, so the search for sets sees fewer.
+_SET_SEARCH_ENTRIES = 1500
+_BOUND = operator.attrgetter("upper_bound")
 
 _Sample: TypeAlias = list[tuple[Table, Floats]]
 
@@ -46,11 +52,15 @@ def solve(
     if sample_entries is None:
         wanted = _ENTRIES_PER_PRICE * len(history.columns)
         sample_entries = min(max(wanted, _FEWEST_ENTRIES), _MOST_ENTRIES)
-    choices: list[dict[str, Price]] = [{}]
-    if any(holdings.values()):
-        choices.append({user: list(held) for user, held in holdings.items() if held})
-    solutions = [_Solver(history, sets, earlier).solve(sample_entries) for sets in choices]
-    return min(solutions, key=lambda solution: solution.upper_bound)
+    solver = _Solver(history, {}, earlier)
+    solutions = [solver.solve(sample_entries)]
+    if holdings:
+        held: dict[str, Price] = {user: list(offers) for user, offers in holdings.items() if offers}
+        solutions.append(_Solver(history, held, earlier).solve(sample_entries))
+        best = min(solutions, key=_BOUND).prices
+        sets = solver.better_sets(best, holdings)
+        solutions.append(_Solver(history, sets, best).solve(sample_entries))
+    return min(solutions, key=_BOUND)
 
 
 def evaluate(history: OfferHistory, prices: Prices) -> Solution:
@@ -94,7 +104,12 @@ class _Solver:
         if fraction >= 1.0 or math.isclose(solution.upper_bound, estimate, rel_tol=_MISJUDGED):
             return solution
         prices, _ = self._descend(self._sample(self._by_importance(fraction, prices)))
-        return min(solution, evaluate(self._history, prices), key=lambda each: each.upper_bound)
+        return min(solution, evaluate(self._history, prices), key=_BOUND)
+
+    def better_sets(self, prices: Prices, holdings: Mapping[str, list[Offer]]) -> dict[str, Price]:
+        """For the custom users, while everyone else keeps these prices."""
+        sample = self._sample_evenly(_SET_SEARCH_ENTRIES / self._history.entries)
+        return SetSearch(self._columns, prices, *sample[0]).run(holdings) if sample else {}
 
     def _by_importance(self, fraction: float, prices: Prices) -> Callable[[Table], Floats]:
         """Equal parts of the sample go by chance, by value alone, and by weight in the bound."""

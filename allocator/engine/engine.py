@@ -14,6 +14,7 @@ from typing import final
 from allocator.bidders import UNLIMITED, Bid
 from allocator.certificate.table import TableStore
 from allocator.engine import commands
+from allocator.engine.code_checks import CodeChecks
 from allocator.engine.epoch import Epoch
 from allocator.engine.recent import RecentCommands, RecentIds
 from allocator.engine.roster import Roster
@@ -70,6 +71,7 @@ class Engine:
         self._remembers_ids = remembers_ids
         self.recent, self.answers = RecentIds(1), RecentCommands(1)
         self._remember(roster.options)
+        self.code_checks = CodeChecks()
         self.slots = OpenSlots()
         for id, names in start.open_slots.items():
             for name in names:
@@ -212,8 +214,12 @@ class Engine:
         epoch.apply(bids, self.places, decision, self._fingerprint)
         winners: list[int] = []
         for bid in bids:
+            bidder = bid.bidder
+            if bidder.columns.is_custom:
+                found = self.code_checks.see(bidder.user.name, bidder.valuation, bid.offer)
+                epoch.counterexample = epoch.counterexample or found
             if bid.has_won:
-                user = bid.bidder.user
+                user = bidder.user
                 winners.append(user.order)
                 if user.concurrency < UNLIMITED:
                     self.slots.open(id, user)

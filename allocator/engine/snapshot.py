@@ -7,6 +7,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from allocator.certificate.table import TableStore
+from allocator.engine.code_checks import Evidence
 from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Prices
@@ -56,6 +57,7 @@ class EngineState(Struct):
     upcoming_default: AnyValuation | None
     answers: list[tuple[int, Change]]
     ended_by_count: bool
+    evidence: dict[str, Evidence]
     epoch: _EpochState
 
 
@@ -68,6 +70,7 @@ def dump(engine: Engine) -> EngineState:
         upcoming_default=roster.upcoming_default,
         answers=engine.answers.dump(),
         ended_by_count=engine.ended_by_count,
+        evidence=engine.code_checks.dump(roster.users.values()),
         epoch=_dump_epoch(engine.epoch),
     )
 
@@ -80,6 +83,7 @@ def load(
     engine.roster.upcoming = dict(state.upcoming)
     engine.roster.upcoming_default = state.upcoming_default
     engine.ended_by_count = state.ended_by_count
+    engine.code_checks.load(engine.roster.users, state.evidence)
     for content, change in state.answers:
         engine.answers.add(content, change)
     fixed = {"policy": saved.policy, "winners": saved.winners, "guarantee": saved.guarantee}

@@ -9,7 +9,8 @@ from allocator.offline.problem import Outcome, Problem, carry_out
 from allocator.offline.program import Program, is_piecewise_linear
 from allocator.offline.search import Search
 
-_OPTIMAL = 1 - 1e-9
+# Half of the 1e-9 that a certificate may be off by.
+_OPTIMAL = 1 - 5e-10
 
 
 def needs_highs(problem: Problem) -> bool:
@@ -38,5 +39,5 @@ def exact(
     if bound < best.welfare * _OPTIMAL:
         bound = dual.upper_bound  # An allocation in hand refutes the solver's bound.
     optimal = (complete or best.welfare >= bound * _OPTIMAL) and not problem.counterexample
-    best.epoch.adopt(Prices(), best.welfare if complete else bound)
+    best.epoch.adopt(Prices(), best.welfare if optimal else bound)
     return best, optimal

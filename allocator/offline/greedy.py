@@ -6,14 +6,21 @@ refreshed, since the discriminant is their ratio.
 
 import heapq
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from allocator.offline.matroids import Growing, Matroid, grower
-from allocator.offline.objectives import FunctionObjective, MatrixObjective, Objective
+from allocator.offline.objectives import (
+    FunctionObjective,
+    MatrixObjective,
+    Objective,
+    SparseObjective,
+)
 from allocator.valuations.base import Floats
 
 # The bound from gains is tried at each of the first steps, and then ever more rarely.
@@ -53,11 +60,14 @@ def select(
     *,
     count: int | None = None,
     lazy: bool = True,
+    initial: Iterable[int] = (),
+    on_pick: Callable[[int], object] = lambda _: None,
 ) -> Selection:
     """Pick items greedily, ties to the earliest, and bound how far that is from the best.
 
     `objective` is a matrix with a row for each item, where a set is worth the sum of its columns'
     maxima. Or it is a monotone submodular function of a list of item numbers below `count`.
+    The items in `initial` come first, and the best is then among the sets that hold them.
 
     >>> from allocator import Uniform
     >>> chosen = select([[3, 0, 0], [2, 2, 0], [0, 0, 2]], Uniform(2))
@@ -65,29 +75,77 @@ def select(
     ([1, 2], 6.0)
     """
     function: Objective
-    if not callable(objective):
+    if hasattr(objective, "tocsr"):
+        function = SparseObjective(objective)
+    elif not callable(objective):
         function = MatrixObjective(objective)
     elif count is None:
         raise ValueError("a function needs `count`, the number of items")
     else:
         function = FunctionObjective(objective, count)
-    return _Run(function, grower(matroid, function.count), lazy).finish()
+    given, empty = [operator.index(item) for item in initial], grower(matroid, function.count)
+
+    def with_given() -> Growing:
+        chosen = empty()
+        for place, item in enumerate(given):
+            if not 0 <= item < function.count or item in given[:place] or not chosen.allows(item):
+                raise ValueError(f"initial item {item} is unknown, repeated or not allowed")
+            chosen.add(item)
+        return chosen
+
+    with_given()
+    gains = []
+    for item in given:
+        gains.append(float(function.gains([item])[0]))
+        function.add(item)
+    rest = _Run(function, with_given, lazy, given, math.fsum(gains)).finish(on_pick)
+    return _after(given, gains, rest) if given else rest
+
+
+def _after(given: list[int], gains: list[float], rest: Selection) -> Selection:
+    """`rest` is worth what it adds to the given items, which are worth the same in every set."""
+    value, upper_bound = (math.fsum([*gains, each]) for each in (rest.value, rest.upper_bound))
+    ratio = value / upper_bound if upper_bound > value else 1.0
+    return replace(
+        rest,
+        selected=given + rest.selected,
+        value=value,
+        ratio=ratio,
+        upper_bound=upper_bound,
+        gains=gains + rest.gains,
+        discriminants=[None] * len(given) + rest.discriminants,
+        forced_from=len(given) + rest.forced_from,
+    )
 
 
 class _Run:
-    def __init__(self, objective: Objective, empty: Callable[[], Growing], lazy: bool) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        empty: Callable[[], Growing],
+        lazy: bool,
+        given: list[int],
+        value: float,
+    ) -> None:
         self._objective, self._empty, self._lazy = objective, empty, lazy
         self._chosen = empty()
         self._alone = objective.gains(list(range(objective.count)))
+        self._given = set(given)
+        self._alone[given] = 0.0
         # An upper bound on each item's gain, and the step at which it was exact.
         self._known = self._alone.copy()
-        self._heap = [(-gain, item, 0) for item, gain in enumerate(self._alone.tolist())]
+        self._heap = [
+            (-gain, item, 0)
+            for item, gain in enumerate(self._alone.tolist())
+            if item not in self._given
+        ]
         heapq.heapify(self._heap)
         self._selected: list[int] = []
+        self._value = value
         self._gains: list[float] = []
         self._runner_up_gains: list[float] = []
 
-    def finish(self) -> Selection:
+    def finish(self, on_pick: Callable[[int], object]) -> Selection:
         upper_bound, next_try = math.inf, 0
         while best := self._best():
             second = self._best()
@@ -95,6 +153,7 @@ class _Run:
                 upper_bound = min(upper_bound, self._bound_from_gains())
                 next_try = step + 1 + step // _STEPS_ALWAYS_TRIED * (step // 20)
             self._take(best[1], -best[0], -second[0] if second else 0.0)
+            on_pick(best[1])
             if second:
                 heapq.heappush(self._heap, second)
         # Only the largest gains count in the last bound, so only they are worth a refresh.
@@ -118,7 +177,9 @@ class _Run:
 
     def _refresh(self, items: list[int]) -> list[float]:
         gains: Floats = self._objective.gains(items)
-        if np.any(gains > self._known[items] + 1e-9 * (sum(self._gains[:1]) * len(self._gains))):
+        # A gain is the difference of two values, each of which may be rounded.
+        slack = self._objective.rounding * (self._value + gains)
+        if np.any(gains > self._known[items] + slack):
             raise ValueError("the function is not submodular: a gain grew as items were added")
         self._known[items] = gains
         return list(gains.tolist())
@@ -126,6 +187,7 @@ class _Run:
     def _take(self, item: int, gain: float, runner_up_gain: float) -> None:
         self._selected.append(item)
         self._gains.append(gain)
+        self._value += gain
         self._runner_up_gains.append(runner_up_gain)
         self._chosen.add(item)
         self._objective.add(item)
@@ -147,7 +209,7 @@ class _Run:
     def _forced_from(self) -> int:
         """One more than the number of steps that it took to rule out every item not selected."""
         chosen, steps = self._empty(), 0
-        for item in sorted(set(range(self._objective.count)) - set(self._selected)):
+        for item in sorted(set(range(self._objective.count)) - set(self._selected) - self._given):
             while steps < len(self._selected) and chosen.allows(item):
                 chosen.add(self._selected[steps])
                 steps += 1

@@ -11,13 +11,17 @@ from allocator.valuations.base import Floats
 
 # So that a block of rows stays in the processor's cache.
 _CELLS_PER_BLOCK = 1 << 17
-_ROUNDING = 1e-12
+# Two values may differ through rounding by this many units in their last place.
+_ROUNDING_UNITS = 64
+_LEAST_ROUNDING = 1e-9
 
 
 class Objective(Protocol):
     count: int
     # How many gains are worth computing at once, even if some turn out not to be needed.
     batch: int
+    # The part of a value that may be rounding, and so is no sign of a fault.
+    rounding: float
 
     def gains(self, items: Sequence[int]) -> Floats:
         """Of each item on top of those added."""
@@ -33,6 +37,7 @@ class FunctionObjective:
 
     def __init__(self, function: Callable[[list[int]], float], count: int) -> None:
         self.count = count
+        self.rounding = _LEAST_ROUNDING
         self._function = function
         self._chosen: list[int] = []
         self._value = self._evaluate([])
@@ -41,7 +46,13 @@ class FunctionObjective:
 
     def gains(self, items: Sequence[int]) -> Floats:
         return np.array(
-            [self._gain(self._evaluate([*self._chosen, i]), self._value) for i in items]
+            [
+                0.0
+                if i in self._chosen
+                else self._gain(self._evaluate([*self._chosen, i]), self._value)
+                for i in items
+            ],
+            np.float64,
         )
 
     def add(self, item: int) -> None:
@@ -56,13 +67,17 @@ class FunctionObjective:
         )
 
     def _evaluate(self, items: list[int]) -> float:
-        value = float(self._function(items))
+        given = self._function(items)
+        if isinstance(given, np.floating):
+            unit = float(np.finfo(given.dtype).eps)
+            self.rounding = max(self.rounding, _ROUNDING_UNITS * unit)
+        value = float(given)
         if not math.isfinite(value):
             raise ValueError(f"the function gave {value} for a set of {len(items)} items")
         return value
 
     def _gain(self, larger: float, smaller: float) -> float:
-        if larger < smaller - _ROUNDING * abs(smaller):
+        if larger < smaller - self.rounding * abs(smaller):
             raise ValueError(
                 f"the function is not monotone: one more item took {smaller} to {larger}"
             )
@@ -71,6 +86,8 @@ class FunctionObjective:
 
 class MatrixObjective:
     """A row for each item. A set is worth the sum over the columns of its largest entry there."""
+
+    rounding = _LEAST_ROUNDING
 
     def __init__(self, matrix: ArrayLike) -> None:
         self._matrix: Any = np.ascontiguousarray(matrix, dtype=np.float64)
@@ -113,3 +130,44 @@ class MatrixObjective:
                 best[columns] = np.maximum(largest, entries)
                 leader[columns[entries > largest]] = item
         return np.bincount(leader, best - second, self.count).astype(np.float64)
+
+
+class SparseObjective:
+    """As `MatrixObjective`, for a SciPy sparse matrix, which is never made dense."""
+
+    batch = 16
+    rounding = _LEAST_ROUNDING
+
+    def __init__(self, matrix: Any) -> None:
+        if matrix.ndim != 2:
+            raise ValueError("the matrix needs a row for each item and a column for each topic")
+        rows = matrix.tocsr().astype(np.float64)
+        rows.sum_duplicates()
+        if rows.nnz and not 0.0 <= rows.data.min() <= rows.data.max() <= 1e150:
+            raise ValueError("every entry of the matrix must be a number from 0 to 1e150")
+        self.count: int = rows.shape[0]
+        self._starts, self._columns, self._entries = rows.indptr, rows.indices, rows.data
+        self._covered = np.zeros(rows.shape[1])
+
+    def gains(self, items: Sequence[int]) -> Floats:
+        first = self._starts[items]
+        sizes = self._starts[np.array(items, np.intp) + 1] - first
+        at = np.repeat(first - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+        excess = np.maximum(0.0, self._entries[at] - self._covered[self._columns[at]])
+        owners = np.repeat(np.arange(len(items)), sizes)
+        return np.bincount(owners, excess, len(items)).astype(np.float64)
+
+    def add(self, item: int) -> None:
+        row = slice(self._starts[item], self._starts[item + 1])
+        np.maximum.at(self._covered, self._columns[row], self._entries[row])
+
+    def last_gains(self) -> Floats:
+        order = np.lexsort((self._entries, self._columns))
+        columns, entries = self._columns[order], self._entries[order]
+        owners = np.repeat(np.arange(self.count), np.diff(self._starts))[order]
+        # In each column the largest entry now comes last, just after the second largest.
+        below = np.where(np.diff(columns, prepend=-1) == 0, np.roll(entries, 1), 0.0)
+        is_best = np.diff(columns, append=-1) != 0
+        return np.bincount(owners[is_best], (entries - below)[is_best], self.count).astype(
+            np.float64
+        )

@@ -1,12 +1,22 @@
 """A random search for sets on which a valuation breaks what the certificate assumes."""
 
+import math
 import random
 from collections.abc import Mapping, Sequence
 
+from allocator.errors import NegativeGain
 from allocator.valuations.base import Account, Offer
 from allocator.valuations.specs import Valuation
 
 _TOLERANCE = 1e-9
+
+
+class Counterexample(ValueError):
+    pass
+
+
+class _NotMonotone(Counterexample):
+    pass
 
 
 def check_valuation(
@@ -27,24 +37,60 @@ def check_valuation(
     >>> check_valuation(Custom(lambda held: sum(held) ** 0.5))
     >>> check_valuation(Custom(lambda held: sum(held) ** 2))  # doctest: +ELLIPSIS
     Traceback (most recent call last):
-    ValueError: not submodular: ...
+    allocator.valuations.checking.Counterexample: not submodular: ...
     """
     rng = random.Random(seed)
-
-    def draw() -> Offer:
-        if offers:
-            offer = rng.choice(offers)
-            return dict(offer) if isinstance(offer, Mapping) else float(offer)
-        if float in valuation.offer_types:
-            return round(10 ** rng.uniform(-2, 2), 3)
-        return {topic: round(rng.uniform(0.01, 1), 3) for topic in rng.sample("abcde", 2)}
-
+    if offers is not None and len(offers):
+        typical = [dict(x) if isinstance(x, Mapping) else float(x) for x in offers]
+    else:
+        typical = _numbers(rng, 100) if float in valuation.offer_types else _topics(rng)
     for _ in range(trials):
-        held = [draw() for _ in range(rng.randint(1, largest_set))]
-        _check_set(valuation, held, draw(), rng)
+        _check_set(valuation, typical, largest_set, rng)
 
 
-def _check_set(valuation: Valuation, held: list[Offer], probe: Offer, rng: random.Random) -> None:
+def counterexample_among(
+    valuation: Valuation,
+    offers: list[Offer],
+    trials: int,
+    largest_set: int = 8,
+    excuses_losses: bool = False,
+) -> str | None:
+    """Sets on which the code raises are passed over: no allocation can hold them."""
+    rng = random.Random(len(offers))
+    for _ in range(trials):
+        try:
+            _check_set(valuation, offers, largest_set, rng)
+        except Counterexample as error:
+            if not (excuses_losses and isinstance(error, _NotMonotone)):
+                return str(error)
+        except ValueError:
+            continue
+    return None
+
+
+def counterexample_without_offers(
+    valuation: Valuation, trials: int, with_topics: bool
+) -> str | None:
+    rng = random.Random(0)
+    if with_topics:
+        return counterexample_among(valuation, _topics(rng), trials)
+    # Code for probabilities gives negative gains above 1, and thereby rejects such an offer.
+    found = counterexample_among(valuation, _numbers(rng, 1), trials)
+    return found or counterexample_among(valuation, _numbers(rng, 100), trials, excuses_losses=True)
+
+
+def _numbers(rng: random.Random, largest: float) -> list[Offer]:
+    return [round(10 ** rng.uniform(-2, math.log10(largest)), 3) for _ in range(500)]
+
+
+def _topics(rng: random.Random) -> list[Offer]:
+    return [{x: round(rng.uniform(0.01, 1), 3) for x in rng.sample("abcde", 2)} for _ in range(500)]
+
+
+def _check_set(
+    valuation: Valuation, offers: Sequence[Offer], largest_set: int, rng: random.Random
+) -> None:
+    held, probe = rng.choices(offers, k=rng.randint(1, largest_set)), rng.choice(offers)
     account = valuation.open()
     value = 0.0
     alone = before = _gain(account, probe, [])
@@ -54,14 +100,14 @@ def _check_set(valuation: Valuation, held: list[Offer], probe: Offer, rng: rando
         account.see(offer)
         after = _gain(account, probe, held[: count + 1])
         if after > before + _TOLERANCE * (value + alone):
-            raise ValueError(
+            raise Counterexample(
                 f"not submodular: {probe} gains {before} on top of {held[:count]}, "
                 f"but {after} on top of {held[: count + 1]}"
             )
         before = after
     slack = _TOLERANCE * (value + alone)
     if before < (1.0 - (curvature := account.curvature(probe))) * alone - slack:
-        raise ValueError(
+        raise Counterexample(
             f"curvature above the declared {curvature}: {probe} gains {alone} alone, "
             f"but {before} on top of {held}"
         )
@@ -70,12 +116,16 @@ def _check_set(valuation: Valuation, held: list[Offer], probe: Offer, rng: rando
         other_value += _gain(account, offer, shuffled[:count])
         account.take(offer)
     if abs(value - other_value) > slack:
-        raise ValueError(f"order matters: {held} is worth {value}, but {shuffled} {other_value}")
+        raise Counterexample(
+            f"order matters: {held} is worth {value}, but {shuffled} {other_value}"
+        )
 
 
 def _gain(account: Account, offer: Offer, held: list[Offer]) -> float:
     try:
         return account.gain(offer)
     except ValueError as error:
-        fault = "failed" if error.__cause__ else "not monotone"
-        raise ValueError(f"{fault}: for {offer} on top of {held}, {error}") from error
+        place = f"for {offer} on top of {held}, {error}"
+        if isinstance(error, NegativeGain):
+            raise _NotMonotone(f"not monotone: {place}") from error
+        raise ValueError(f"failed: {place}") from error

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, final
 
-from allocator.errors import Rejected, quote
+from allocator.errors import NegativeGain, Rejected, quote
 from allocator.valuations.base import LARGEST_NUMBER, Account, Offer
 from allocator.valuations.custom_code import Incremental
 
@@ -29,7 +29,8 @@ class CustomAccount(Account):
         except (Exception, SystemExit) as error:
             raise self._failure(f"raised {quote(error)}") from error
         if not 0.0 <= gain <= LARGEST_NUMBER:
-            raise self._failure(f"gave a gain of {gain}, outside 0 to {LARGEST_NUMBER:g}")
+            kind = NegativeGain if gain < 0.0 else Rejected
+            raise self._failure(f"gave a gain of {gain}, outside 0 to {LARGEST_NUMBER:g}", kind)
         return self.weight * gain
 
     def check_take(self, offer: Any) -> None:
@@ -71,9 +72,9 @@ class CustomAccount(Account):
             self._given += 1
         return code
 
-    def _failure(self, what: str) -> Rejected:
+    def _failure(self, what: str, kind: type[Rejected] = Rejected) -> Rejected:
         self._code, self._is_ahead = None, False
-        return Rejected("valuation_failed", f"a custom valuation {what}")
+        return kind("valuation_failed", f"a custom valuation {what}")
 
 
 def _own_copy(offer: Any) -> Any:

@@ -1,7 +1,12 @@
 import json
+import signal
+import time
+from pathlib import Path
 
 import pytest
 
+from tests.support import streams
+from tests.support.processes import ALLOCATOR, wait_for
 from tests.support.site import arrivals
 
 TRAP = '[pools.ads.users]\na = { valuation = "budget", budget = 1 }\nb = { valuation = "linear" }\n'
@@ -111,3 +116,42 @@ def test_the_report_stands_alone_and_keeps_names_as_text(site, browser, count):
     page.goto((site.path / "report.html").as_uri())
     assert (page.locator("svg").count(), page.locator("img, b").count(), len(requests)) == (3, 0, 1)
     assert (name in page.inner_text("body")) == bool(count)
+
+
+def test_faulty_custom_code_fails_the_check_and_proves_nothing(site):
+    site.configure('[pools.ads.users]\na = { valuation = "custom", factory = "mine:first" }')
+    site.write("mine.py", "def first(held): return held[0]\n")
+    assert "`capacity`" in site.run("check", site.config, status=1).err
+    log = site.write("log.jsonl", [{"offers": {"a": 0.01}}, {"offers": {"a": 100}}])
+    files = "--decisions", "decisions.jsonl", "--witness", "witness.json"
+    assert "Nothing is proved" in site.run("replay", site.config, log, *files).out
+    assert "Nothing is proved" in site.run("verify", site.config, log, *files).out
+    assert "is optimal" not in site.run("solve", site.config, log, "--exact").out
+    witness = json.loads((site.path / "witness.json").read_text())
+    del witness["certificate"]["counterexample"]
+    site.write("witness.json", [witness])
+    assert "counterexample" in site.run("verify", site.config, log, *files, status=1).err
+
+
+def test_solve_says_which_places_stay_empty(site):
+    site.configure('[pools.ads]\nwinners = 2\ndefault = { valuation = "linear", capacity = 1 }')
+    log = site.write("log.csv", "id,ann,bob,eve\np1,3,2,1.5\np2,2,,\n")
+    assert "2 place(s) stay empty, in: p2 (2)" in site.run("solve", site.config, log).out
+    result = json.loads(site.run("solve", site.config, log, "--exact", "--json").out)["pools"][
+        "ads"
+    ]
+    assert (result["welfare"], result["optimal"], result["empty_places"]) == (5.5, True, {"p2": 1})
+
+
+def test_ctrl_c_ends_the_search_with_the_best_found(site):
+    users, stream = streams.contended_budgets(3000)
+    rows = "".join(
+        f'{u} = {{ valuation = "budget", budget = {x.budget} }}\n' for u, x in users.items()
+    )
+    site.configure(f"[pools.ads.users]\n{rows}")
+    log = site.write("log.jsonl", [{"offers": offers} for offers in stream])
+    solving = site.spawn([ALLOCATOR, "solve", site.config, log, "--exact"])
+    wait_for(lambda: "highspy" in Path(f"/proc/{solving.popen.pid}/maps").read_text())
+    time.sleep(1)
+    assert solving.stop(signal.SIGINT) == 0, solving.output
+    assert "Not proved optimal before Ctrl-C" in solving.output

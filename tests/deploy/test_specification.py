@@ -5,7 +5,7 @@ import subprocess
 import jsonschema
 import pytest
 
-from adapters.specification.asyncapi import documents
+from adapters.specification.documents import documents
 from tests.cli.test_docs import blocks
 from tests.support.processes import ROOT, need
 from tests.support.site import arrivals
@@ -28,7 +28,7 @@ def conforms(message, name):
 
 def test_the_files_are_what_the_types_give():
     stale = [path for path, text in documents().items() if (DOCS / path).read_text() != text]
-    assert not stale, "run: python -m adapters.specification.asyncapi docs"
+    assert not stale, "run: python -m adapters.specification docs"
 
 
 def test_the_asyncapi_parser_accepts_it():

@@ -31,12 +31,25 @@ SETTINGS = [
     "epoch = { arrivals = 11 }",
     'epoch = { every = "2s" }\npolicy = "balance"',
     'epoch = { arrivals = 7 }\n[state]\nretention = "1s"',
+    'epoch = { arrivals = 13 }\npolicy = "paced"\nwinners = 2\nshadow = ["greedy"]',
+    'epoch = { arrivals = 9 }\nspread = true\n[state]\nretention = "1s"',
 ]
+MORE_USERS = """
+wayne = { valuation = "custom", factory = "tests.support.definitions:sum_of_topics" }
+stark = { valuation = "linear", weight = 3, concurrency = 2, capacity = 5 }
+"""
+# Each restart and each reload takes one of these.
+LIMITS = ["", "", "topics = 2", "topics = 5\nusers = 7", "remembered_ids = 25", "open_slots = 1"]
 COMMANDS = [
     {"command": "new_epoch"},
     {"command": "retire_user", "user": "globex"},
     {"command": "set_user", "user": "globex", "spec": {"valuation": "waterfilling", "power": 2}},
     {"command": "set_user", "user": "acme", "spec": {"valuation": "budget", "budget": 2}},
+    {"command": "resume_user", "user": "globex"},
+    {"command": "adjust", "user": "acme", "add_budget": 1.5},
+    {"command": "adjust", "user": "stark", "capacity": 7},
+    {"command": "set_offers", "kind": "k", "offers": {"initech": {"x": 1, "y": 1, "z": 1}}},
+    {"command": "set_offers", "kind": "k", "offers": {"acme": 0.4, "stark": 0.2}, "merge": True},
 ]
 
 
@@ -49,14 +62,20 @@ class Simulation:
     def __init__(self, seed, folder):
         self.rng = rng = random.Random(seed)
         random.seed(seed)
-        settings = rng.choice(SETTINGS)
-        path = folder / "allocator.toml"
-        path.write_text(f"[mqtt]\ncontrol = true\n[pools.ads]\n{settings}\n{ADS}")
-        self.config, self.seed = load_config(path), seed
+        self.seed, self._path = seed, folder / "allocator.toml"
+        self._file = (
+            f"[mqtt]\ncontrol = true\n[pools.ads]\n{rng.choice(SETTINGS)}\n{ADS}{MORE_USERS}"
+        )
+        self._is_poisoned = seed % 4 == 0
         self.disk, self.broker = Disk(), SimulatedBroker(self._on_publish, self._on_acknowledge)
         self.promised, self.published, self.violations = set(), {}, []
+        self._first_published = {}
         self._entries, self._blocks_read = [], 0
         self.lives = 0
+
+    def _edited_config(self):
+        self._path.write_text(f"{self._file}[limits]\n{self.rng.choice(LIMITS)}")
+        return load_config(self._path)
 
     def entries(self, kind):
         for block in self.disk.blocks[self._blocks_read :]:
@@ -68,22 +87,27 @@ class Simulation:
         producer = asyncio.create_task(self._produce())
         fault_rate = self.rng.choice([0.005, 0.02, 0.05])
         while not producer.done():
-            await self._live(fault_rate, asyncio.sleep(self.rng.uniform(0.2, 6)))
+            await self._live(fault_rate, self.rng.uniform(0.2, 6))
         witness = await self._live(0.0, None)
         assert not self.violations, self.violations[0]
         self._check_outcome(witness)
 
-    async def _live(self, fault_rate, until):
+    async def _live(self, fault_rate, seconds):
         self.lives += 1
         life, stopping = Life(self.rng, fault_rate), asyncio.Event()
         store = Store(self.disk, life)
         world = Environment(self.broker.bus(life), "simulated", Auditor(store, life), now=time.time)
-        service, witness = Service(self.config, world, store, AllHere(0.2), stopping), None
+        service, witness = (
+            Service(self._edited_config(), world, store, AllHere(0.2), stopping),
+            None,
+        )
 
         async def stop_politely():
             nonlocal witness
-            if until:
-                await until
+            if seconds:
+                await asyncio.sleep(self.rng.uniform(0, 1))
+                service.pools.config = self._edited_config()
+                await asyncio.sleep(seconds)
             else:
                 witness = await self._at_rest(service)
             stopping.set()
@@ -112,7 +136,7 @@ class Simulation:
 
     async def _produce(self):
         """The producer never sends again what it has sent, except as a deliberate duplicate."""
-        rng, stream, sent = self.rng, arrivals(60, seed=self.seed), []
+        rng, stream, sent = self.rng, [self._varied(x) for x in arrivals(60, seed=self.seed)], []
         for number in range(1000):
             if not stream:
                 return
@@ -125,7 +149,12 @@ class Simulation:
                 )
             elif chance < 0.15:
                 message = {"id": f"bad{number}", "offers": {"nobody": 1}}
-            elif chance < 0.25 and sent:
+                if self._is_poisoned:
+                    message["offers"] = {"acme": "1\x1f"}
+            elif chance < 0.2 and self.published:
+                arrival = rng.choice(list(self.published))
+                message = {"id": f"c{number}", "command": "release", "arrival": arrival}
+            elif chance < 0.3 and sent:
                 message = rng.choice(sent)
             else:
                 batch = [stream.pop(0) for _ in stream[: rng.choice([1, 1, 4])]]
@@ -134,11 +163,22 @@ class Simulation:
             self.promised.update(record["id"] for record in records(payload) if qos)
             self.broker.queue[number] = topic, payload, qos
 
+    def _varied(self, arrival):
+        chance, offers = self.rng.random(), arrival["offers"]
+        if chance < 0.15:
+            return {"id": arrival["id"], "kind": "k"}
+        if chance < 0.35:
+            offers["wayne"] = {topic: self.rng.randint(1, 9) / 10 for topic in "cba"}
+        elif chance < 0.6:
+            offers["stark"] = 1
+        return arrival
+
     def _on_publish(self, publication):
         kind = publication.topic.rpartition("/")[2]
         if kind == "status":
             return
         decided = [entry.decoded() for entry in self.entries(Decided)] if kind != "changes" else []
+        changes = [entry.answer for entry in self.entries(Commanded)]
         for record in records(publication.payload):
             if kind == "decisions":
                 self._require(record in msgspec.to_builtins(decided), f"uncommitted {record}")
@@ -146,8 +186,13 @@ class Simulation:
                 stored = sum(decision.epoch == record["epoch"] for decision in decided)
                 self._require(record["arrivals"] <= stored, f"uncommitted {record}")
             if kind != "certificate":
-                key = record.get("id") or record["epoch"]
-                self._require(self.published.setdefault(key, record) == record, f"changed {record}")
+                self.published[record.get("id") or record["epoch"]] = record
+            # A rejection is not for good, and an id that is no longer remembered is decided anew.
+            if key := {"decisions": "seq", "epochs": "epoch"}.get(kind):
+                first = self._first_published.setdefault((kind, record[key]), record)
+                self._require(first == record, f"changed {record}")
+            elif kind == "changes" and not record["id"].startswith("config"):
+                self._require(record in msgspec.to_builtins(changes), f"uncommitted {record}")
 
     def _on_acknowledge(self, topic, payload, qos):
         for record in records(payload):
@@ -160,13 +205,16 @@ class Simulation:
     def _check_outcome(self, witness):
         decisions = [entry.decoded() for entry in self.entries(Decided)]
         assert [decision.seq for decision in decisions] == [*range(1, len(decisions) + 1)]
-        assert len({decision.id for decision in decisions}) == len(decisions)
+        last_seen = {}
+        for decision in decisions:
+            assert decision.seq - last_seen.get(decision.id, -25) > 25, "decided twice"
+            last_seen[decision.id] = decision.seq
         last_seq = 0
         for block in self.disk.blocks:
             last_seq += sum(isinstance(entry, Decided) for entry in decode_block(block))
             assert block.last_seq == last_seq
         assert self.promised <= self.published.keys(), "an arrival was lost"
-        assert {decision.id for decision in decisions} <= self.published.keys()
+        assert {("decisions", each.seq) for each in decisions} <= self._first_published.keys()
         finals = [entry.witness for entry in self.entries(Settled)]
         assert [final.epoch for final in finals][: witness.epoch - 1] == [*range(1, witness.epoch)]
         assert set(range(1, witness.epoch)) <= self.published.keys()

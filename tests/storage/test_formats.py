@@ -1,9 +1,12 @@
 """What a release stored opens, whole. These files are never made again; a new format adds more."""
 
 import asyncio
+import contextlib
 import shutil
+import sqlite3
 from pathlib import Path
 
+import msgspec
 import pytest
 
 from adapters.config import schema
@@ -31,6 +34,9 @@ def test_format_1_opens_and_goes_on(site, with_snapshot):
     assert client.command("c4", "new_epoch")["epoch"] == 3
     decision = client.ask({"id": "next", "offers": {"a": 9, "g": 99}})
     assert (decision["epoch"], decision["seq"], decision["gain"]) == (3, 13, 1.5)
+    # By this number the release refuses the journal from now on.
+    with contextlib.closing(sqlite3.connect(site.path / "state/journal.sqlite")) as journal:
+        assert journal.execute("PRAGMA user_version").fetchone() == (2,)
 
 
 def test_a_format_1_message_in_a_cluster_is_read(site):
@@ -43,3 +49,43 @@ def test_a_format_1_message_in_a_cluster_is_read(site):
         await store.close()
 
     asyncio.run(step(Cluster(site, size=1).urls))
+
+
+def test_an_export_of_every_valuation_and_both_policies_replays_and_verifies(site):
+    folder = FORMAT_1.with_name("export-1")
+    inputs, decisions = (folder / "pools.toml", folder / "log.jsonl"), folder / "decisions.jsonl"
+    assert site.run("replay", *inputs, "--decisions", "-").stdout == decisions.read_bytes()
+    files = "--decisions", decisions, "--witness", folder / "witnesses.jsonl"
+    assert site.run("verify", *inputs, *files).out.count("follows from the witness") == 6
+
+
+def test_format_1_goes_on_in_a_cluster_in_a_format_that_the_release_refuses(site):
+    async def stored_formats(servers, fill):
+        store = await JetStreamStore(Nats(schema.Cluster(servers), 30), writable=True).open()
+        streams, stream, subject = (
+            store.nats.streams,
+            "allocator-journal-ads",
+            "_allocator.journal.ads",
+        )
+        if fill:
+            await streams.add_stream(name=stream, subjects=[subject])
+            shutil.copy(FORMAT_1 / "journal.sqlite", site.path)
+            with contextlib.closing(sqlite3.connect(site.path / "journal.sqlite")) as old:
+                for row in old.execute(
+                    "SELECT last_seq, checksum, body FROM blocks ORDER BY position"
+                ):
+                    await streams.publish(subject, msgspec.msgpack.encode([1, "old", *row]))
+        last = (await streams.stream_info(stream)).state.last_seq
+        message = await streams.get_msg(stream, last)
+        await store.close()
+        return msgspec.msgpack.decode(message.data)[0]
+
+    cluster = Cluster(site.use_mosquitto(), size=1)
+    assert asyncio.run(stored_formats(cluster.urls, fill=True)) == 1
+    site.configure((FORMAT_1 / "pools.toml").read_text() + cluster.section())
+    cluster.add_worker()
+    assert site.client().ask({"id": "next", "offers": {"a": 9, "g": 99}})["seq"] == 13
+    assert (
+        site.exported_decisions()[:12] == (FORMAT_1 / "decisions.jsonl").read_bytes().splitlines()
+    )
+    assert asyncio.run(stored_formats(cluster.urls, fill=False)) == 2

@@ -93,3 +93,24 @@ def optima(users, arrivals):
         )
         for count in range(1, len(arrivals) + 1)
     ]
+
+
+def ruled_optimum(users, arrivals, places):
+    """The best welfare within the users' capacities, with up to `places` winners an arrival."""
+    best = {(0,) * len(arrivals): 0.0}  # By the places that each arrival has given away.
+    for user, valuation in users.items():
+        offered = [index for index, offers in enumerate(arrivals) if user in offers]
+        most = len(offered) if valuation.capacity is None else valuation.capacity
+        earlier, best = best, dict(best)
+        for subset in (s for n in range(1, most + 1) for s in itertools.combinations(offered, n)):
+            worth = float(value(valuation, [arrivals[index][user] for index in subset]))
+            for used, welfare in earlier.items():
+                if all(used[index] < places[index] for index in subset):
+                    after = tuple(n + (index in subset) for index, n in enumerate(used))
+                    best[after] = max(best.get(after, 0.0), welfare + worth)
+    return max(best.values())
+
+
+def sum_of_topics(held):
+    """Plain sums, whose rounding depends on the order of the topics."""
+    return sum(sum(offer.values()) for offer in held)

@@ -62,3 +62,14 @@ def price(rng, valuation, scale=1.0):
     if isinstance(valuation, Coverage | Reach):
         return {topic: number() for topic in rng.sample("abcdefg", rng.randint(0, 7))}
     return number()
+
+
+def as_custom(valuation):
+    """A built-in valuation written as custom code."""
+
+    class Code:
+        def __init__(self):
+            account = valuation.open()
+            self.gain, self.add = account.gain, account.take
+
+    return Custom(Code)

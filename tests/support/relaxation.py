@@ -50,6 +50,17 @@ def budget_optimum(users, arrivals):
     return program.maximum()
 
 
+def assignment_optimum(users, arrivals, winners):
+    """The exact linear program for linear users with capacities."""
+    program = Program()
+    for index, offers in enumerate(arrivals):
+        for user, offer in offers.items():
+            given = program.variable(offer)
+            program.put(index, winners, given, 1)
+            program.put(user, users[user].capacity, given, 1)
+    return program.maximum()
+
+
 def fractional_welfare(users, arrivals):
     program, columns = Program(), defaultdict(list)
     for index, offers in enumerate(arrivals):

@@ -7,6 +7,7 @@ import signal
 import socket
 import sys
 import tempfile
+from itertools import islice
 from pathlib import Path
 
 from rich.console import Group, RenderableType
@@ -21,10 +22,11 @@ from adapters.config.load import Config, load_config
 from adapters.daemon.worker import Worker
 from adapters.sender import Pace, Sender
 from adapters.tasks import first_of
-from adapters.wording import amount
-from allocator.messages.certificates import Certificate
+from adapters.wording import amount, shadow, spend
+from allocator.engine.views import view_of
 
 _SETTLE_SECONDS = 5.0
+_SHOWN_BUDGETS, _BAR_WIDTH = 6, 24
 
 
 def run(name: str, duration_seconds: float | None, http: str | None) -> int:
@@ -52,7 +54,7 @@ class _Demo:
     ) -> None:
         self._config, self._pool, self._scenario = config, pool, scenario
         self._count, self._seconds = count, seconds
-        self._screen = summary.console(sys.stdout)
+        self._screen = summary.console(sys.stdout, widest=80)
 
     async def run(self) -> None:
         interrupted, stopping = asyncio.Event(), asyncio.Event()
@@ -68,7 +70,7 @@ class _Demo:
             await asyncio.sleep(0.02)
         worker = daemon.service.workers[self._pool]
         await first_of(self._produce(daemon, worker), self._watch(worker), interrupted.wait())
-        self._screen.print(self._view((await worker.witness()).certificate, worker))
+        self._screen.print(await self._view(worker))
         daemon.service.stopping.set()
         await asyncio.Future()  # The daemon's own end ends the demo.
 
@@ -97,10 +99,26 @@ class _Demo:
             await asyncio.Future()
         with Live(console=self._screen, transient=True, auto_refresh=False) as live:
             while True:
-                live.update(self._view((await worker.witness()).certificate, worker), refresh=True)
+                live.update(await self._view(worker), refresh=True)
                 await asyncio.sleep(0.2)
 
-    def _view(self, certificate: Certificate, worker: Worker) -> RenderableType:
+    async def _view(self, worker: Worker) -> RenderableType:
+        async with worker.committer.reading() as state:
+            certificate, epoch = state.witness().certificate, state.shown_epoch()
+            views = [
+                view_of(user, epoch, {})
+                for user in islice(epoch.roster.users.values(), _SHOWN_BUDGETS)
+            ]
+        budgets = summary.table("user", "budget left", "spent", text_columns=2)
+        for view in views:
+            if view.budget and view.remaining is not None:
+                left = round(_BAR_WIDTH * view.remaining / view.budget)
+                budgets.add_row(view.user, f"{'#' * left:.<{_BAR_WIDTH}}", spend(view))
+        result = worker.audits.shadows_of(certificate.epoch)
+        shadows = [
+            Text(f"On the same arrivals, {shadow(*each, result.own_welfare)}.", "bold")
+            for each in result.welfare.items()
+        ]
         latest = summary.table(
             "arrival", "went to", "runner-up", "gain", "their gain", text_columns=3
         )
@@ -108,4 +126,5 @@ class _Demo:
             latest.add_row(
                 each.id, each.user, each.runner_up, amount(each.gain), amount(each.runner_up_gain)
             )
-        return Group(summary.describe(certificate), Text(), latest)
+        spending = Group(Text(), budgets) if budgets.rows else Group()
+        return Group(summary.describe(certificate), *shadows, spending, Text(), latest)

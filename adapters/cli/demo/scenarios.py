@@ -29,11 +29,15 @@ def ads(rng: random.Random, count: int) -> Scenario:
     budgets = {user: round(count / 18 * rng.uniform(0.4, 1.6), 2) for user in keenness}
     users = [f'users.{u} = {{ valuation = "budget", budget = {b} }}' for u, b in budgets.items()]
 
+    pacing = [f"expected_arrivals = {count}", 'shadow = ["paced"]']
+
     def draw() -> Offers:
         bidders = rng.sample(list(keenness), 4)
         return {user: round(keenness[user] * rng.uniform(0.5, 1.5), 2) for user in bidders}
 
-    return Scenario("20 advertisers with budgets bid for ad slots", "\n".join(users), draw)
+    return Scenario(
+        "20 advertisers with budgets bid for ad slots", "\n".join([*pacing, *users]), draw
+    )
 
 
 def wireless(rng: random.Random, count: int) -> Scenario:

@@ -20,6 +20,7 @@ function short(value) {
 const percent = (value) => (value === null ? "-" : `${Math.floor(value * 1000 + 1e-9) / 10}%`);
 const nothing = (words) => element("p", { class: "empty" }, words);
 const clock = (seconds) => new Date(seconds * 1000).toLocaleTimeString("en-GB");
+const date = (seconds) => (seconds ? new Date(seconds * 1000).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "short" }) : "-");
 
 function roundUp(value) {
   const unit = 10 ** Math.floor(Math.log10(value || 1));

@@ -9,7 +9,7 @@ function say(words, bad) {
   byId("state").classList.toggle("bad", bad);
 }
 
-function showCharts({ history, discriminants: [edges, counts] }) {
+function showCharts({ history, counted_since, discriminants: [edges, counts] }) {
   const bounds = ["curvature", "discriminant", "stepwise", "dual"].map((name) => ({
     name, colour: name, dashed: name === "discriminant", read: (moment) => moment.bounds[name],
   }));
@@ -22,20 +22,25 @@ function showCharts({ history, discriminants: [edges, counts] }) {
   lineChart(byId("throughput"), history, now((moment) => Math.round(moment.per_second * 10) / 10));
   lineChart(byId("latency"), history, now(({ mean_latency_seconds: seconds }) => seconds && Math.round(seconds * 1e5) / 100));
   const labels = ["tie", ...edges.slice(1).map((edge) => `≤${edge}`), `>${edges.at(-1)}`];
+  byId("discriminants-title").textContent = `Winner's gain over runner-up's, since ${date(counted_since)}`;
   barChart(byId("discriminants"), labels, counts, "No decision has had one yet.");
 }
 
-function showTables({ certificate, users, user_count, decisions, rejections, outcomes }) {
+function showTables({ certificate, users, user_count, decisions, rejections, outcomes, epochs }) {
   const share = (user) => user.welfare / (certificate.welfare || 1);
   const extent = users.length < user_count ? `top ${users.length} of ${short(user_count)}` : user_count;
   byId("users-title").textContent = `Users (${extent})`;
-  table(byId("users"), ["user", "valuation", "#share", "#saturation", "#price"], users.map((user) => [
-    user.name, user.retired ? "retired" : user.valuation,
+  table(byId("users"), ["user", "valuation", "#spent", "#wins", "#open", "#share", "#saturation", "#price"], users.map((user) => [
+    user.name, user.valuation, user.spend, user.wins, user.open,
     meter(share(user), share(users[0])), meter(user.saturation), user.price,
   ]), "No users.");
   table(byId("decisions"), ["#seq", "id", "went to", "#gain", "runner-up"],
     decisions.map(([seq, id, user, gain, runnerUp]) => [seq, id, user, short(gain), runnerUp]),
     "None since the daemon started.");
+  table(byId("epochs"), ["#epoch", "from", "to", "#arrivals", "#placed", "#welfare", "#proved", "shadows"], epochs.map((each) => [
+    each.epoch, date(each.started_at), date(each.ended_at), each.arrivals, each.fill, each.welfare, each.ratio,
+    element("td", { class: "wraps" }, each.shadows),
+  ]), "None has ended yet.");
   byId("rejections-title").textContent = `Latest rejections (${short(outcomes.rejected)} in all)`;
   table(byId("rejections"), ["reason", "message", "payload"],
     rejections.map((each) => [each.reason, element("td", { class: "wraps" }, each.message), each.payload]),
@@ -68,8 +73,8 @@ function show(status) {
   }
   const { epoch, arrivals } = detail.certificate;
   byId("ratio").textContent = detail.ratio;
-  byId("title").textContent = `Pool ${chosen}, epoch ${epoch}: ${arrivals.toLocaleString("en")} arrivals, ${detail.policy} policy`;
-  byId("meaning").textContent = detail.meaning;
+  byId("title").textContent = `Pool ${chosen}, epoch ${epoch}${detail.started_at ? ` from ${date(detail.started_at)}` : ""}: ${arrivals.toLocaleString("en")} arrivals, ${detail.policy} policy`;
+  for (const part of ["meaning", "fill", "placed", "shadows"]) byId(part).textContent = detail[part];
   showCharts(detail);
   showTables(detail);
 }

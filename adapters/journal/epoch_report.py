@@ -1,0 +1,68 @@
+"""One epoch of a journal, summed up for people: its dates, its certificate and its users."""
+
+from msgspec import Struct
+
+from adapters.journal.protocol import Journal
+from adapters.journal.reading import find_final, follow_to_start
+from adapters.schedule import timestamp
+from allocator.engine.tightening import tighten
+from allocator.engine.views import view_of
+from allocator.messages.arrivals import Decision, winners_of
+from allocator.messages.certificates import Certificate
+from allocator.messages.views import UserView
+
+
+class Win(Struct, frozen=True):
+    seq: int
+    id: str
+    gain: float
+
+
+class EpochReport(Struct, omit_defaults=True):
+    pool: str
+    epoch: int
+    # As RFC 3339 in UTC. None while the epoch runs, or if storage format 1 did not record it.
+    started_at: str | None
+    ended_at: str | None
+    has_ended: bool
+    arrivals: int
+    placed: int
+    fill_rate: float | None
+    certificate: Certificate
+    shadows: dict[str, float]
+    users: list[UserView]
+    # Only where one user was asked for.
+    won: list[Win] | None = None
+
+
+async def report_epoch(journal: Journal, pool: str, number: int, user: str | None) -> EpochReport:
+    follower, last = await follow_to_start(journal, pool, number), (await journal.span())[1]
+    won: list[Win] = []
+
+    def note(decision: Decision) -> None:
+        wins = (each for each in winners_of(decision) if each.user == user)
+        won.extend(Win(decision.seq, decision.id, each.gain) for each in wins)
+
+    follower.engine.on_decision = note if user else None
+    epoch = await follower.reach(journal, number, last)
+    has_ended = epoch is not follower.engine.epoch
+    final = await find_final(journal, number, follower.position, last) if has_ended else None
+    certificate = final.witness.certificate if final else tighten(epoch)
+    prices = final.witness.prices if final else epoch.prices().of_valuations
+    roster = follower.engine.roster
+    users = [roster.users[user]] if user in roster.users else [] if user else roster.users.values()
+    started, ended = (follower.started_at.get(each) for each in (number, number + 1))
+    return EpochReport(
+        pool=pool,
+        epoch=number,
+        started_at=None if started is None else timestamp(started),
+        ended_at=None if ended is None else timestamp(ended),
+        has_ended=has_ended,
+        arrivals=epoch.arrivals,
+        placed=epoch.placed,
+        fill_rate=epoch.placed / epoch.arrivals if epoch.arrivals else None,
+        certificate=certificate,
+        shadows=final.shadows if final else {},
+        users=sorted((view_of(each, epoch, prices) for each in users), key=lambda x: -x.welfare),
+        won=won if user else None,
+    )

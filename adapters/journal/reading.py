@@ -1,0 +1,112 @@
+"""Reading a journal back: decisions after a `seq`, and where an epoch is."""
+
+from collections.abc import AsyncGenerator, AsyncIterator
+
+from adapters.errors import Failure, UsageError
+from adapters.journal.entries import (
+    Checkpoint,
+    Commanded,
+    Decided,
+    Ended,
+    Settled,
+    decisions_in,
+    decode_block,
+)
+from adapters.journal.follower import Follower
+from adapters.journal.protocol import Block, Journal, JournalError, scan
+from allocator.errors import quote
+from allocator.messages.control import NewEpoch
+
+_BLOCKS_BACK = 100
+_CHECKPOINT_MARK, _SETTLED_MARK = b'["checkpoint",', b'["settled",'
+
+
+class Dropped(Failure):
+    """Retention has dropped some of what was asked for."""
+
+    def __init__(self, first_kept: int) -> None:
+        super().__init__(f"retention has dropped the decisions before seq {first_kept}")
+        self.first_kept = first_kept
+
+
+async def decisions_after(
+    journal: Journal, after: int | None, last_position: int
+) -> AsyncGenerator[list[tuple[int, bytes]], None]:
+    """A block's at a time, each with its `seq`. Without `after`, from the first that is kept."""
+    reached = after or 0
+    while block := await journal.find(reached + 1):
+        # Asked after the search, since pruning may come between any two reads.
+        first = (await journal.span())[0]
+        first_seq = block.last_seq - len(decisions_in(block)) + 1
+        if (
+            first > 1
+            and block.position <= first
+            and first_seq > reached + 1
+            and (reached or after is not None)
+        ):
+            raise Dropped(first_seq)
+        if block.position > last_position:
+            return
+        blocks = await journal.read(block.position, last_position)
+        if not blocks or blocks[0].position != block.position:
+            if (await journal.span())[0] <= block.position:
+                raise JournalError(f"the journal is damaged: block {block.position} is missing")
+            continue
+        for each in blocks:
+            yield [(seq, decision) for seq, decision in decisions_in(each) if seq > reached]
+            reached = max(reached, each.last_seq)
+
+
+async def _backwards(journal: Journal) -> AsyncIterator[Block]:
+    first, last = await journal.span()
+    for end in range(last, first - 1, -_BLOCKS_BACK):
+        blocks = [each async for each in scan(journal, max(first, end - _BLOCKS_BACK + 1), end)]
+        for block in reversed(blocks):
+            yield block
+
+
+async def current_epoch(journal: Journal) -> int:
+    """An epoch that ended by its count stays the current one until the next has an arrival."""
+    ended = None
+    async for block in _backwards(journal):
+        for entry in reversed(decode_block(block)):
+            if isinstance(entry, Ended):
+                ended = entry.epoch
+            elif isinstance(entry, Decided):
+                return entry.decoded().epoch
+            elif isinstance(entry, Commanded) and isinstance(entry.command, NewEpoch):
+                return entry.answer.epoch
+            elif isinstance(entry, Checkpoint) and block.position == 1:
+                return entry.start.epoch
+    return 1 if ended is None else ended + 1
+
+
+async def epoch_number(journal: Journal, asked: int | None) -> int:
+    """A negative number counts back from the current epoch."""
+    if asked is not None and asked > 0:
+        return asked
+    return await current_epoch(journal) + (asked or 0)
+
+
+async def follow_to_start(journal: Journal, pool: str, number: int) -> Follower:
+    """A follower whose engine has just begun that epoch."""
+    if number > (current := await current_epoch(journal)) + 1 or number < 1:
+        raise UsageError(f"pool {quote(pool)} has no epoch {number}; its current one is {current}")
+    async for block in _backwards(journal):
+        for entry in decode_block(block) if _CHECKPOINT_MARK in block.body else ():
+            if isinstance(entry, Checkpoint) and entry.start.epoch <= number:
+                follower = Follower(pool, block, None)
+                if entry.start.epoch < number:
+                    await follower.reach(journal, number - 1, (await journal.span())[1])
+                if follower.engine.epoch.number != number:
+                    raise UsageError(f"pool {quote(pool)} has not yet begun epoch {number}")
+                return follower
+    raise Failure(f"retention has dropped epoch {number} of pool {quote(pool)}")
+
+
+async def find_final(journal: Journal, number: int, first: int, last: int) -> Settled | None:
+    async for block in scan(journal, first, last):
+        for entry in decode_block(block) if _SETTLED_MARK in block.body else ():
+            if isinstance(entry, Settled) and entry.witness.epoch == number:
+                return entry
+    return None

@@ -1,0 +1,43 @@
+"""The words and the page of `report`."""
+
+from html import escape
+
+from adapters import wording
+from adapters.journal.epoch_report import EpochReport
+from adapters.report.document import document, html_cells, html_table
+from allocator.messages.views import UserView
+
+USER_HEADINGS = "user", "valuation", "wins", "welfare", "spent", "open"
+
+
+def facts_of(report: EpochReport) -> list[str]:
+    start = report.started_at or "a time that was not recorded"
+    end = f"to {report.ended_at or 'a time that was not recorded'}" if report.has_ended else "on"
+    facts = [f"It {'ran' if report.has_ended else 'runs'} from {start} {end}."]
+    if report.arrivals:
+        facts.append(wording.fill(report.placed, report.arrivals))
+    own = report.certificate.welfare
+    return facts + [
+        f"On the same arrivals, {wording.shadow(*x, own)}." for x in report.shadows.items()
+    ]
+
+
+def user_cells(view: UserView) -> list[str]:
+    kind = wording.kind(view.spec) + ", retired" * view.retired
+    spent, open_slots = wording.spend(view), wording.out_of(view.open, view.spec.concurrency)
+    wins = wording.out_of(view.wins, view.capacity)
+    return [view.user, kind, wins, wording.amount(view.welfare), spent, open_slots]
+
+
+def render_epochs(reports: list[EpochReport]) -> str:
+    return document("Allocation report", map(_section, reports))
+
+
+def _section(report: EpochReport) -> str:
+    certificate = report.certificate
+    facts = [f"The welfare is {wording.amount(certificate.welfare)}.", *facts_of(report)]
+    won = [html_cells([x.id, str(x.seq), wording.amount(x.gain)]) for x in report.won or ()]
+    return f"""<h2>{escape(wording.title(certificate))}</h2>
+<p>{escape(" ".join(facts))}<p>{escape(wording.meaning(certificate))}
+{html_table(USER_HEADINGS, (html_cells(user_cells(view)) for view in report.users))}
+{html_table(["won", "seq", "gain"], won) if won else ""}"""

@@ -1,0 +1,34 @@
+"""JSON answers, and the errors that become one."""
+
+from aiohttp import web
+
+from adapters.daemon.service import Service
+from adapters.daemon.worker import Worker
+from adapters.factories import encode_json
+from allocator.errors import quote, suggest
+
+
+def json_response(value: object, status: int = 200, **headers: str) -> web.Response:
+    body = value if isinstance(value, bytes) else encode_json(value)
+    named = {name.replace("_", "-"): text for name, text in headers.items()}
+    return web.Response(
+        body=body + b"\n", status=status, content_type="application/json", headers=named
+    )
+
+
+class HttpError(Exception):
+    def __init__(self, status: int, message: str, **details: object) -> None:
+        retry = {"Retry_After": "1"} if status == 503 else {}
+        self.response = json_response({"error": message, **details}, status, **retry)
+
+
+def worker_for(service: Service, request: web.Request) -> Worker:
+    pool = request.match_info["pool"]
+    if pool in service.workers:
+        return service.workers[pool]
+    if pool in service.config.pools:
+        owner = service.placement.owners.get(pool)
+        elsewhere = f"; its worker is {owner}" if owner else ""
+        message = f"pool {quote(pool)} is not running here at the moment{elsewhere}"
+        raise HttpError(503, message, owner=owner)
+    raise HttpError(404, f"no pool {quote(pool)}{suggest(pool, service.config.pools)}")

@@ -1,0 +1,55 @@
+"""Reading how users stand in an epoch. Nothing here changes it."""
+
+import heapq
+
+from msgspec.structs import replace
+
+from allocator.bidders import UNLIMITED, User
+from allocator.engine.epoch import Epoch
+from allocator.messages.certificates import Price
+from allocator.messages.views import UserView
+from allocator.valuations.budget import BudgetAccount
+
+
+def view_of(user: User, epoch: Epoch, prices: dict[str, Price]) -> UserView:
+    bidder = epoch.bidders.find(user)
+    account, welfare = bidder.account, bidder.winnings.gains.value()
+    remaining = spent = budget = None
+    if isinstance(account, BudgetAccount):
+        remaining, budget = account.left, account.budget
+        # To the digits that what is left is kept to, so that 0.1 and 0.2 read 0.3.
+        spent = float(f"{account.held.value():.14g}")
+    spec = bidder.valuation
+    if spec.concurrency != user.valuation.concurrency:
+        spec = replace(spec, concurrency=user.valuation.concurrency)
+    return UserView(
+        user.name,
+        spec,
+        bidder.wins,
+        welfare,
+        remaining,
+        user.open_slots,
+        prices.get(user.name),
+        user.is_retired,
+        spent,
+        budget,
+        None if bidder.capacity == UNLIMITED else bidder.capacity,
+    )
+
+
+def leading_users(epoch: Epoch, count: int, containing: str = "") -> tuple[list[User], int]:
+    """Those with the most welfare among the users whose name has this text, and how many have."""
+    wanted, bidders = containing.casefold(), epoch.bidders.by_name
+    leaders: list[tuple[float, int, User]] = []
+    matching, least = 0, -1.0
+    for user in epoch.roster.users.values():
+        if wanted and wanted not in user.name.casefold():
+            continue
+        matching += 1
+        bidder = bidders.get(user.name)
+        welfare = 0.0 if bidder is None else bidder.winnings.gains.value()
+        if welfare > least:
+            heapq.heappush(leaders, (welfare, -user.order, user))
+            if len(leaders) > count:
+                least = heapq.heappop(leaders)[0]
+    return [entry[2] for entry in sorted(leaders, reverse=True)], matching

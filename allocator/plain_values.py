@@ -1,0 +1,56 @@
+"""What callers really hold, from NumPy, pandas and decimal, as Python's own types."""
+
+import math
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from allocator.errors import Rejected
+from allocator.valuations.base import Floats
+
+
+def plain(value: Any) -> Any:
+    """A copy, as deep as its dictionaries and lists go. Other types are left for the decoder."""
+    if type(value) in (float, str, int) or value is None:
+        return value
+    if isinstance(value, Mapping):
+        return {plain(key): plain(inner) for key, inner in value.items()}
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, list):
+        return [plain(inner) for inner in value]
+    if isinstance(value, Decimal):
+        return math.nan if value.is_nan() else float(value)
+    return value
+
+
+def plain_offers(offers: Any) -> Any:
+    """In a pandas Series, a missing value is no offer."""
+    if hasattr(offers, "dropna"):
+        if not offers.index.is_unique:
+            raise Rejected("invalid_offer", "the Series names a user twice")
+        offers = offers.dropna().to_dict()
+        return {_label(user): plain(offer) for user, offer in offers.items()}
+    return plain(offers)
+
+
+def table_of_offers(rows: Any, users: Sequence[str]) -> tuple[list[str], Floats, list[Any] | None]:
+    """The columns' users, the offers with 0 for none, and the ids where the rows have labels."""
+    ids = None
+    if hasattr(rows, "columns"):
+        # An unnamed index of numbers only counts the rows, and would repeat in the next table.
+        if rows.index.name is not None or rows.index.dtype.kind not in "iu":
+            ids = [_label(each) for each in rows.index]
+        users, rows = list(rows.columns), rows.to_numpy(dtype=float, na_value=np.nan)
+    amounts, names = np.array(rows, dtype=np.float64), [_label(user) for user in users]
+    if amounts.ndim != 2 or amounts.shape[1] != len(names):
+        raise ValueError(f"expected a column for each of {len(names)} users, not {amounts.shape}")
+    if len(set(names)) < len(names):
+        raise ValueError("two columns name the same user")
+    return names, np.where(np.isnan(amounts), 0.0, amounts), ids
+
+
+def _label(label: Any) -> Any:
+    return label if isinstance(label, float) else str(label)
