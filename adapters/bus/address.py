@@ -37,6 +37,8 @@ class Broker:
     protocol: str = "auto"
     keepalive_seconds: int = 15
     max_publish_bytes: int = 60 << 20
+    # How far a single decision may exceed that, where the broker would have announced a limit.
+    spare_bytes: int = 0
     # A payload must leave this much room for its topic in a packet.
     longest_topic_bytes: int = 2048
     # Set if the daemon is to start this broker itself.

@@ -43,7 +43,7 @@ class Confirmation:
 class Link:
     def __init__(self, broker: Broker) -> None:
         self.connack = Connack()
-        self.max_payload_bytes = broker.max_publish_bytes
+        self.max_payload_bytes = broker.max_publish_bytes + broker.spare_bytes
         # A size limit that the broker seems to have, but has not announced.
         self.guessed_limit_bytes = broker.max_publish_bytes
         self._longest_topic_bytes = broker.longest_topic_bytes

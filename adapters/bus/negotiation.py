@@ -45,6 +45,9 @@ class Negotiator:
         async with contextlib.AsyncExitStack() as stack:
             link, opened_at = await self._open(stack, session), time.monotonic()
             link.guessed_limit_bytes = self._guessed_limit_bytes
+            if not self._version_5 and not self._broker.embedded_on:
+                # Under MQTT 3.1.1 the broker may have a limit that it cannot announce.
+                link.max_payload_bytes = min(link.max_payload_bytes, self._broker.max_publish_bytes)
             try:
                 yield link
             finally:

@@ -19,6 +19,8 @@ from allocator.messages.validation import Invalid, blaming
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 _LEAST_PUBLISH_BYTES = 4096
+# A decision repeats its arrival's `meta`, and adds fields of its own.
+_DECISION_OVER_ARRIVAL_BYTES = 1 << 16
 
 
 def parse_listen(text: str) -> Listen:
@@ -68,6 +70,7 @@ def parse_broker(file: File, base: Path) -> Broker:
         protocol="3.1.1" if embedded_on else mqtt.protocol,
         keepalive_seconds=mqtt.keepalive_seconds,
         max_publish_bytes=min(most_bytes, MAX_PUBLISH_BYTES) if embedded_on else most_bytes,
+        spare_bytes=0 if mqtt.max_publish_bytes else _DECISION_OVER_ARRIVAL_BYTES,
         longest_topic_bytes=longest_topic_bytes(mqtt.prefix, _longest_user_bytes(file)),
         embedded_on=embedded_on,
         # The embedded broker keeps the password that it started with, so its clients must too.

@@ -25,7 +25,8 @@ _ENTRY_ROUNDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 3_000_000, 50, 200
 _FASTER, _SLOWER = 1.2, 0.5
 _PROBE_PER_TEMPERATURE = 0.1
 _JUDGE_EVERY = 4
-_LOWEST_CAPACITY_PRICE = 1e-6
+# A capacity's price may be 0, so what moves is the price plus this part of the user's mean offer.
+_CAPACITY_OFFSET = 0.25
 
 
 class _Strides:
@@ -154,28 +155,30 @@ class Descent:
             if earlier is not None:
                 start[: self._count] = earlier.by_column()[0]
                 start[self._count :] = earlier.by_user()[: len(self._capacity)]
-            descended = self._descend(start, lowest, highest)
-            # A capacity that is not scarce is best left with no price at all.
-            descended[self._count :] *= descended[self._count :] > 2 * lowest[self._count :]
+                start[self._count :][start[self._count :] == 0.0] = np.nan
+            offset = self._offsets()
+            descended = self._descend(start + offset, lowest + offset, highest + offset, offset)
             nothing = np.where(np.arange(len(lowest)) < self._count, np.nan, 0.0)
             candidates = nothing, self._without_useless(descended), descended
             values = [self._value(price) for price in candidates]
         best = int(np.argmin(values))
         return candidates[best][: self._count], candidates[best][self._count :], values[best]
 
-    def _descend(self, start: Floats, lowest: Floats, highest: Floats) -> Floats:
+    def _descend(self, start: Floats, lowest: Floats, highest: Floats, offset: Floats) -> Floats:
+        """`start` and the range include the offset, and the result does not."""
         if not np.any(lowest < highest):
-            return lowest.copy()
+            return lowest - offset
         known = ~np.isnan(start)
-        price = np.where(known, np.clip(start, lowest, highest), np.sqrt(lowest) * np.sqrt(highest))
+        level = np.where(known, np.clip(start, lowest, highest), np.sqrt(lowest) * np.sqrt(highest))
         each = _Strides(np.where(known, _WARM_STRIDE, np.nan_to_num(np.log(highest / lowest)) / 8))
         common = _Strides(np.ones(1) / 4.0)
         entries = sum(len(part.column) for part in self._parts)
         rounds = min(max(_ENTRY_ROUNDS // entries, _FEWEST_ROUNDS), _MOST_ROUNDS)
-        hottest = _WARM if known[: self._count].mean() > 0.5 else _HOTTEST
-        best, best_value = price, np.inf
+        hottest = _WARM if known[lowest < highest].mean() > 0.5 else _HOTTEST
+        best, best_value = level - offset, np.inf
         for number, temperature in enumerate(np.geomspace(hottest, _COLDEST, rounds)):
-            lower = price * np.exp(-_PROBE_PER_TEMPERATURE * temperature)
+            price = level - offset
+            lower = level * np.exp(-_PROBE_PER_TEMPERATURE * temperature) - offset
             fixed = self._intercepts(price)
             intercept_slope = np.nan_to_num(fixed - self._intercepts(lower))
             slope, value = intercept_slope.copy(), float(fixed.sum())
@@ -189,11 +192,11 @@ class Descent:
             slope = np.nan_to_num(slope)
             # Rivals' prices can be right against each other and wrong together, where no single
             # one has a slope. So all that are free also move as one, towards higher intercepts.
-            free = np.where(slope > 0.0, price > lowest, price < highest)
+            free = np.where(slope > 0.0, level > lowest, level < highest)
             together = np.sign(intercept_slope) * free
             move = each.against(slope, temperature)
             move += together * common.against((slope * together).sum(keepdims=True), temperature)
-            price = np.clip(price * np.exp(move), lowest, highest)
+            level = np.clip(level * np.exp(move), lowest, highest)
         return best
 
     def _search_range(self) -> tuple[Floats, Floats]:
@@ -216,7 +219,15 @@ class Descent:
         # No capacity is worth more than the user's best offer alone.
         most = largest[self._count :]
         most = np.where(np.isnan(self._capacity) | np.isinf(most), 0.0, most)
-        return np.append(lowest, _LOWEST_CAPACITY_PRICE * most), np.append(highest, most)
+        return np.append(lowest, 0.0 * most), np.append(highest, most)
+
+    def _offsets(self) -> Floats:
+        total, offers = np.zeros((2, self._count + len(self._capacity)))
+        for part in self._parts:
+            if part.capacity is not None:
+                total += np.bincount(part.capacity, part.table.per_offer(part.alone), len(total))
+                offers += np.bincount(part.capacity, minlength=len(total))
+        return _CAPACITY_OFFSET * np.nan_to_num(total / offers, posinf=0.0)
 
     def _intercepts(self, price: Floats) -> Floats:
         of_columns = intercepts(self._columns, price[: self._count], self._parameter)

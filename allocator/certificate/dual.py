@@ -6,14 +6,13 @@ with a capacity C has a second price p, which adds C p to the intercepts and com
 """
 
 import math
-from array import array
 from itertools import chain
 
 import numpy as np
 from msgspec.structs import astuple, replace
 
 from allocator.certificate.columns import Columns, UserColumns
-from allocator.certificate.table import Table
+from allocator.certificate.table import Growing, Table
 from allocator.errors import Rejected, quote
 from allocator.messages.certificates import Bounds, Certificate, Price, Prices
 from allocator.valuations.base import Account, Floats, Offer
@@ -26,11 +25,11 @@ class Pricing:
     def __init__(self, columns: Columns, prices: Prices) -> None:
         self.prices = prices
         self._columns = columns
-        self._price, self._parameter, self._capacity_price = array("d"), array("d"), array("d")
+        self._price, self._parameter, self._capacity_price = Growing(), Growing(), Growing()
         self._custom: dict[str, tuple[Account | None, float]] = {}
 
     def by_column(self) -> tuple[Floats, Floats]:
-        """Each column's price and parameter. Do not keep them while the epoch goes on."""
+        """Each column's price and parameter."""
         columns, prices = self._columns, self.prices
         for column in range(len(self._price), len(columns)):
             user, topic = columns.owners[column], columns.topics[column]
@@ -38,13 +37,13 @@ class Pricing:
             price = found.get(topic or "") if isinstance(found, dict) else None if topic else found
             self._price.append(price if isinstance(price, float | int) else math.nan)
             self._parameter.append(prices.budgets.get(user.name, user.valuation.parameter()))
-        return np.frombuffer(self._price), np.frombuffer(self._parameter)
+        return self._price.values(), self._parameter.values()
 
     def by_user(self) -> Floats:
         """The price of each user's capacity."""
         for user in self._columns.users[len(self._capacity_price) :]:
             self._capacity_price.append(self.prices.of_capacities.get(user.name, 0.0))
-        return np.frombuffer(self._capacity_price)
+        return self._capacity_price.values()
 
     def intercept(self) -> float:
         """The part of the bound that depends on no arrival."""

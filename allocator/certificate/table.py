@@ -59,6 +59,25 @@ class Table:
         return Ranking(self).rank(per_offer)[0]
 
 
+class Growing:
+    """Floats that are appended to. Unlike an `array`, it may grow while NumPy holds a view."""
+
+    def __init__(self) -> None:
+        self._buffer, self._size = np.empty(0), 0
+
+    def __len__(self) -> int:
+        return self._size
+
+    def append(self, value: float) -> None:
+        if self._size == len(self._buffer):
+            self._buffer = np.resize(self._buffer, max(16, 2 * self._size))
+        self._buffer[self._size] = value
+        self._size += 1
+
+    def values(self) -> Floats:
+        return self._buffer[: self._size]
+
+
 class Ranking:
     """Sorts the offers within each arrival. Arrivals of similar width are sorted as one matrix."""
 

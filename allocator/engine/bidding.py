@@ -17,7 +17,11 @@ from allocator.valuations.base import Offers, Topics
 class Bidders:
     """An epoch's bidders. Making bids changes nothing; `join` does, once they are accepted."""
 
-    def __init__(self, roster: Roster, policy: Policy, columns: Columns) -> None:
+    def __init__(
+        self, roster: Roster, policy: Policy, columns: Columns, counts_topics: bool = True
+    ) -> None:
+        """`counts_topics` is false for a catalog, whose topics take room only once they arrive."""
+        self._counts_topics = counts_topics
         self.by_name: dict[str, Bidder] = {}
         self._roster, self._policy, self._columns = roster, policy, columns
         # The bids of each kind that an accepted arrival has used since the roster last changed.
@@ -142,7 +146,7 @@ class Bidders:
             raise _misfit(bidder, "one number", offer)
         if largest > bidder.largest_offer:
             raise _misfit(bidder, f"offers up to {bidder.largest_offer:g}", largest)
-        if unknown:
+        if unknown and self._counts_topics:
             self._new_topics += len([topic for topic in offer if topic not in known])
         return offer
 
@@ -170,7 +174,8 @@ def offers_in(bids: list[Bid]) -> Offers:
 
 def counted_offers(roster: Roster, offers: Offers) -> Offers:
     """Those of a catalog's offers that would count. Raises `Rejected` if an arrival would be."""
-    return offers_in(Bidders(roster, Greedy(Progress(), 0.0), Columns()).bids_for(offers, True))
+    bidders = Bidders(roster, Greedy(Progress(), 0.0), Columns(), counts_topics=False)
+    return offers_in(bidders.bids_for(offers, True))
 
 
 def _misfit(bidder: Bidder, wanted: str, offer: object) -> Rejected:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from allocator.certificate.solver import Solution
 from allocator.messages.certificates import Prices
-from allocator.offline.improvement import completed
+from allocator.offline.improvement import completed, improved
 from allocator.offline.problem import Outcome, Problem, carry_out
 from allocator.offline.program import Program, is_piecewise_linear
 from allocator.offline.search import Search
@@ -29,6 +29,8 @@ def exact(
     if start.welfare < bound * _OPTIMAL and needs_highs(problem):
         found, program_bound = Program(problem).solve(seconds_left)
         bound = min(bound, program_bound)
+        # HiGHS overlooks a gain that is below its tolerances.
+        found = improved(problem, found, range(len(problem.offers)))
     elif start.welfare < bound * _OPTIMAL:
         search = Search(problem, dual, start.welfare)
         complete = search.run(lambda: seconds_left() <= 0.0)

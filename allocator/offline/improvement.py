@@ -3,6 +3,7 @@
 import math
 import random
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from itertools import chain
 from typing import Any, cast
 
@@ -25,13 +26,21 @@ def best_of(problem: Problem, known: list[Outcome]) -> Outcome:
     random.Random(0).shuffle(order)
     epoch = problem.open("paced", guarantee=0.0, expected_arrivals=None)
     start = max([*known, run_online(problem, epoch, order)], key=lambda each: each.welfare)
-    moves = _Moves(problem, start.winners)
+    moved = improved(problem, start.winners, order)
+    candidates = (dict(sorted(each.items())) for each in (moved, start.winners))
+    outcomes = [carry_out(problem, completed(problem, x), greedy=False) for x in candidates]
+    return max(outcomes, key=lambda outcome: outcome.welfare)
+
+
+def improved(
+    problem: Problem, winners: dict[int, list[str]], order: Sequence[int]
+) -> dict[int, list[str]]:
+    """After moving single arrivals, tried in this order, to whoever gains more."""
+    moves = _Moves(problem, {index: winners.get(index, []) for index in order})
     for _ in range(_PASSES):
         if not moves.improve(order):
             break
-    candidates = (dict(sorted(each.items())) for each in (moves.winners, start.winners))
-    outcomes = [carry_out(problem, completed(problem, x), greedy=False) for x in candidates]
-    return max(outcomes, key=lambda outcome: outcome.welfare)
+    return moves.winners
 
 
 def completed(problem: Problem, winners: dict[int, list[str]]) -> dict[int, list[str]]:
@@ -131,7 +140,7 @@ class _Moves:
         self._holdings = {user: _Holdings(each, held[user]) for user, each in problem.users.items()}
         self._effort_left = _FREE_EFFORT + _EFFORT_PER_OFFER * sum(map(len, problem.offers))
 
-    def improve(self, order: list[int]) -> bool:
+    def improve(self, order: Sequence[int]) -> bool:
         """One pass over the arrivals. Returns whether any moved."""
         return sum(map(self._move, order)) > 0
 

@@ -26,7 +26,9 @@ def test_an_epoch_ends_by_its_count_with_a_tightened_certificate(site):
     assert [(final["epoch"], final["arrivals"]) for final in finals] == [(1, 400), (2, 400)]
     assert client.certificate(lambda shown: shown == finals[1])
     daemon.kill()
-    assert daemon.restart().json("/api/pools/ads/epochs") == finals
+    listed = daemon.restart().json("/api/pools/ads/epochs")
+    assert [{key: each[key] for key in finals[0]} for each in listed] == finals
+    assert listed[0]["started_at"] <= listed[0]["ended_at"] == listed[1]["started_at"]
     site.write("decisions.jsonl", b"\n".join(site.exported_decisions()))
     assert finals[1]["ratio"] == pytest.approx(
         site.replay("export.jsonl")["pools"]["ads"]["ratio"], rel=1e-3

@@ -46,15 +46,12 @@ def test_a_kind_over_the_limit_of_topics_is_rejected_every_time(site):
 
 
 def test_a_lowered_limit_of_ids_applies_at_once_with_or_without_a_restart(site):
-    pool = (
-        LINEAR
-        + 'epoch = {{ arrivals = 20 }}\n[state]\nretention = "1s"\n[limits]\nremembered_ids = {}'
-    )
-    site.use_mosquitto().configure(pool.format(1000))
+    pool = LINEAR + 'epoch = { arrivals = 20 }\n[state]\nretention = "1s"\n[limits]\n'
+    site.use_mosquitto().configure(pool + "remembered_ids = 1000")
     daemon, client = site.serve(), site.client()
     for start in range(0, 200, 20):
         client.ask([offer(n, a=1) for n in range(start, start + 20)])
-    site.configure(pool.format(50))
+    site.configure(pool + "remembered_ids = 50")
     daemon.send(signal.SIGHUP)
     daemon.wait_for_output("dropped the epochs")
     assert client.ask(offer(0, a=1))["seq"] == 201

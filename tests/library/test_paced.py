@@ -73,8 +73,9 @@ def test_spread_keeps_everyone_within_two_points_of_an_even_use(policy):
     pool, used = Pool(users, policy=policy, spread=True, expected_arrivals=1000), Counter()
     for count in range(1, 1001):
         decision = pool.allocate({"a": 1, "b": 1})
-        used[decision.user] += 1
-        assert max(used["a"], used["b"]) / 100 <= count / 1000 + 0.02 + 1e-9 or decision.gain == 0
+        used[decision.user] += decision.gain
+        assert used["a"] + used["b"] == pytest.approx(pool.certificate().welfare)
+        assert max(used["a"], used["b"]) / 100 <= count / 1000 + 0.02 + 1e-9
         assert decision.user or decision.reason in ("ahead", "saved", "full")
     assert (pool.certificate().welfare, pool.certificate().ignores) == (200, ("spread",))
 

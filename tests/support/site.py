@@ -1,6 +1,7 @@
 """One test's installation: a folder, a configuration, and the servers that it starts."""
 
 import getpass
+import http.client
 import itertools
 import json
 import os
@@ -45,16 +46,19 @@ def arrivals(count, first=1, seed=0):
     return [{"id": f"r{number}", "offers": offers()} for number in range(first, first + count)]
 
 
-def fetch(url, headers=None):
+def request(url, body=None, headers=None):
+    """The status, text and headers of the answer. A body makes it a POST."""
     try:
-        with _direct.open(
-            urllib.request.Request(url, headers=headers or {}), timeout=30
-        ) as response:
-            return response.status, response.read().decode()
+        with _direct.open(urllib.request.Request(url, body, headers or {}), timeout=30) as response:
+            return response.status, response.read().decode(), response.headers
     except urllib.error.HTTPError as error:
-        return error.code, error.read().decode()
-    except OSError:
-        return None, ""
+        return error.code, error.read().decode(), error.headers
+    except (OSError, http.client.HTTPException):
+        return None, "", {}
+
+
+def fetch(url, headers=None):
+    return request(url, None, headers)[:2]
 
 
 class Daemon(Process):
@@ -64,6 +68,14 @@ class Daemon(Process):
 
     def get(self, route, headers=None):
         return fetch(self.url + route, headers)
+
+    def request(self, route, body=None, headers=None):
+        return request(self.url + route, body, headers)
+
+    def post(self, route, body, **headers):
+        payload = body if isinstance(body, bytes) else json.dumps(body).encode()
+        status, text, _ = self.request(route, payload, headers)
+        return status, json.loads(text or "{}")
 
     def json(self, route):
         status, body = self.get(route)
