@@ -20,7 +20,8 @@ POLICY_KNOWS = {
 
 
 def title(certificate: Certificate) -> str:
-    return f"Pool {certificate.pool}, epoch {certificate.epoch}: {certificate.arrivals:,} arrivals"
+    count = f"{certificate.arrivals:,} arrival{'s' * (certificate.arrivals != 1)}"
+    return f"Pool {certificate.pool}, epoch {certificate.epoch}: {count}"
 
 
 def ratio(value: float | None) -> str:
@@ -49,7 +50,9 @@ def _rounded(value: float, decimals: int, rounding: str) -> Decimal:
     return Decimal(f"{value:.15g}").quantize(Decimal(10) ** -decimals, rounding)
 
 
-def price(value: Price | None) -> str:
+def price(value: Price | None, of_capacity: float | None = None) -> str:
+    if of_capacity:
+        return f"{price(of_capacity)} a win"
     if isinstance(value, dict):
         return f"{len(value)} topic(s)"
     if isinstance(value, list):

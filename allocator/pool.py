@@ -240,7 +240,7 @@ class Pool:
     def _views(self, users: Iterable[User]) -> list[UserView]:
         """Copies, so that a caller cannot reach the pool's own valuations and prices."""
         epoch = self._engine.epoch
-        views = [view_of(user, epoch, epoch.prices().of_valuations) for user in users]
+        views = [view_of(user, epoch, epoch.prices()) for user in users]
         copies = {key: _own_copy(spec) for key, spec in {id(x.spec): x.spec for x in views}.items()}
         return [replace(x, spec=copies[id(x.spec)], price=copy.deepcopy(x.price)) for x in views]
 

@@ -1,5 +1,6 @@
 """The program's entry point. It acts on signals before anything slow is imported."""
 
+import gc
 import signal
 import sys
 
@@ -10,4 +11,6 @@ def main() -> None:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
     from adapters.cli.main import main as run_command
 
+    # What the imports made lives to the end, so no collection need look at it again.
+    gc.freeze()
     run_command()

@@ -17,7 +17,7 @@ from adapters.journal import export as exporting
 from adapters.journal.epoch_report import EpochReport, report_epoch
 from adapters.journal.export import What, export_after, export_epoch
 from adapters.journal.protocol import Journal
-from adapters.journal.reading import epoch_number
+from adapters.journal.reading import epoch_number, has_epoch
 from adapters.journal.stores import open_to_read
 from adapters.logs import printable
 from adapters.report.epochs import USER_HEADINGS, facts_of, render_epochs, user_cells
@@ -28,7 +28,9 @@ _MOST_USERS = 50
 
 
 @contextlib.asynccontextmanager
-async def _journals(config: Config, only: str | None) -> AsyncIterator[dict[str, Journal]]:
+async def _journals(
+    config: Config, only: str | None, epoch: int | None
+) -> AsyncIterator[dict[str, Journal]]:
     store = await open_to_read(config.state_directory, config.cluster())
     try:
         # A pool that has left the configuration can still be asked for by name.
@@ -36,7 +38,12 @@ async def _journals(config: Config, only: str | None) -> AsyncIterator[dict[str,
         if only and only not in stored:
             config.check_pool(only)
         pools = [pool for pool in ([only] if only else config.pools) if pool in stored]
-        yield {pool: await store.journal(pool) for pool in pools}
+        journals = {pool: await store.journal(pool) for pool in pools}
+        if epoch is not None:
+            # A pool that has had no such epoch is left out, unless that leaves none.
+            have = {pool: x for pool, x in journals.items() if await has_epoch(x, epoch)}
+            journals = have or journals
+        yield journals
     finally:
         await store.close()
 
@@ -54,7 +61,7 @@ def export(
         raise UsageError("each pool counts its own `seq`, so --after needs --pool")
 
     async def run() -> None:
-        async with _journals(config, only) as journals:
+        async with _journals(config, only, epoch) as journals:
             with open_output(Path("-")) as output:
                 for pool, journal in journals.items():
                     lines = exporting.export(journal, pool, what)
@@ -83,7 +90,7 @@ def report(
     refuse_overwriting([form] if isinstance(form, Path) else [], config.inputs())
 
     async def read() -> list[EpochReport]:
-        async with _journals(config, only) as journals:
+        async with _journals(config, only, epoch) as journals:
             return [
                 await report_epoch(journal, pool, await epoch_number(journal, epoch), name)
                 for pool, journal in journals.items()

@@ -112,11 +112,17 @@ def demo(
 
 
 @app.command()
-def init(directory: Annotated[Path, Argument(metavar="[DIR]")] = Path()) -> None:
+def init(
+    directory: Annotated[Path, Argument(metavar="[DIR]")] = Path(),
+    example: Annotated[
+        str | None,
+        Option(metavar="ads|dispatch|reviewers", help="Write a working start for that job."),
+    ] = None,
+) -> None:
     """Write a commented configuration and a small log to start from."""
     from adapters.cli.setup import init
 
-    init(directory)
+    init(directory, example)
 
 
 @app.command()

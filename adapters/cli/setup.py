@@ -14,24 +14,36 @@ from allocator.valuations.checking import counterexample_without_offers
 from allocator.valuations.specs import Custom
 
 _TRIALS = 100
-_STARTER = ("allocator.toml", "arrivals.jsonl")
+# Each example's log, and the commands to try, with places for the configuration and the log.
+_EXAMPLES = {
+    None: ("arrivals.jsonl", ["replay {} {}", "serve {}", "send {} {}  # while the daemon runs"]),
+    "ads": ("morning.txt", ["serve {}", "send {} {}  # while the daemon runs"]),
+    "dispatch": ("tickets.csv", ["serve {}", "send {} {}  # while the daemon runs"]),
+    "reviewers": ("scores.xlsx", ["solve {} {} --values conflict=0 --exact"]),
+}
 
 
-def init(directory: Path) -> None:
-    targets = [directory / name for name in _STARTER]
-    for target in targets:
+def init(directory: Path, example: str | None) -> None:
+    if example not in _EXAMPLES:
+        known = ", ".join(filter(None, _EXAMPLES))
+        raise UsageError(f"--example must be one of {known}, not {quote(example)}")
+    folder = files("adapters.cli") / "examples" / (example or "starter")
+    sources = {directory / each.name: each for each in sorted(folder.iterdir(), key=str)}
+    for target in sources:
         if target.exists():
             raise UsageError(f"{target} exists, and nothing was written")
     try:
         directory.mkdir(parents=True, exist_ok=True)
-        for target in targets:
-            target.write_bytes((files("adapters.cli") / "starter" / target.name).read_bytes())
+        for target, source in sources.items():
+            target.write_bytes(source.read_bytes())
     except OSError as error:
         raise UsageError(f"cannot write to {directory}: {explain(error)}") from None
-    config, log = (shlex.quote(str(target)) for target in targets)
-    print(f"Wrote {config} and {log}. Try:\n")
-    print(f"  allocator replay {config} {log}\n  allocator serve {config}")
-    print(f"  allocator send {config} {log}  # while the daemon runs")
+    *others, last = (shlex.quote(str(target)) for target in sources)
+    print(f"Wrote {', '.join(others)} and {last}. Try:\n")
+    log, commands = _EXAMPLES[example]
+    paths = [shlex.quote(str(directory / name)) for name in ("allocator.toml", log)]
+    for command in commands:
+        print(f"  allocator {command.format(*paths)}")
 
 
 def check(path: Path) -> None:

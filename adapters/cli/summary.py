@@ -92,7 +92,7 @@ def _users(epoch: Epoch) -> RenderableType:
             f"{bidders[user].wins:,}",
             wording.amount(welfare[user]),
             f"{welfare[user] / (witness.certificate.welfare or 1):.1%}",
-            wording.price(witness.prices.get(user)),
+            wording.price(witness.prices.get(user), witness.capacity_prices.get(user)),
             f"{left:.0%}",
             _state(left),
         )

@@ -28,7 +28,7 @@ from allocator.engine.engine import Duplicate, Engine
 from allocator.engine.epoch import Epoch
 from allocator.errors import Rejected, as_rejection
 from allocator.messages.arrivals import Arrival, Decision
-from allocator.messages.certificates import Price, Witness
+from allocator.messages.certificates import Prices, Witness, prices_in
 from allocator.messages.control import Change, Control, SkipTo, Start
 from allocator.messages.definition import Definition
 
@@ -125,9 +125,9 @@ class JournaledEngine:
         ended = self._last_ended
         return ended if ended is not None and self.engine.between_epochs else self.engine.epoch
 
-    def shown_prices(self) -> dict[str, Price]:
+    def shown_prices(self) -> Prices:
         is_running = self.shown_epoch() is self.engine.epoch
-        return self.engine.epoch.prices().of_valuations if is_running else self.witness().prices
+        return self.engine.epoch.prices() if is_running else prices_in(self.witness())
 
     def shown_summary(self) -> EpochSummary:
         index, certificate = self.index, self.witness().certificate

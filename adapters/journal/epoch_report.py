@@ -8,7 +8,7 @@ from adapters.schedule import timestamp
 from allocator.engine.tightening import tighten
 from allocator.engine.views import view_of
 from allocator.messages.arrivals import Decision, winners_of
-from allocator.messages.certificates import Certificate
+from allocator.messages.certificates import Certificate, prices_in
 from allocator.messages.views import UserView
 
 
@@ -48,7 +48,7 @@ async def report_epoch(journal: Journal, pool: str, number: int, user: str | Non
     has_ended = epoch is not follower.engine.epoch
     final = await find_final(journal, number, follower.position, last) if has_ended else None
     certificate = final.witness.certificate if final else tighten(epoch)
-    prices = final.witness.prices if final else epoch.prices().of_valuations
+    prices = prices_in(final.witness) if final else epoch.prices()
     roster = follower.engine.roster
     users = [roster.users[user]] if user in roster.users else [] if user else roster.users.values()
     started, ended = (follower.started_at.get(each) for each in (number, number + 1))

@@ -88,6 +88,10 @@ async def epoch_number(journal: Journal, asked: int | None) -> int:
     return await current_epoch(journal) + (asked or 0)
 
 
+async def has_epoch(journal: Journal, asked: int) -> bool:
+    return 1 <= await epoch_number(journal, asked) <= await current_epoch(journal)
+
+
 async def follow_to_start(journal: Journal, pool: str, number: int) -> Follower:
     """A follower whose engine has just begun that epoch."""
     if number > (current := await current_epoch(journal)) + 1 or number < 1:

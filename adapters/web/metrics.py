@@ -22,7 +22,7 @@ from adapters.daemon.statistics import Histogram, Statistics
 from adapters.daemon.worker import Worker
 from adapters.version import is_compiled, version
 from allocator.engine.views import leading_users, view_of
-from allocator.messages.certificates import Certificate
+from allocator.messages.certificates import Certificate, Prices
 
 # Listed from the start, so that the first of each shows as an increase.
 _REASONS = (
@@ -271,6 +271,6 @@ async def _read(worker: Worker, most_users: int) -> _Pool:
     if most_users:
         async with worker.committer.reading() as state:
             epoch = state.shown_epoch()
-            views = [view_of(user, epoch, {}) for user in leading_users(epoch, most_users)[0]]
+            views = [view_of(user, epoch, Prices()) for user in leading_users(epoch, most_users)[0]]
         top_users = [(view.welfare, view.user) for view in views if view.welfare]
     return _Pool(worker, certificate, worker.committer.statistics, top_users)

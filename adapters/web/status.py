@@ -16,7 +16,7 @@ from adapters.version import version
 from allocator.bidders import User
 from allocator.engine.epoch import Epoch
 from allocator.engine.views import leading_users, view_of
-from allocator.messages.certificates import Price
+from allocator.messages.certificates import Prices
 
 _MOST_USERS = 15
 _MOST_EPOCHS = 10
@@ -102,7 +102,7 @@ async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
         }
 
 
-def _user(user: User, epoch: Epoch, prices: dict[str, Price]) -> dict[str, Any]:
+def _user(user: User, epoch: Epoch, prices: Prices) -> dict[str, Any]:
     view = view_of(user, epoch, prices)
     return {
         "name": view.user,
@@ -112,7 +112,7 @@ def _user(user: User, epoch: Epoch, prices: dict[str, Price]) -> dict[str, Any]:
         "spend": wording.spend(view),
         "open": wording.out_of(view.open, view.spec.concurrency),
         "saturation": epoch.bidders.find(user).account.saturation(),
-        "price": wording.price(view.price),
+        "price": wording.price(view.price, view.capacity_price),
     }
 
 

@@ -67,7 +67,7 @@ class Epoch:
     def is_saving(self) -> bool:
         """Whether offers are held back for arrivals to come, so that the ratio is low by design."""
         paces = self._spreads or self.options.policy == "paced"
-        return paces and self.arrivals < self.progress.expected
+        return paces and self.arrivals < self.progress.expected and self.counterexample is None
 
     def follow_roster(self) -> None:
         """Take up what a command has changed at once."""

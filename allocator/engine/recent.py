@@ -31,7 +31,7 @@ class RecentIds:
 
     def find(self, id: str) -> int | None:
         """The id's place in the ring."""
-        return self._places[hash(id) % _PARTS].get(id)
+        return self._places[_part(id)].get(id)
 
     def seq_of(self, id: str) -> int | None:
         place = self.find(id)
@@ -59,11 +59,11 @@ class RecentIds:
         else:
             place, self._oldest = self._oldest, (self._oldest + 1) % place
             forgotten = self._ids[place]
-            del self._places[hash(forgotten) % _PARTS][forgotten]
+            del self._places[_part(forgotten)][forgotten]
             self._other_winners.pop(forgotten, None)
             self._ids[place], self._seqs[place] = id, seq
             self._fingerprints[place], self._first_winners[place] = fingerprint, first
-        self._places[hash(id) % _PARTS][id] = place
+        self._places[_part(id)][id] = place
         if len(winners) > 1:
             self._other_winners[id] = winners[1:]
 
@@ -88,8 +88,13 @@ class RecentIds:
         self._fingerprints = array("I", details[1])[first:]
         self._first_winners = array("i", details[2])[first:]
         for place, id in enumerate(self._ids):
-            self._places[hash(id) % _PARTS][id] = place
+            self._places[_part(id)][id] = place
         self._other_winners = {id: x for id, x in details[3].items() if self.find(id) is not None}
+
+
+def _part(id: str) -> int:
+    """By the last two characters, where ids differ most. An uneven split costs only memory."""
+    return (ord(id[-1]) + 10 * ord(id[-2])) % _PARTS if len(id) > 1 else 0
 
 
 def _no_places() -> list[dict[str | None, int]]:

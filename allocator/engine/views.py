@@ -6,12 +6,12 @@ from msgspec.structs import replace
 
 from allocator.bidders import UNLIMITED, User
 from allocator.engine.epoch import Epoch
-from allocator.messages.certificates import Price
+from allocator.messages.certificates import Prices
 from allocator.messages.views import UserView
 from allocator.valuations.budget import BudgetAccount
 
 
-def view_of(user: User, epoch: Epoch, prices: dict[str, Price]) -> UserView:
+def view_of(user: User, epoch: Epoch, prices: Prices) -> UserView:
     bidder = epoch.bidders.find(user)
     account, welfare = bidder.account, bidder.winnings.gains.value()
     remaining = spent = budget = None
@@ -29,11 +29,12 @@ def view_of(user: User, epoch: Epoch, prices: dict[str, Price]) -> UserView:
         welfare,
         remaining,
         user.open_slots,
-        prices.get(user.name),
+        prices.of_valuations.get(user.name),
         user.is_retired,
         spent,
         budget,
         None if bidder.capacity == UNLIMITED else bidder.capacity,
+        prices.of_capacities.get(user.name),
     )
 
 

@@ -4,11 +4,12 @@ import zlib
 from typing import Final
 
 import msgspec
+from mypy_extensions import i64
 
 from allocator.messages.arrivals import Arrival
 from allocator.messages.control import Control
 
-_PRIME: Final = 2**61 - 1
+_PRIME: Final = 0x1FFF_FFFF_FFFF_FFFF  # 2**61 - 1
 _BASE: Final = 1_000_003
 
 _crc32: Final = zlib.crc32
@@ -29,6 +30,9 @@ def command_fingerprint(command: Control) -> int:
     return _crc32(msgspec.json.encode(command, order="deterministic", enc_hook=repr))
 
 
-def extend(digest: int, fingerprint: int) -> int:
+def extend(digest: i64, fingerprint: i64) -> i64:
     """The digest of some arrivals, in order, with one more. That of none is 0."""
-    return (digest * _BASE + fingerprint) % _PRIME
+    # This is (digest * _BASE + fingerprint) % _PRIME, within 64 bits: 2**61 counts as 1.
+    upper = (digest >> 31) * _BASE
+    lower = (digest & (0x7FFF_FFFF)) * _BASE
+    return ((upper >> 30) + ((upper & (0x3FFF_FFFF)) << 31) + lower + fingerprint) % _PRIME

@@ -35,7 +35,8 @@ def split_records(payload: bytes) -> tuple[list[bytes], bool]:
     """A message's records, and whether it is a batch."""
     if payload.startswith(_BYTE_ORDER_MARK):
         payload = payload[len(_BYTE_ORDER_MARK) :]
-    payload = payload.strip(_PADDING)
+    if not (payload.startswith(b"{") and payload.endswith(b"}")):
+        payload = payload.strip(_PADDING)
     if payload.startswith(b"["):
         return _elements(payload), True
     if payload.find(b"\n") < 0 or _is_one_value(payload):

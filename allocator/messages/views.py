@@ -21,3 +21,5 @@ class UserView(Struct, frozen=True):
     spent: float | None
     budget: float | None
     capacity: int | None
+    # About what one more win within the capacity would add to the optimum.
+    capacity_price: float | None

@@ -1,10 +1,14 @@
 """The documentation's examples run, and its links lead somewhere."""
 
 import doctest
+import functools
+import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import msgspec
 import pytest
@@ -48,7 +52,8 @@ def test_the_readme_session(site):
             command = [need("stdbuf"), "-oL", *command, "-d"]
         process = site.spawn([*command, *arguments], env=ports)
         if program == "mosquitto_sub":
-            process.wait_for_output("Subscribed")
+            # A retained message may come before the SUBACK, and end the program.
+            wait_for(lambda done=process: re.search("Subscribed|received PUBLISH", done.output))
         if "serve" in arguments:
             wait_for(lambda: fetch(f"http://127.0.0.1:{site.http_port}/-/ready")[0] == 200)
         elif not line.endswith("&"):
@@ -59,18 +64,48 @@ def test_the_readme_session(site):
         process.wait_for_output(text)
 
 
-@pytest.mark.parametrize("name", ["ads", "subcarriers"])
-def test_a_guide_shows_what_its_commands_print(name):
+@pytest.mark.parametrize("name", ["ads", "dispatch", "reviewers", "subcarriers"])
+def test_a_guide_shows_what_its_commands_print(site, name):
+    """Each part of a line shown, between any `...`, must be in the command's output."""
     steps = "".join(blocks(ROOT / "docs" / f"guide-{name}.md", "console")).split("$ ")[1:]
     assert len(steps) >= 2
-    for line, *shown in map(str.splitlines, steps):
-        command, folder = [ALLOCATOR, *shlex.split(line)[1:]], ROOT / "docs" / "examples" / name
-        printed = subprocess.run(
-            command, cwd=folder, capture_output=True, text=True, check=True
-        ).stdout
-        assert [
-            text for text in shown if " ".join(text.split()) not in " ".join(printed.split())
-        ] == []
+    site.config.unlink()
+    if name == "subcarriers":
+        shutil.copytree(ROOT / "docs/examples" / name, site.path, dirs_exist_ok=True)
+    env = {
+        "ALLOCATOR_MQTT_LISTEN": f"127.0.0.1:{site.port}",
+        "ALLOCATOR_HTTP_LISTEN": f"127.0.0.1:{site.http_port}",
+        "PATH": f"{Path(ALLOCATOR).parent}:{os.environ['PATH']}",
+        "no_proxy": "127.0.0.1",
+        "COLUMNS": "200",
+    }
+
+    def missing(line, shown):
+        process = site.spawn(["sh", "-c", line.replace("8464", str(site.http_port))], env)
+        assert process.wait() == 0, process.output
+        printed = " ".join(process.output.split())
+        parts = [" ".join(part.split()) for text in shown for part in text.split("...")]
+        return [(part, printed) for part in parts if part not in printed]
+
+    for step in steps:
+        line, *shown = step.replace("\\\n", "").splitlines()
+        if line.startswith("curl"):
+            need("curl")
+        if line.endswith("&"):
+            site.spawn(shlex.split(line.removesuffix("&")), env)
+            wait_for(lambda: fetch(f"http://127.0.0.1:{site.http_port}/-/ready")[0] == 200)
+        elif line.startswith("allocator report"):
+            # The solver's process adds an epoch's final figures a moment after its end.
+            again = functools.partial(missing, line, shown)
+            wait_for(lambda again=again: not again(), again)
+        else:
+            assert missing(line, shown) == []
+
+
+def test_an_example_overwrites_nothing(site):
+    assert "nothing was written" in site.run("init", "--example", "ads", status=2).err
+    assert not (site.path / "bids.csv").exists()
+    assert "dispatch" in site.run("init", "new", "--example", "taxis", status=2).err
 
 
 def test_the_producer_and_the_consumer(site):

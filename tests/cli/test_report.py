@@ -10,6 +10,8 @@ import pytest
 from tests.support.processes import wait_for
 
 POOL = """
+[pools.idle]
+default = { valuation = "linear" }
 [pools.ads]
 epoch = { arrivals = 3 }
 [pools.ads.users]
@@ -58,18 +60,21 @@ def test_the_last_epoch_in_every_form(served):
 
 def test_export_of_one_epoch_and_after_a_seq(served):
     def exported(*flags):
-        return served.run("export", served.config, *flags).stdout
+        return served.run("export", served.config, "--pool", "ads", *flags).stdout
 
     every = exported("--decisions").splitlines(keepends=True)
     assert exported("--decisions", "--epoch", 1) == b"".join(every[:3])
     assert exported("--decisions", "--after", 2) == b"".join(every[2:])
     log = served.write("second.jsonl", exported("--epoch", 2))
-    assert served.run("replay", served.config, log, "--decisions", "-").stdout == every[3]
+    assert (
+        served.run("replay", served.config, log, "--pool", "ads", "--decisions", "-").stdout
+        == every[3]
+    )
 
 
 @pytest.mark.parametrize("command", ["replay", "solve"])
 def test_a_table_by_user_for_one_epoch(site, command):
-    site.configure(POOL)
+    site.configure(POOL[POOL.index("[pools.ads]") :])
     site.run(command, site.config, site.write("log.jsonl", LOG), "--epoch", 1, "--users", "by.csv")
     with (site.path / "by.csv").open(encoding="utf-8-sig") as file:
         rows = {row["user"]: row for row in csv.DictReader(file)}
@@ -82,7 +87,7 @@ def test_a_table_by_user_for_one_epoch(site, command):
 def test_html_reports_fit_a_phone(served, browser, scheme):
     served.run("report", served.config, "--epoch", 1, "--html", "report.html")
     log = served.write("log.jsonl", [{"offers": {"acme": 1e6, "=cmd<b>": 123_456.789}}] * 2)
-    served.run("compare", served.config, log, "--html", "compare.html")
+    served.run("compare", served.config, log, "--pool", "ads", "--html", "compare.html")
     for name in "report.html", "compare.html":
         page = browser.new_page(viewport={"width": 375, "height": 700}, color_scheme=scheme)
         page.goto((served.path / name).as_uri())

@@ -24,6 +24,7 @@ from adapters.sender import Pace, Sender
 from adapters.tasks import first_of
 from adapters.wording import amount, shadow, spend
 from allocator.engine.views import view_of
+from allocator.messages.certificates import Prices
 
 _SETTLE_SECONDS = 5.0
 _SHOWN_BUDGETS, _BAR_WIDTH = 6, 24
@@ -106,7 +107,7 @@ class _Demo:
         async with worker.committer.reading() as state:
             certificate, epoch = state.witness().certificate, state.shown_epoch()
             views = [
-                view_of(user, epoch, {})
+                view_of(user, epoch, Prices())
                 for user in islice(epoch.roster.users.values(), _SHOWN_BUDGETS)
             ]
         budgets = summary.table("user", "budget left", "spent", text_columns=2)
