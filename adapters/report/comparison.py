@@ -36,7 +36,7 @@ def _section(comparison: Comparison) -> str:
 <p>No allocation of these arrivals is worth more than
 {wording.amount(comparison.upper_bound, up=True)}. A certified ratio is the share of the best
 allocation in hindsight that a policy is proved to reach.
-{html_table(["policy", "knows", "welfare", "certified ratio"], rows)}
+{html_table(["policy", "knows", "welfare", "certified ratio"], rows, explained=True)}
 <div class="charts">{drawn}</div>
 {_users(comparison)}"""
 

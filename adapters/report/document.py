@@ -24,6 +24,10 @@ td { white-space: nowrap;
 th:first-child, td:first-child { text-align: left }
 td:first-child { max-width: 11rem; overflow: hidden; text-overflow: ellipsis;
   unicode-bidi: isolate }
+@media (max-width: 30rem) {
+  th, td { padding: .2rem .35rem; font-size: .9rem }
+  .explained tr > :nth-child(2) { display: none }
+}
 """
 
 
@@ -39,10 +43,14 @@ def document(title: str, sections: Iterable[str]) -> str:
 """
 
 
-def html_table(headings: Iterable[str], rows: Iterable[str]) -> str:
-    """A table that is too wide scrolls sideways by itself, and the page does not."""
+def html_table(headings: Iterable[str], rows: Iterable[str], explained: bool = False) -> str:
+    """A table that is too wide scrolls sideways by itself, and the page does not.
+
+    In an `explained` one the second column only explains the first, and a phone leaves it out.
+    """
     head = "".join(f"<th>{escape(heading)}" for heading in headings)
-    return f'<div class="table"><table><tr>{head}{"".join(f"<tr>{x}" for x in rows)}</table></div>'
+    body, kind = "".join(f"<tr>{row}" for row in rows), "table explained" if explained else "table"
+    return f'<div class="{kind}"><table><tr>{head}{body}</table></div>'
 
 
 def html_cells(texts: Iterable[str]) -> str:

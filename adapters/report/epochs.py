@@ -1,5 +1,6 @@
 """The words and the page of `report`."""
 
+from datetime import datetime
 from html import escape
 
 from adapters import wording
@@ -11,8 +12,8 @@ USER_HEADINGS = "user", "valuation", "wins", "welfare", "spent", "open"
 
 
 def facts_of(report: EpochReport) -> list[str]:
-    start = report.started_at or "a time that was not recorded"
-    end = f"to {report.ended_at or 'a time that was not recorded'}" if report.has_ended else "on"
+    start = _date(report.started_at)
+    end = f"to {_date(report.ended_at)}" if report.has_ended else "on"
     facts = [f"It {'ran' if report.has_ended else 'runs'} from {start} {end}."]
     if report.arrivals:
         facts.append(wording.fill(report.placed, report.arrivals))
@@ -20,6 +21,12 @@ def facts_of(report: EpochReport) -> list[str]:
     return facts + [
         f"On the same arrivals, {wording.shadow(*x, own)}." for x in report.shadows.items()
     ]
+
+
+def _date(timestamp: str | None) -> str:
+    if timestamp is None:
+        return "a time that was not recorded"
+    return f"{datetime.fromisoformat(timestamp):%d %b %Y, %H:%M:%S} UTC"
 
 
 def user_cells(view: UserView) -> list[str]:
@@ -39,5 +46,5 @@ def _section(report: EpochReport) -> str:
     won = [html_cells([x.id, str(x.seq), wording.amount(x.gain)]) for x in report.won or ()]
     return f"""<h2>{escape(wording.title(certificate))}</h2>
 <p>{escape(" ".join(facts))}<p>{escape(wording.meaning(certificate))}
-{html_table(USER_HEADINGS, (html_cells(user_cells(view)) for view in report.users))}
+{html_table(USER_HEADINGS, (html_cells(user_cells(view)) for view in report.users), explained=True)}
 {html_table(["won", "seq", "gain"], won) if won else ""}"""

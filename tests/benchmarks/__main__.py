@@ -5,7 +5,16 @@ import sys
 
 import pytest
 
-from tests.benchmarks import daemon, hindsight, policies, replays, tightness, workers
+from tests.benchmarks import (
+    daemon,
+    hindsight,
+    many_users,
+    policies,
+    posts,
+    replays,
+    tightness,
+    workers,
+)
 
 ALL = [
     replays.replay,
@@ -14,6 +23,8 @@ ALL = [
     daemon.throughput,
     daemon.latency,
     daemon.long_daemon,
+    posts.posts,
+    posts.reading_back,
     workers.cluster_throughput,
     workers.take_over,
     hindsight.greedy_m,
@@ -21,6 +32,9 @@ ALL = [
     policies.policies,
     tightness.bounds,
     tightness.live_slack,
+    tightness.custom_users,
+    many_users.many_users,
+    many_users.many_users_live,
 ]
 BY_NAME = {each.__name__: each for each in ALL}
 

@@ -66,5 +66,16 @@ def daemon(port, config, state):
     with_aiomqtt(port, handle)
 
 
+def echo(port):
+    from aiohttp import web
+
+    async def answer(request):
+        return web.Response(body=await request.read(), content_type="application/json")
+
+    application = web.Application()
+    application.add_routes([web.post("/api/pools/{pool}/arrivals", answer)])
+    web.run_app(application, host="127.0.0.1", port=int(port), access_log=None, print=None)
+
+
 if __name__ == "__main__":
     globals()[sys.argv[1]](*sys.argv[2:])

@@ -4,8 +4,15 @@ import statistics
 import time
 
 from allocator import Pool
+from allocator.certificate.solver import evaluate
+from allocator.engine.tightening import solve_epoch
+from allocator.messages.certificates import Prices
+from allocator.offline.exact import exact
+from allocator.offline.improvement import best_of
+from allocator.offline.problem import Problem
 from tests.benchmarks.harness import fresh_site, report
-from tests.support import datasets, relaxation
+from tests.support import datasets, instances, relaxation, streams
+from tests.support.epochs import greedy_epoch
 from tests.support.processes import ALLOCATOR
 
 # Each data set's best known bound on the optimum from below and from above.
@@ -65,3 +72,25 @@ def live_slack():
         f"at worst {max(slack):.2f}%",
     )
     report("live AdWords: seconds from the last arrival to within 0.5%", waited, "")
+
+
+def best_found(problem):
+    start, deadline = best_of(problem, []), time.monotonic() + 2
+    found, _ = exact(problem, start, solve_epoch(start.epoch), lambda: deadline - time.monotonic())
+    return found.welfare
+
+
+def custom_users():
+    """Built-in valuations written as custom code, on 5 to 60 arrivals."""
+    for kind in "budget", *streams.STEADY_KINDS:
+        searched, simple = [], []
+        for seed, count in enumerate(range(5, 61, 5)):
+            users, arrivals = streams.steady(kind, count, 4, 3, seed)
+            optimum = best_found(Problem(users, arrivals))
+            epoch = greedy_epoch({u: instances.as_custom(x) for u, x in users.items()}, arrivals)
+            held = {user: each.account.held for user, each in epoch.bidders.by_name.items()}
+            least = min(evaluate(epoch.history, Prices(x)).upper_bound for x in ({}, held))
+            simple.append(100 * (least / optimum - 1))
+            searched.append(100 * (solve_epoch(epoch).upper_bound / optimum - 1))
+        detail = f"{statistics.mean(simple):.2f} with no search for sets"
+        report(f"`{kind}` as custom: mean % over the best found", statistics.mean(searched), detail)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import shutil
 import sqlite3
 from pathlib import Path
@@ -14,9 +15,11 @@ from adapters.daemon.recovery import SNAPSHOT_VERSION
 from adapters.journal.jetstream import JetStreamStore
 from adapters.journal.nats_connection import Nats
 from adapters.journal.protocol import Block
+from allocator import Pool
 from tests.support.cluster import Cluster
 
 FORMAT_1 = Path(__file__).with_name("format-1")
+FORMAT_2 = Path(__file__).with_name("format-2")
 
 
 @pytest.mark.parametrize("with_snapshot", [True, False])
@@ -89,3 +92,25 @@ def test_format_1_goes_on_in_a_cluster_in_a_format_that_the_release_refuses(site
         site.exported_decisions()[:12] == (FORMAT_1 / "decisions.jsonl").read_bytes().splitlines()
     )
     assert asyncio.run(stored_formats(cluster.urls, fill=False)) == 2
+
+
+def test_format_2_opens_and_goes_on(site):
+    """It holds rules, pacing, a catalog, an adjustment and open slots, and ended with kill -9."""
+    shutil.copytree(FORMAT_2, site.path / "state")
+    site.use_mosquitto().configure((FORMAT_2 / "pools.toml").read_text(), mqtt="control = true")
+    shutil.copy(FORMAT_2 / "catalog.csv", site.path)
+    stored = (FORMAT_2 / "decisions.jsonl").read_bytes().splitlines()
+    daemon, client = site.serve(), site.client()
+    assert site.exported_decisions() == stored
+    assert daemon.json("/api/pools/ads/users/b")["open"] == 2
+    assert daemon.json("/api/pools/ads/users/a")["budget"] == 7
+    assert client.ask({"id": 3, "kind": "shoes"}) == json.loads(stored[3])
+    assert client.ask({"id": "next", "kind": "shoes"})["seq"] == len(stored) + 1
+
+
+def test_a_saved_pool_of_format_1_loads_and_goes_on():
+    pool = Pool.load(FORMAT_1.with_name("pool-1.bin").read_bytes())
+    assert [x.wins for x in pool.users()] == [4, 2, 1, 3, 5, 4, 2, 2]
+    assert pool.allocate(kind="shoes", id=3).seq == 4
+    assert pool.allocate(kind="shoes").seq == 13
+    assert pool.tighten().welfare == pytest.approx(15.2966705)
