@@ -7,6 +7,7 @@ import pytest
 
 from tests.benchmarks import (
     daemon,
+    growth,
     hindsight,
     many_users,
     policies,
@@ -23,6 +24,8 @@ ALL = [
     daemon.throughput,
     daemon.latency,
     daemon.long_daemon,
+    growth.growth,
+    growth.backup,
     posts.posts,
     posts.reading_back,
     workers.cluster_throughput,
