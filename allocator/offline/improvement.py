@@ -12,20 +12,27 @@ from allocator.offline.problem import Outcome, Problem, carry_out, run_online
 from allocator.valuations.base import Account, Offer
 from allocator.valuations.specs import AnyValuation, Budget, Linear, Log, Power
 
-_PASSES = 4
+_SHUFFLES = 3
 # Accounts only grow, so the loss from giving up an arrival is known only by building one anew.
 # This many offers may be taken for that, for each offer of the problem.
 _EFFORT_PER_OFFER, _FREE_EFFORT = 3, 200_000
-_WORTH_A_MOVE = 1 + 1e-12
+# For each pass, what a move must gain over what it loses. Even moves open the way for better ones.
+_BETTER, _EVEN = 1 + 1e-12, 1 - 1e-12
+_PASSES = _BETTER, _EVEN, _EVEN, _BETTER, _BETTER
 
 
 def best_of(problem: Problem, known: list[Outcome]) -> Outcome:
     """Never worse than any of `known`. The time is linear in the problem's size."""
     # Shuffled, any log is a steady stream of known length, which is where pacing does best.
-    order = list(range(len(problem.offers)))
-    random.Random(0).shuffle(order)
-    epoch = problem.open("paced", guarantee=0.0, expected_arrivals=None)
-    start = max([*known, run_online(problem, epoch, order)], key=lambda each: each.welfare)
+    order, rng = list(range(len(problem.offers))), random.Random(0)
+
+    def paced() -> Outcome:
+        rng.shuffle(order)
+        epoch = problem.open("paced", guarantee=0.0, expected_arrivals=None)
+        return run_online(problem, epoch, order)
+
+    starts = chain(known, (paced() for _ in range(_SHUFFLES)))
+    start = max(starts, key=lambda each: each.welfare)
     moved = improved(problem, start.winners, order)
     candidates = (dict(sorted(each.items())) for each in (moved, start.winners))
     outcomes = [carry_out(problem, completed(problem, x), greedy=False) for x in candidates]
@@ -37,8 +44,8 @@ def improved(
 ) -> dict[int, list[str]]:
     """After moving single arrivals, tried in this order, to whoever gains more."""
     moves = _Moves(problem, {index: winners.get(index, []) for index in order})
-    for _ in range(_PASSES):
-        if not moves.improve(order):
+    for bar in _PASSES:
+        if not moves.improve(order, bar) and bar == _EVEN:
             break
     return moves.winners
 
@@ -140,11 +147,11 @@ class _Moves:
         self._holdings = {user: _Holdings(each, held[user]) for user, each in problem.users.items()}
         self._effort_left = _FREE_EFFORT + _EFFORT_PER_OFFER * sum(map(len, problem.offers))
 
-    def improve(self, order: Sequence[int]) -> bool:
+    def improve(self, order: Sequence[int], bar: float) -> bool:
         """One pass over the arrivals. Returns whether any moved."""
-        return sum(map(self._move, order)) > 0
+        return sum(self._move(index, bar) for index in order) > 0
 
-    def _move(self, index: int) -> bool:
+    def _move(self, index: int, bar: float) -> bool:
         offers, users, holdings = self._problem.offers[index], self.winners[index], self._holdings
         best_gain, taker = 0.0, None
         for user, offer in offers.items():
@@ -160,7 +167,7 @@ class _Moves:
                 return False
             self._effort_left -= effort
             loss, giver = min((holdings[user].loss(index), user) for user in users)
-            if best_gain <= loss * _WORTH_A_MOVE:
+            if best_gain <= loss * bar:
                 return False
             users.remove(giver)
             holdings[giver].remove(index)

@@ -26,7 +26,7 @@ def policies():
     users, queries = datasets.adwords()
     cases = {
         "AdWords": (users, queries),
-        "AdWords, sorted by keyword": (users, sorted(queries, key=id)),
+        "AdWords, sorted by keyword": (users, sorted(queries, key=lambda x: list(x.items()))),
         "display": datasets.display(),
         "display, with hard capacities": datasets.display_with_capacities(),
         "Wi-Fi, 52 arrivals": datasets.wifi(),
