@@ -18,7 +18,7 @@ from allocator.messages.certificates import Price, Prices
 from allocator.valuations.base import Floats, Offer
 
 # The sample grows with the number of prices, since each needs its own evidence.
-_FEWEST_ENTRIES, _ENTRIES_PER_PRICE, _MOST_ENTRIES = 100_000, 150, 4_000_000
+_FEWEST_ENTRIES, _ENTRIES_PER_PRICE, _MOST_ENTRIES = 100_000, 600, 4_000_000
 _PART_ENTRIES = 50_000
 # A sample that misjudges its own prices by more than this has missed arrivals that matter.
 _MISJUDGED = 0.005
