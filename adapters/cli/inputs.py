@@ -4,9 +4,9 @@ import contextlib
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -15,8 +15,9 @@ from adapters.config.load import Config
 from adapters.config.pools import check_encoding
 from adapters.errors import UsageError
 from adapters.files.decisions import writing_decisions
+from adapters.files.layout import Layout
 from adapters.files.log import LogReader
-from adapters.files.numbers import Mark
+from adapters.files.log_layout import Known
 from adapters.files.text import TextFile
 from adapters.files.users import writing_users
 from adapters.replay.driver import WritingListener
@@ -28,8 +29,7 @@ from allocator.messages.limits import Limits
 class LogSource:
     path: Path
     pool: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
+    layout: Layout = field(default_factory=Layout)
     reconfigure: bool = False
     allowed_factories: Sequence[str] = ()
     epoch: int | None = None
@@ -40,18 +40,26 @@ class LogSource:
         config.check_pool(self.pool)
         if self.allowed_factories:
             factories.search_beside(config.path.parent.resolve())
-        with open_text(self.path, config.file.limits, self.encoding) as file:
-            users = {user for pool in config.pools.values() for user in pool.users}
+        with open_text(self.path, config.file.limits, self.layout.encoding) as file:
             reader = LogReader(
                 file,
-                users,
+                _known(config),
                 factories.only([*config.factories, *self.allowed_factories]),
-                decimal_mark(self.decimal),
+                self.layout,
                 self.reconfigure,
                 self.id_prefix,
             )
             with progress(activity, lambda: (file.progress.bytes_read, file.size_bytes)):
                 yield Router(config, reader, self.pool, self.reconfigure)
+
+
+def _known(config: Config) -> Known:
+    pools = config.pools.values()
+    return Known(
+        dict.fromkeys(user for pool in pools for user in pool.users),
+        {kind for pool in pools for kind in pool.catalog},
+        any(pool.options.default is not None for pool in pools),
+    )
 
 
 @contextlib.contextmanager
@@ -83,10 +91,6 @@ def open_text(path: Path, limits: Limits, encoding: str | None) -> TextFile:
     except ValueError as error:
         raise UsageError(f"--encoding: {error}") from None
     return TextFile(path, limits, encoding)
-
-
-def decimal_mark(flag: str | None) -> Mark | None:
-    return None if flag is None else cast(Mark, str(flag))
 
 
 @contextlib.contextmanager

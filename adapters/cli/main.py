@@ -4,14 +4,18 @@ import enum
 import os
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from adapters import logs
+from adapters.cli.layout_flags import with_layout_flags
 from adapters.errors import Failure, UsageError, explain
 from adapters.version import is_compiled, version
+
+if TYPE_CHECKING:
+    from adapters.files.layout import Layout
 
 app = typer.Typer(
     add_completion=False,
@@ -34,11 +38,6 @@ class Scenario(enum.StrEnum):
     coverage = enum.auto()
 
 
-class Decimal(enum.StrEnum):
-    point = "."
-    comma = ","
-
-
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The TOML configuration.")]
 LogFile = Annotated[Path, Argument(metavar="LOG", help="Recorded arrivals; - for standard input.")]
 Broker = Annotated[str | None, Option(metavar="URL", help="The broker, in place of mqtt.url.")]
@@ -52,10 +51,6 @@ DecisionsOut = Annotated[
     Path | None,
     Option(metavar="FILE", help="Write the decisions: JSON Lines, or a table for .csv."),
 ]
-Encoding = Annotated[
-    str | None, Option(metavar="NAME", help="The file's code page, if not detected.")
-]
-DecimalMark = Annotated[Decimal | None, Option(help="A table's decimal mark, if ambiguous.")]
 Reconfigure = Annotated[
     bool, Option("--reconfigure", help="Use CONFIG even where an export records another.")
 ]
@@ -124,6 +119,7 @@ def check(config: ConfigFile) -> None:
     """Validate and summarise a configuration."""
     from adapters.cli.setup import check
 
+    logs.set_up(level="info")  # So that it says how it read each roster and catalog.
     check(config)
 
 
@@ -138,6 +134,7 @@ def serve(
 
 
 @app.command()
+@with_layout_flags()
 def send(
     config: ConfigFile,
     log: LogFile,
@@ -152,18 +149,22 @@ def send(
     id_prefix: Annotated[
         str, Option(metavar="TEXT", help="Put before ids that are record numbers.")
     ] = "",
-    encoding: Encoding = None,
-    decimal: DecimalMark = None,
+    force: Annotated[
+        bool, Option("--force", help="Send even if warnings say that the log may be misread.")
+    ] = False,
+    *,
+    layout: "Layout",
 ) -> None:
     """Publish a log, and send each id again until it is answered."""
     from adapters.cli.inputs import LogSource
     from adapters.cli.send import send
 
-    source = LogSource(log, pool, encoding, decimal, reconfigure=True, id_prefix=id_prefix)
-    raise typer.Exit(send(config, source, broker, rate, batch, timeout))
+    source = LogSource(log, pool, layout, reconfigure=True, id_prefix=id_prefix)
+    raise typer.Exit(send(config, source, broker, rate, batch, timeout, force))
 
 
 @app.command()
+@with_layout_flags()
 def replay(
     config: ConfigFile,
     log: LogFile,
@@ -179,14 +180,14 @@ def replay(
     as_json: Json = False,
     reconfigure: Reconfigure = False,
     allow_factory: AllowFactory = None,
-    encoding: Encoding = None,
-    decimal: DecimalMark = None,
+    *,
+    layout: "Layout",
 ) -> None:
     """Run the engine over a recorded log, with no broker."""
     from adapters.cli.inputs import LogSource
     from adapters.cli.replay import replay
 
-    source = LogSource(log, pool, encoding, decimal, reconfigure, allow_factory or (), epoch)
+    source = LogSource(log, pool, layout, reconfigure, allow_factory or (), epoch)
     raise typer.Exit(
         replay(
             config,
@@ -256,6 +257,7 @@ def report(
 
 
 @app.command()
+@with_layout_flags()
 def verify(
     config: ConfigFile,
     log: LogFile,
@@ -266,8 +268,8 @@ def verify(
     expected_arrivals: ExpectedArrivals = None,
     reconfigure: Reconfigure = False,
     allow_factory: AllowFactory = None,
-    encoding: Encoding = None,
-    decimal: DecimalMark = None,
+    *,
+    layout: "Layout",
 ) -> None:
     """Check decisions and a certificate without solving anything."""
     from adapters.cli.inputs import LogSource
@@ -275,7 +277,7 @@ def verify(
 
     verify(
         config,
-        LogSource(log, pool, encoding, decimal, reconfigure, allow_factory or ()),
+        LogSource(log, pool, layout, reconfigure, allow_factory or ()),
         decisions,
         witness,
         _overrides(policy, expected_arrivals),
@@ -283,6 +285,7 @@ def verify(
 
 
 @app.command()
+@with_layout_flags()
 def solve(
     config: ConfigFile,
     log: LogFile,
@@ -298,8 +301,8 @@ def solve(
     as_json: Json = False,
     reconfigure: Reconfigure = False,
     allow_factory: AllowFactory = None,
-    encoding: Encoding = None,
-    decimal: DecimalMark = None,
+    *,
+    layout: "Layout",
 ) -> None:
     """Allocate a log with hindsight: GREEDY-M, or the true optimum."""
     from adapters.cli.inputs import LogSource
@@ -308,11 +311,12 @@ def solve(
     if exact and best:
         raise UsageError("choose one of --exact and --best")
     method: Method = "exact" if exact else "best" if best else "greedy_m"
-    source = LogSource(log, pool, encoding, decimal, reconfigure, allow_factory or (), epoch)
+    source = LogSource(log, pool, layout, reconfigure, allow_factory or (), epoch)
     raise typer.Exit(solve(config, source, method, time_limit, decisions, users, as_json))
 
 
 @app.command()
+@with_layout_flags()
 def compare(
     config: ConfigFile,
     log: LogFile,
@@ -322,8 +326,8 @@ def compare(
     as_json: Json = False,
     reconfigure: Reconfigure = False,
     allow_factory: AllowFactory = None,
-    encoding: Encoding = None,
-    decimal: DecimalMark = None,
+    *,
+    layout: "Layout",
 ) -> None:
     """Run every policy on one log, against the bound on the optimum."""
     from adapters.cli.compare import compare
@@ -332,7 +336,7 @@ def compare(
     raise typer.Exit(
         compare(
             config,
-            LogSource(log, pool, encoding, decimal, reconfigure, allow_factory or (), epoch),
+            LogSource(log, pool, layout, reconfigure, allow_factory or (), epoch),
             html,
             as_json,
         )
@@ -340,6 +344,7 @@ def compare(
 
 
 @app.command()
+@with_layout_flags(roles=["id"])
 def select(
     items: Annotated[Path, Argument(metavar="ITEMS", help="A table: id, then a column a topic.")],
     k: Annotated[
@@ -349,14 +354,17 @@ def select(
     per_group: Annotated[
         int | None, Option(metavar="N", min=0, help="At most so many from a group. Default: 1.")
     ] = None,
+    fill_down: Annotated[
+        bool, Option("--fill-down", help="A blank group is the one above it.")
+    ] = False,
     as_json: Json = False,
-    encoding: Encoding = None,
-    decimal: DecimalMark = None,
+    *,
+    layout: "Layout",
 ) -> None:
     """Pick the items that cover the topics best, by GREEDY under a matroid."""
     from adapters.cli.select import select
 
-    select(items, k, group, per_group, as_json, encoding, decimal)
+    select(items, k, group, per_group, as_json, layout, fill_down)
 
 
 @app.command()

@@ -5,11 +5,13 @@ from pathlib import Path
 
 from adapters import wording
 from adapters.cli import summary
-from adapters.cli.inputs import decimal_mark, open_text, progress
+from adapters.cli.inputs import open_text, progress
 from adapters.errors import UsageError
 from adapters.files.items import read_items
+from adapters.files.layout import Layout
 from adapters.files.output import print_json
 from adapters.logs import printable
+from adapters.replay.findings import counted, say_understood
 from allocator import Partition, Selection, Uniform
 from allocator import select as greedy
 from allocator.messages.limits import Limits
@@ -21,18 +23,21 @@ def select(
     group: str | None,
     per_group: int | None,
     as_json: bool,
-    encoding: str | None,
-    decimal: str | None,
+    layout: Layout,
+    fill_down: bool,
 ) -> None:
     if k is None and group is None:
         raise UsageError("say how many to select: --k K, --group COLUMN --per-group N, or both")
     if per_group is not None and group is None:
         raise UsageError("--per-group needs --group")
     with (
-        open_text(path, Limits(), encoding) as file,
+        open_text(path, Limits(), layout.encoding) as file,
         progress("Reading", lambda: (file.progress.bytes_read, file.size_bytes)),
     ):
-        items = read_items(file, group, decimal_mark(decimal))
+        items = read_items(file, group, layout, fill_down)
+    counts = f"{counted(len(items.ids), 'item')}, {counted(items.matrix.shape[1], 'topic')}"
+    counts += f", {counted(len(set(items.groups)), 'group')}" if group else ""
+    say_understood(file.name, items.description, counts)
     partition = Partition(items.groups, 1 if per_group is None else per_group, k)
     picks: list[int] = []
     with progress("Selecting", lambda: (len(picks), k)):

@@ -22,6 +22,7 @@ from adapters.files.output import print_json, refuse_overwriting, summary_stream
 from adapters.logs import printable
 from adapters.replay.driver import Replay
 from adapters.replay.problems import Problems
+from adapters.replay.routing import Router
 from allocator.engine.tightening import solve_epoch, tighten
 from allocator.messages.certificates import Certificate
 from allocator.offline.exact import exact, needs_highs
@@ -80,14 +81,14 @@ def solve(
         problems = Problems(allocate) if decisions or users else Problems()
         run = Replay(config, router, problems, only_epoch=source.epoch)
         results = [allocate(problems.last(epoch)) for epoch in run.run().values()]
-    out = summary_stream(decisions, users)
+    out, caveat = summary_stream(decisions, users), _caveat(router)
     if as_json:
-        pools = {each.certificate.pool: _as_json(each, router.rejected) for each in results}
+        pools = {each.certificate.pool: _as_json(each, caveat) for each in results}
         print_json(out, {"pools": pools, "rejected": router.rejected, "duplicates": run.duplicates})
     else:
         screen = summary.console(out)
         for each in results:
-            verdict = _verdict(each, method, router.rejected, deadline.is_interrupted)
+            verdict = _verdict(each, method, caveat, deadline.is_interrupted)
             screen.print(summary.describe(each.certificate), verdict, *_gaps(each), "", sep="\n")
         screen.print(summary.counts(router.rejected, run.duplicates))
     return 1 if router.rejected else 0
@@ -151,21 +152,28 @@ def _allocate(problem: Problem, method: Method, deadline: _Deadline) -> tuple[Ou
             return exact(problem, start, solve_epoch(start.epoch), seconds_left)
 
 
-def _as_json(result: _Result, rejected: int) -> object:
+def _caveat(router: Router) -> str:
+    """Why the best for what was read may not be the best for the log."""
+    if router.rejected:
+        return f"{router.rejected:,} record(s) of the log were rejected"
+    return "the warnings show that the log may be misread" if router.reader.file.doubts else ""
+
+
+def _as_json(result: _Result, caveat: str) -> object:
     fields: dict[str, Any] = msgspec.to_builtins(result.certificate)
     if result.optimal is not None:
         gap = 0.0 if result.optimal else 1.0 - result.certificate.ratio
-        fields |= {"optimal": result.optimal and not rejected, "gap": gap}
+        fields |= {"optimal": result.optimal and not caveat, "gap": gap}
     if result.empty_places is not None:
         fields["empty_places"] = result.empty_places
     return fields | ({"ignored": result.ignored} if result.ignored else {})
 
 
-def _verdict(result: _Result, method: Method, rejected: int, is_interrupted: bool) -> str:
+def _verdict(result: _Result, method: Method, caveat: str, is_interrupted: bool) -> str:
     if result.optimal is None:
         return "Allocated by GREEDY-M." if method == "greedy_m" else "The best found quickly."
-    if result.optimal and rejected:
-        return f"The best for what was read, but {rejected:,} record(s) of the log were rejected."
+    if result.optimal and caveat:
+        return f"The best for what was read, but {caveat}."
     if result.optimal:
         return "This allocation is optimal."
     gap = wording.amount(100 * (1.0 - result.certificate.ratio), up=True)

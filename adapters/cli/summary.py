@@ -16,6 +16,7 @@ from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Certificate
 
 _MOST_USERS = 10
+_NOTHING_OFFERED = "No arrival had an offer that a user could take, so the ratio says nothing."
 _PRICES = (
     "Appetite is what a user's price leaves of their offers' face value. Near 0%, that user's "
     "capacity is scarce, and more of it would raise the optimum. Near 100%, more would add "
@@ -47,9 +48,9 @@ def describe(certificate: Certificate) -> RenderableType:
     facts.add_row("welfare", wording.amount(certificate.welfare))
     facts.add_row("certified ratio", Text(wording.ratio(certificate.ratio), "bold green"))
     facts.add_row("bounds", bounds or "-")
-    return Group(
-        Text(wording.title(certificate), "bold"), facts, Text(wording.meaning(certificate))
-    )
+    is_empty = certificate.arrivals and certificate.upper_bound == 0
+    meaning = _NOTHING_OFFERED if is_empty else wording.meaning(certificate)
+    return Group(Text(wording.title(certificate), "bold"), facts, Text(meaning))
 
 
 def print_replay(out: TextIO, epochs: list[Epoch], rejected: int, duplicates: int) -> None:

@@ -89,6 +89,11 @@ class TableSource(Section, frozen=True):
     columns: dict[str, Text] = {}
     encoding: Text | None = None
     decimal: Literal[".", ","] | None = None
+    header: tuple[str, ...] = ()
+    transpose: bool = False
+    sheet: Text | None = None
+    values: dict[str, float] = {}
+    totals: Literal["keep", "drop"] | None = None
 
 
 class RosterSource(TableSource, frozen=True):

@@ -1,25 +1,35 @@
 """Rosters and catalogs: users and standing offers from tables."""
 
 import contextlib
-from collections.abc import Collection, Iterator
+import logging
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from adapters.config.schema import RosterSource, TableSource
 from adapters.errors import UsageError
-from adapters.files.table import Row, Table, find_header, heading
-from adapters.files.table_logs import add_offer
+from adapters.files.advice import starts_with_data
+from adapters.files.header import find_table
+from adapters.files.layout import Layout, checked_values
+from adapters.files.numbers import is_missing
+from adapters.files.rows import Entry, Row, heading, tidy
+from adapters.files.spelling import Spellings, differ_in_case
+from adapters.files.table import Table
+from adapters.files.table_logs import add_offer, offer_in
 from adapters.files.text import TextFile, Unreadable
 from allocator.engine.bidding import counted_offers
 from allocator.engine.roster import Roster
 from allocator.errors import quote, suggest
 from allocator.messages.decoding import Decoder
 from allocator.messages.limits import Limits
-from allocator.messages.validation import Invalid, convert
-from allocator.names import check_name
+from allocator.messages.validation import Invalid, blaming, convert
+from allocator.names import canonical, check_name
 from allocator.valuations.base import Offers
 from allocator.valuations.specs import VALUATIONS, AnyValuation
 
+log = logging.getLogger(__name__)
+
+_MOST_WARNINGS = 5
 _NOT_IN_A_CELL = ("topics", "factory", "options", "curvature")
 _PARAMETERS = sorted(
     {name for kind in VALUATIONS.values() for name in kind.__struct_fields__} - {*_NOT_IN_A_CELL}
@@ -39,13 +49,15 @@ def read_roster(
     optional = ["valuation", *_PARAMETERS]
     with _open(source, base, limits, key, required, optional) as (table, columns):
         user_column = columns.pop("user")
-        for row in table.rows([at for name, at in columns.items() if name != "valuation"]):
+        for row in table.entries([at for name, at in columns.items() if name != "valuation"]):
             with _at(table, row.line):
                 user = _name(table, row, user_column)
                 first_lines.setdefault(user, row.line)
                 _merge(specs.setdefault(user, {}), table, row, columns)
                 if len(specs) > limits.users:
                     raise ValueError(f"more users than limits.users, which is {limits.users:,}")
+        _doubt_twins(table, "users", first_lines)
+        _say_understood(table, "a roster", user_column, f"{len(specs):,} user(s)")
         users = {}
         for user, spec in specs.items():
             with _at(table, first_lines[user], f"user {quote(user)}: "):
@@ -59,14 +71,24 @@ def read_catalog(source: TableSource, base: Path, roster: Roster, key: str) -> d
     catalog: dict[str, dict[str, Any]] = {}
     with _open(source, base, limits, key, ["user", "kind", "offer"], ["topic"]) as (table, columns):
         places = columns["user"], columns["offer"], columns.get("topic")
-        for row in table.rows([columns["offer"]]):
+        user_lines: dict[str, int] = {}
+        kind_lines: dict[str, int] = {}
+        for row in table.entries([columns["offer"]], roster.users):
             with _at(table, row.line):
                 kind, own = _name(table, row, columns["kind"]), dict[str, Any]()
-                add_offer(own, table, row, *places)
-                counted_offers(roster, decoder.to_offers(own))
-                add_offer(catalog.setdefault(kind, {}), table, row, *places)
+                kind_lines.setdefault(kind, row.line)
+                offers = catalog.setdefault(kind, {})
+                if offer := offer_in(table, row, *places):
+                    user_lines.setdefault(offer[0], row.line)
+                    add_offer(own, offer)
+                    counted_offers(roster, decoder.to_offers(own))
+                    add_offer(offers, offer)
                 if len(catalog) > limits.kinds:
                     raise ValueError(f"more kinds than limits.kinds, which is {limits.kinds:,}")
+        _doubt_twins(table, "users", user_lines, roster.users)
+        _doubt_twins(table, "kinds", kind_lines)
+        counts = f"{len(catalog):,} kind(s), {len(user_lines):,} user(s)"
+        _say_understood(table, "a catalog", columns["user"], counts)
     return {
         kind: counted_offers(roster, decoder.to_offers(offers)) for kind, offers in catalog.items()
     }
@@ -87,26 +109,84 @@ def _open(
             hint = suggest(role, roles) or f"; the keys here are {', '.join(roles)}"
             raise Invalid(f"{key}.columns.{role}", f"unknown key{hint}")
     titles = {role: source.columns.get(role, role) for role in roles}
-    needed = {heading(titles[role]): role for role in (*required, *source.columns)}
+    with blaming(f"{key}.values"):
+        layout = _layout(source)
     try:
         file = TextFile(base / source.file, limits, source.encoding)
     except UsageError as error:
         raise Invalid(f"{key}.file", str(error)) from None
     with file:
         wanted = {heading(title) for title in titles.values()}
-        header = find_header(file, lambda cells: len(wanted & {heading(cell) for cell in cells}))
-        cells = header[2] if header else []
-        for title in needed.keys() - {heading(cell) for cell in cells}:
-            role = needed[title]
-            problem = f"{file.name} has no column {quote(titles[role])}{suggest(title, cells)}"
-            raise Invalid(f"{key}.columns.{role}", problem)
-        assert header is not None
-        table = Table(file, header, source.decimal)
-        found = {role: table.column(title) for role, title in titles.items()}
+
+        def score(rows: Sequence[Row], at: int) -> int:
+            return len(wanted.intersection(map(heading, rows[at].cells)))
+
+        table = find_table(file, layout, score)
+        found = {role: table.column(title) if table else None for role, title in titles.items()}
+        if table and found["user"] is None and "user" not in source.columns:
+            found["user"] = _unnamed_users(table, found.values())
+        for role in (*required, *source.columns):
+            if found[role] is None:
+                problem = f"{file.name} has no column {quote(titles[role])}"
+                hint = _advice(table, role, titles, required) if table else ""
+                raise Invalid(f"{key}.columns.{role}", problem + hint)
+        assert table is not None
         try:
             yield table, {role: at for role, at in found.items() if at is not None}
         except Unreadable as error:
             raise UsageError(f"{file.name}: {error}") from None
+
+
+def _layout(source: TableSource) -> Layout:
+    return Layout(
+        source.encoding,
+        source.decimal,
+        header=[canonical(tidy(title)) for title in source.header],
+        transpose=source.transpose,
+        sheet=source.sheet,
+        values=checked_values(source.values.items()),
+        totals=source.totals,
+        in_config=True,
+    )
+
+
+def _unnamed_users(table: Table, taken: Collection[int | None]) -> int | None:
+    """pandas writes names that are its index under a blank heading."""
+    index = [at for at in table.index_columns if table.holds_words(at) and at not in taken]
+    return index[-1] if index and table.is_recognised else None
+
+
+def _advice(table: Table, role: str, titles: Mapping[str, str], required: Collection[str]) -> str:
+    first_cells = {heading(row.cells[0]) for row in table.grid.head}
+    if len(first_cells.intersection(map(heading, titles.values()))) > 1:
+        advice = "leave out transpose" if table.layout.transpose else "set transpose = true"
+        return f"; its headings seem to run down, so {advice}"
+    if not table.is_recognised and starts_with_data(table):
+        option = table.layout.option("header", [*required, "..."])
+        return f"; it seems to have no header, so name its columns in order: {option}"
+    others = [x for x in table.header if x and heading(x) not in map(heading, titles.values())]
+    if not others:
+        return ""
+    option = table.layout.option("columns", {role: others[0]})
+    listed = ", ".join(map(quote, others[:12]))
+    return suggest(titles[role], others) or f"; name one of {listed}, as in {option}"
+
+
+def _doubt_twins(
+    table: Table, what: str, first_lines: Mapping[str, int], declared: Collection[str] = ()
+) -> None:
+    spellings = Spellings(declared)
+    twins = [name for name in first_lines if spellings.usual(name) != name]
+    for name in twins[:_MOST_WARNINGS]:
+        problem = f"the {what} {differ_in_case(name, spellings.usual(name))}, and count as two"
+        table.file.doubt(first_lines[name], f"{problem}; spell them alike if they are one")
+
+
+def _say_understood(table: Table, what: str, user_column: int, counts: str) -> None:
+    log.info(
+        "read %s as %s (%s), users in %s: %s",
+        *(table.file.name, what, table.grid.format, table.name(user_column), counts),
+    )
 
 
 @contextlib.contextmanager
@@ -117,23 +197,24 @@ def _at(table: Table, line: int, about: str = "") -> Iterator[None]:
         raise table.error(line, f"{about}{error}") from None
 
 
-def _name(table: Table, row: Row, column: int) -> str:
+def _name(table: Table, row: Entry, column: int) -> str:
     if row.fault:
         raise ValueError(row.fault)
-    what = f"column {quote(table.header[column])}"
-    return check_name(what, row.cells[column], table.file.limits.name_bytes)
+    return check_name(table.name(column), str(row.cells[column]), table.file.limits.name_bytes)
 
 
-def _merge(spec: dict[str, Any], table: Table, row: Row, columns: dict[str, int]) -> None:
+def _merge(spec: dict[str, Any], table: Table, row: Entry, columns: dict[str, int]) -> None:
     """A blank cell leaves what the user's earlier rows said."""
+    if row.bad_number:
+        raise ValueError(row.bad_number)
     for name, at in columns.items():
-        if not row.cells[at]:
-            continue
         value: str | float
-        if name == "valuation":
+        if at in row.numbers:
+            number = row.numbers[at]
+            value = int(number) if number.is_integer() else number
+        elif row.cells[at] and not is_missing(row.cells[at]):
             value = heading(row.cells[at]).replace(" ", "_")
         else:
-            number = table.number(row, at)
-            value = int(number) if number.is_integer() else number
+            continue
         if spec.setdefault(name, value) != value:
             raise ValueError(f"{name} is {value} here, but {spec[name]} in this user's earlier row")

@@ -10,9 +10,11 @@ from msgspec.structs import asdict, replace
 
 from adapters.errors import Failure, UsageError
 from adapters.files.encoding import compose
+from adapters.files.header import find_table
 from adapters.files.json_values import json_values
+from adapters.files.layout import Layout
 from adapters.files.output import open_output, write_rows
-from adapters.files.table import Table, find_header, heading
+from adapters.files.rows import Row, heading
 from adapters.files.text import TextFile, Unreadable
 from allocator.messages.arrivals import Decision, winners_of
 from allocator.messages.certificates import Witness
@@ -89,13 +91,12 @@ def read_decisions(file: TextFile) -> Iterator[Decision]:
     line = 0
     try:
         if file.suffix == ".csv":
-            header = find_header(file, lambda cells: "runner up gain" in map(heading, cells))
-            if header is None:
+            table = find_table(file, Layout(), _header_score, trim=False)
+            if table is None or not table.is_recognised:
                 raise UsageError(f"{file.name} is not a table of decisions")
-            table = Table(file, header, None, trim=False)
             names = [heading(cell).replace(" ", "_") for cell in table.header]
             decision = None
-            for row in table.rows(numeric=()):
+            for row in table.unparsed_rows():
                 line = row.line
                 read, place = _from_cells(dict(zip(names, row.cells, strict=False)), row.fault)
                 if decision and decision.winners and place > 1:
@@ -111,6 +112,10 @@ def read_decisions(file: TextFile) -> Iterator[Decision]:
                 yield _decode_decision(record)
     except (ValueError, msgspec.DecodeError, Unreadable) as error:
         raise Failure(f"{file.name}, line {line or 1}: not a decision: {error}") from None
+
+
+def _header_score(rows: Sequence[Row], at: int) -> int:
+    return int("runner up gain" in map(heading, rows[at].cells))
 
 
 def _from_cells(cells: dict[str, str], fault: str | None) -> tuple[Decision, int]:

@@ -2,18 +2,24 @@
 
 import logging
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 from typing import TypeAlias
 
 from msgspec.structs import force_setattr
 
 from adapters.errors import Failure, UsageError
+from adapters.files.captures import Message, captured_lines, is_capture, may_be_envelope, unwrapped
 from adapters.files.encoding import compose
+from adapters.files.header import find_table, is_table_of_numbers
 from adapters.files.json_values import json_values
-from adapters.files.numbers import Mark
-from adapters.files.table import Table, find_header, heading, tidy
-from adapters.files.table_logs import Fields, header_score, table_records
+from adapters.files.layout import Layout
+from adapters.files.log_layout import Known, header_score, log_columns
+from adapters.files.rows import heading, tidy
+from adapters.files.spelling import Spellings, respelled
+from adapters.files.table import Table
+from adapters.files.table_logs import Fields, Placed, table_records
 from adapters.files.text import LONGEST_LINE_IN_MESSAGES, TextFile, Unreadable
 from allocator.errors import Rejected, quote
 from allocator.messages.arrivals import Arrival
@@ -25,11 +31,6 @@ log = logging.getLogger(__name__)
 
 Record: TypeAlias = Arrival | Control | Rejected
 
-_TOPIC_AND_PAYLOAD = re.compile(rb'([^\s{\["]\S*/\S+)(?: |$)(.*)', re.DOTALL)
-_OUR_TOPIC = re.compile(
-    rb"\S+/(arrivals|control|decisions(/\S+)?|changes|rejections|certificate|epochs) [\[{]"
-    rb"|\S+/status o"
-)
 _STARTS_AS_JSON = re.compile(rb'\s*(\{\s*("|$)|\[\s*(\{|\]|$))')
 _RECORDED_CONFIGURATION = re.compile(rb'\s*\{\s*"command":\s*"start"')
 
@@ -48,21 +49,24 @@ class LogReader:
     def __init__(
         self,
         file: TextFile,
-        users: Collection[str],
+        known: Known,
         load: LoadFactory,
-        decimal: Mark | None = None,
+        layout: Layout,
         reconfigure: bool = False,
         id_prefix: str = "",
     ) -> None:
         self.file = file
         self.line = 0
         self._count = 0
-        self._users = users
+        # The format and where the ids are, in words.
+        self.description = ""
+        self.is_table = self.lists_kinds = False
+        self._known, self._layout = known, layout
         self._load = load
         self._reconfigure, self._id_prefix = reconfigure, id_prefix
-        self._decimal = decimal
         self._decoder = Decoder(file.limits)
-        self._records = self._choose_format()
+        records = self._choose_format()
+        self._records = self._in_one_spelling(records) if layout.ignore_case else records
 
     def __iter__(self) -> Iterator[Record]:
         try:
@@ -75,40 +79,80 @@ class LogReader:
                 log.warning("%s holds no records", self.file.name)
 
     def place(self) -> str:
-        return f"{self.file.name}, line {self.line}" if self.line else self.file.name
+        return self.file.place(self.line)
 
     def _choose_format(self) -> Iterator[Record]:
         """By content first, since a name says little and standard input has none."""
+        messages = None if self.file.binary else self._as_messages()
+        if messages is None:
+            return self._table_or_kinds()
+        for option in self._layout.table_options if any(self.file.head(1)) else []:
+            raise UsageError(f"--{option} is for tables, and {self.file.name} holds JSON")
+        self.description += ", ids in `id`"
+        return messages
+
+    def _as_messages(self) -> Iterator[Record] | None:
         file = self.file
         first = next((line.strip() for line in file.head(1) if line.strip()), b"{}")
-        if _STARTS_AS_JSON.match(first) or first == b"{}":
-            return self._json_values() if first[:1] == b"[" or first == b"{" else self._json_lines()
-        head = file.head()
-        if any(_OUR_TOPIC.match(line) for line in head):
-            return self._subscriber_output()
-        if file.suffix in (".jsonl", ".ndjson", ".json") or (
-            file.suffix not in (".csv", ".tsv") and any(line.startswith(b'{"') for line in head)
-        ):
-            return self._json_lines()
-        return self._table_or_kinds()
+        if not _STARTS_AS_JSON.match(first) and first != b"{}":
+            head = file.head()
+            if is_capture(head):
+                self.description = "a capture of mosquitto_sub"
+                return self._messages(captured_lines(file))
+            if file.suffix not in (".jsonl", ".ndjson", ".json") and (
+                file.suffix in (".csv", ".tsv") or not any(x.startswith(b'{"') for x in head)
+            ):
+                return None
+        elif first[:1] == b"[" or first == b"{":
+            self.description = "JSON"
+            values = ((line, compose(value)) for line, value in json_values(file))
+            return self._messages(unwrapped(values))
+        if any(may_be_envelope(line) for line in file.head(1)):
+            self.description = "a capture of mosquitto_sub as JSON"
+            lines = enumerate(chain.from_iterable(file.line_blocks()), 1)
+            return self._messages(unwrapped(each for each in lines if each[1].strip()))
+        self.description = "JSON Lines"
+        return self._json_lines()
 
     def _table_or_kinds(self) -> Iterator[Record]:
-        file, headings = self.file, {heading(user) for user in self._users}
-        header = find_header(file, lambda cells: header_score(cells, headings))
-        is_text = file.suffix == ".txt"
-        if header and is_text:
-            # A list of kinds may well have a comma and the word "id" somewhere.
-            line, delimiter, cells = header
-            if "id" not in map(heading, cells) or (line > 1 and delimiter != "\t"):
-                header = None
-        if header:
-            return self._table(table_records(Table(file, header, self._decimal), self._users))
-        if is_text:
+        file, known = self.file, self._known
+        table = find_table(file, self._layout, partial(header_score, known, self._layout))
+        if not file.binary and not self._layout.table_options and self._is_list(table):
+            self.description, self.lists_kinds = "a list of kinds, ids by position", True
             return self._kinds()
-        raise UsageError(
-            f"{file.name} is not a log: expected JSON, a table whose header has `id`, "
-            "or a .txt file with one kind a line"
-        )
+        if table is None:
+            raise UsageError(f"{file.name} is not a log: it holds no JSON, table or list of kinds")
+        columns = log_columns(table, known)
+        shape = "wide" if columns.long is None else "long"
+        ids = table.ids_in(columns.own.get("id"))
+        self.description, self.is_table = f"a {shape} table ({table.grid.format}), {ids}", True
+        return self._table(table_records(table, columns, known.users))
+
+    def _is_list(self, table: Table | None) -> bool:
+        """Whether text is one kind a line. Such a list may have commas, and any word."""
+        file, kinds = self.file, self._known.kinds
+        lines = [tidy(line.decode(errors="replace")) for line in file.head() if line.strip()]
+        if table is not None and table.is_recognised:
+            titles = [heading(cell) for cell in table.header if cell]
+            is_first = table.header_line == table.grid.head[0].line and lines[0] not in kinds
+            if file.suffix != ".txt" and (is_first or lines[0] not in kinds):
+                return False
+            if is_first and ("id" in titles or titles == ["kind"]):
+                return False
+        if file.suffix in (".csv", ".tsv"):
+            return bool(lines) and lines[0] in kinds
+        if any(line in kinds for line in lines):
+            return True
+        if table is not None and (
+            is_table_of_numbers(table) or (table.grid.delimiter == "\t" and len(table.header) > 1)
+        ):
+            return False
+        return file.suffix == ".txt" or bool(kinds)
+
+    def _in_one_spelling(self, records: Iterator[Record]) -> Iterator[Record]:
+        users, kinds = Spellings(self._known.users), Spellings(self._known.kinds)
+        for record in records:
+            yield respelled(record, users, kinds) if isinstance(record, Arrival) else record
 
     def _json_lines(self) -> Iterator[Record]:
         for lines in self.file.line_blocks():
@@ -118,24 +162,10 @@ class LogReader:
                     for record in self._message(line):  # noqa: UP028
                         yield record
 
-    def _json_values(self) -> Iterator[Record]:
-        for line, value in json_values(self.file):
+    def _messages(self, messages: Iterator[Message]) -> Iterator[Record]:
+        for line, payload, pool in messages:
             self.line = line
-            yield from self._message(compose(value))
-
-    def _subscriber_output(self) -> Iterator[Record]:
-        """`mosquitto_sub -v`: a topic and a payload, which may go on over further lines."""
-        topic, payload, size = b"", list[bytes](), 0
-        lines = chain(chain.from_iterable(self.file.line_blocks()), [b"end/of/file"])
-        for number, line in enumerate(lines, 1):
-            if match := _TOPIC_AND_PAYLOAD.fullmatch(line):
-                *_, pool, suffix = f"/{topic.decode(errors='replace')}".split("/")
-                if suffix in ("arrivals", "control") and pool != "decisions":
-                    yield from self._message(b"\n".join(payload), pool)
-                topic, payload, size, self.line = match[1], [match[2]], 0, number
-            elif size <= self.file.limits.message_bytes:
-                payload.append(line)
-                size += len(line) + 1
+            yield from self._message(payload, pool)
 
     def _kinds(self) -> Iterator[Record]:
         for line in chain.from_iterable(self.file.line_blocks()):
@@ -143,7 +173,7 @@ class LogReader:
             if kind := tidy(line.decode(errors="surrogateescape")):
                 yield self._from_fields({"kind": kind})
 
-    def _table(self, records: Iterator[tuple[int, Fields | Rejected]]) -> Iterator[Record]:
+    def _table(self, records: Iterator[Placed]) -> Iterator[Record]:
         for line, fields in records:
             self.line = line
             yield self._from_fields(fields)

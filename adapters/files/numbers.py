@@ -3,12 +3,15 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Literal, TypeAlias
 
+from adapters.files.layout import Mark
+from adapters.files.rows import Exact
 from allocator.errors import quote
 
-Mark: TypeAlias = Literal[".", ","]
-
+# As pandas, R, SQL, SAS, spreadsheets and people write that there is no value.
+_MISSING = {"na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil"}
+_MISSING |= {"(null)", "(blank)", "missing", "\\n", ".", "?", "-", "--", "---", "\u2013", "\u2014"}
+_CLEAR_POINT = re.compile(r"0\.[0-9]+|[0-9]+\.([0-9]{1,2}|[0-9]{4,})")
 _PLAIN = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(
@@ -17,24 +20,48 @@ _GROUPED = re.compile(
 )
 
 
+def is_missing(cell: str) -> bool:
+    """Accounting formats write nothing as a dash with a currency sign."""
+    return cell.lower() in _MISSING or (len(cell) < 12 and _bare(cell)[0] == "-")
+
+
+def is_number(cell: str) -> bool:
+    """With either decimal mark."""
+    text = _bare(cell)[0]
+    return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
+
+
 class Numbers:
     """Reads one file's cells, and learns its decimal mark from those that show it."""
 
-    def __init__(self, delimiter: str, declared: Mark | None) -> None:
-        self._declared = declared
+    def __init__(self, delimiter: str, declared: Mark | None, option: str = "--decimal") -> None:
+        # A cell such as 1.234 that was read as a decimal though its neighbours are in the hundreds.
+        self.doubtful: str | None = None
+        self._declared, self._delimiter, self._option = declared, delimiter, option
+        self._has_hundreds = False
         self._seen: set[str] = set()
-        # Semicolons are what spreadsheets use where the comma is the decimal mark.
-        self._point_by_default = delimiter != ";"
         self._groups_with_commas = False
 
     def learn(self, cells: Iterable[str]) -> None:
-        for cell in cells:
+        either_way = None
+        for cell in filter(None, cells):
+            text = _bare(cell)[0]
+            self._has_hundreds |= len(text) == 3 and text.isdigit()
             try:
                 self.read(cell)
             except ValueError:
                 continue
+            if not either_way and type(cell) is not Exact and _EITHER_WAY.fullmatch(text):
+                either_way = cell
+        is_open = not self._declared and not self._seen and self._delimiter != ","
+        if is_open and self._has_hundreds and either_way and self._is_point_likely(either_way):
+            self.doubtful = either_way
 
     def read(self, cell: str) -> float:
+        if type(cell) is Exact or (cell.isdigit() and cell.isascii()):
+            return float(cell)
+        if "." in self._seen and _CLEAR_POINT.fullmatch(cell):
+            return float(cell)
         text, percent = _bare(cell)
         if _EITHER_WAY.fullmatch(text):
             whole, mark, fraction = text[:-4], text[-4], text[-3:]
@@ -62,14 +89,24 @@ class Numbers:
     def _is_decimal(self, mark: str, cell: str) -> bool:
         if self._declared:
             return mark == self._declared
-        if self._seen == {mark} or (mark == "." and not self._seen and self._point_by_default):
+        if self._seen == {mark} or (mark == "." and not self._seen and self._is_point_likely(cell)):
             return True
         if mark == "," and self._seen == {"."} and self._groups_with_commas:
             return False
         raise ValueError(
             f"{quote(cell)} is ambiguous: {mark!r} may be a decimal mark or separate thousands; "
-            "say which with `decimal`, or save the numbers without separators"
+            f"say which with {self._option}, or save the numbers without separators"
         )
+
+    def _is_point_likely(self, cell: str) -> bool:
+        """Whether the point in a cell such as 1.500 is a decimal mark, if no other cell shows."""
+        # Semicolons are what spreadsheets use where the comma is the decimal mark.
+        if self._delimiter == ";":
+            return False
+        if _bare(cell)[0] != cell and not cell.endswith("%"):
+            return self._delimiter == "," and cell[0] in "$\u00a3"  # Money has two decimals.
+        # Whatever wrote 800 with no decimals would have written 1.5 and not 1.500.
+        return self._delimiter == "," or not (self._has_hundreds and cell.endswith("0"))
 
 
 def _bare(cell: str) -> tuple[str, bool]:

@@ -1,185 +1,192 @@
-"""The one table reader, for rosters, catalogs, logs and decisions."""
+"""The one table reader, for rosters, catalogs, logs, items and decisions."""
 
-import csv
-import functools
-import logging
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property
 from itertools import chain, islice
 
 from adapters.errors import UsageError
-from adapters.files.numbers import Mark, Numbers
+from adapters.files.layout import Layout
+from adapters.files.numbers import Numbers, is_missing, is_number
+from adapters.files.rows import Entry, Grid, Row, heading
 from adapters.files.text import TextFile, Unreadable
-from allocator.errors import quote
+from adapters.files.totals import Summaries
+from allocator.errors import quote, suggest
 
-log = logging.getLogger(__name__)
-
-_NUMBER_LIKE = re.compile(r"\W*\d[\d\W]*([eE][+-]?\d+)?")
-_DELIMITERS = ",;\t|"
-_HEADER_WITHIN_LINES = 50
 _LOOKAHEAD_CELLS = 100_000
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal):?", re.IGNORECASE)
+_LEAST_LOOKAHEAD_ROWS = 5
 _SPOILT = re.compile("[\udc80-\udcff\0]")
-
-
-def heading(cell: str) -> str:
-    """A column's name without its case, and with any run of spaces, `_` or `-` as one space."""
-    return " ".join(re.sub("[_-]", " ", cell).casefold().split())
-
-
-@dataclass(frozen=True)
-class Row:
-    line: int
-    cells: list[str]
-    # Why the row cannot be trusted, if it cannot.
-    fault: str | None = None
-
-
-def find_header(
-    file: TextFile, score: Callable[[list[str]], int]
-) -> tuple[int, str, list[str]] | None:
-    """The line, delimiter and cells of the first of the rows that score highest, above 0."""
-    best, best_score = None, 0
-    lines = [line.decode(errors="surrogateescape") for line in file.head()[:_HEADER_WITHIN_LINES]]
-    for number, line in enumerate(lines, 1):
-        for delimiter in _DELIMITERS:
-            try:
-                cells = _trimmed(next(_reader(lines[number - 1 :], delimiter)) if line else [])
-            except csv.Error:
-                continue
-            if (found := score(cells)) > best_score:
-                best, best_score = (number, delimiter, cells), found
-    return best
+# What pandas and R call an index with no name once they have read it back.
+_INDEX_READ_BACK = re.compile(r"Unnamed: 0(\.\d+)?|\.\.\.1")
 
 
 class Table:
     def __init__(
         self,
         file: TextFile,
-        header: tuple[int, str, list[str]],
-        decimal: Mark | None,
-        trim: bool = True,
+        layout: Layout,
+        grid: Grid,
+        header: Row,
+        is_recognised: bool = True,
+        has_own_header: bool = True,
     ) -> None:
-        self.file = file
-        self._trim = _trimmed if trim else list
-        self.header_line, self._delimiter, self.header = header
-        self.numbers = Numbers(self._delimiter, decimal)
-        self._remaining = _doubting_a_total(self._rows()) if trim else self._rows()
+        self.file, self.layout, self.grid = file, layout, grid
+        self.header, self.header_line = header.cells, header.line
+        self.is_recognised, self._has_own_header = is_recognised, has_own_header
+        self._numbers = Numbers(grid.delimiter, layout.decimal, layout.option("decimal"))
         self._unreadable: Unreadable | None = None
-        if any(_SPOILT.search(cell) for cell in self.header):
-            raise self.error(self.header_line, "the header is not valid text; set `encoding`")
+        file.unit = grid.unit
 
     def error(self, line: int, problem: str) -> UsageError:
-        return UsageError(f"{self.file.name}, line {line}: {problem}")
+        return UsageError(f"{self.file.place(line)}: {problem}")
+
+    def name(self, column: int) -> str:
+        """For a message."""
+        title, unit = self.header[column], "row" if self.layout.transpose else "column"
+        return f"{unit} {quote(title)}" if title else f"{unit} {column + 1}"
+
+    def ids_in(self, column: int | None) -> str:
+        return "ids by position" if column is None else f"ids in {self.name(column)}"
 
     def column(self, name: str) -> int | None:
-        found = [at for at, cell in enumerate(self.header) if heading(cell) == heading(name)]
+        wanted = heading(name)
+        found = [at for at, cell in enumerate(self.header) if cell and heading(cell) == wanted]
+        if len(found) > 1:
+            found = [at for at in found if self.header[at] == name and name != wanted] or found
         if len(found) > 1:
             raise self.error(self.header_line, f"there are two columns named {quote(name)}")
         return found[0] if found else None
 
-    def number(self, row: Row, column: int) -> float:
-        try:
-            return self.numbers.read(row.cells[column])
-        except ValueError as error:
-            raise ValueError(f"column {quote(self.header[column])}: {error}") from None
+    def named_column(self, name: str, option: str) -> int:
+        """One that the user asked for by `option`."""
+        at = self.column(name)
+        if at is None:
+            titles = [cell for cell in self.header if cell]
+            hint = suggest(name, titles) or f"; it has {', '.join(map(quote, titles[:12]))}"
+            raise self.error(self.header_line, f"{option}: no column {quote(name)}{hint}")
+        return at
 
-    @functools.cached_property
+    @cached_property
+    def index_columns(self) -> list[int]:
+        """The leading columns that have values and no heading, as pandas and R write an index."""
+        found: list[int] = []
+        below = [row.cells for row in self.grid.head if row.line > self.header_line]
+        for at, title in enumerate(self.header):
+            if title and not _INDEX_READ_BACK.fullmatch(title):
+                break
+            if title or any(any(cells[at : at + 1]) for cells in below):
+                found.append(at)
+        return found
+
+    @cached_property
     def first_rows(self) -> list[Row]:
         """Read ahead, to learn what the columns hold."""
         rows: list[Row] = []
+        count = _LEAST_LOOKAHEAD_ROWS + _LOOKAHEAD_CELLS // len(self.header)
         try:
-            rows.extend(islice(self._remaining, 1 + _LOOKAHEAD_CELLS // len(self.header)))
+            rows.extend(islice(self._remaining, count))
         except Unreadable as error:
             self._unreadable = error
         return rows
 
-    def leaves_out(self, column: int) -> bool:
-        """Whether a column holds remarks and not numbers, in which case a warning says so."""
-        cells = [row.cells[column] for row in self.first_rows if row.cells[column]]
-        if not cells or any(map(_NUMBER_LIKE.fullmatch, cells)):
-            return False
-        name = quote(self.header[column])
-        log.warning("%s: column %s holds no numbers and is left out", self.file.name, name)
-        return True
+    def sample(self, column: int) -> list[str]:
+        """The values that a column starts with."""
+        cells = (row.cells[column] for row in self.first_rows if not row.fault)
+        return [cell for cell in cells if cell and not is_missing(cell)]
 
-    def rows(self, numeric: Collection[int]) -> Iterator[Row]:
-        """The rows that are not empty. The `numeric` columns show the decimal mark."""
-        first = self.first_rows
-        self.numbers.learn(row.cells[at] for row in first if not row.fault for at in numeric)
-        yield from first
+    def holds_words(self, column: int) -> bool:
+        cells, values = self.sample(column), self.layout.values
+        return bool(cells) and not any(is_number(x) or x.casefold() in values for x in cells)
+
+    def unparsed_rows(self) -> Iterator[Row]:
+        yield from self.first_rows
         if self._unreadable:
             raise self._unreadable
         yield from self._remaining
 
-    def _rows(self) -> Iterator[Row]:
-        lines = islice(chain.from_iterable(self.file.line_blocks()), self.header_line - 1, None)
-        csv.field_size_limit(self.file.limits.message_bytes)
-        reader = _reader((line.decode(errors="surrogateescape") for line in lines), self._delimiter)
-        width = len(self.header)
-        unnamed = [at for at, cell in enumerate(self.header) if not cell]
-        while True:
-            line = self.header_line + reader.line_num
-            try:
-                cells = self._trim(next(reader))
-            except StopIteration:
-                return
-            except csv.Error as error:
-                yield Row(line, [""] * width, _explain(error, self.file))
+    def entries(self, numeric: Sequence[int], names: Collection[str] = ()) -> Iterator[Entry]:
+        """The rows without totals and footers. None of the `names` is a total's label."""
+        first = [row for row in self.first_rows if not row.fault]
+        self._numbers.learn(row.cells[at] for row in first for at in numeric)
+        self._doubt_the_point(first, numeric)
+        entries = (self._entry(row, numeric) for row in self.unparsed_rows())
+        if self.layout.totals == "keep":
+            return entries
+        counters = [at for at in self.index_columns if any(map(str.isdigit, self.sample(at)))]
+        others = {*numeric, *counters}
+        labels = [at for at in range(len(self.header)) if at not in others] or counters
+        return Summaries(self.file, self.layout, labels, numeric, names).left_out_of(entries)
+
+    def _entry(self, row: Row, numeric: Sequence[int]) -> Entry:
+        cells, read, values = row.cells, self._numbers.read, self.layout.values
+        entry = Entry(row.line, cells, row.fault, {})
+        for at in numeric:
+            if not (cell := cells[at]):
                 continue
-            if any(cells) and line > self.header_line and cells not in (self.header, ["```"]):
-                fault = self._fault(line, cells, unnamed)
-                yield Row(line, cells + [""] * (width - len(cells)), fault)
+            if values and cell.casefold() in values:
+                entry.numbers[at] = values[cell.casefold()]
+                continue
+            try:
+                entry.numbers[at] = read(cell)
+            except ValueError as error:
+                if not is_missing(cell) and not entry.bad_number:
+                    entry.bad_number = f"{self.name(at)}: {error}{self._advice(cell)}"
+        return entry
 
-    def _fault(self, line: int, cells: list[str], unnamed: list[int]) -> str | None:
-        width = len(self.header)
-        if _SPOILT.search("".join(cells)):
-            return "the row is not valid text; set `encoding`"
-        if any(cells[width:]) or any(cells[at] for at in unnamed if at < len(cells)):
-            return (
-                "the row has a value in a column with no heading; "
-                f"a cell that holds {self._delimiter!r} needs quotes"
-            )
-        if line == self.file.progress.unterminated_line and any(self.header[len(cells) :]):
-            return "the file is cut off in its last line"
-        return None
+    def _advice(self, cell: str) -> str:
+        if cell.startswith("#"):
+            return "; mend the formula, or let a spreadsheet calculate and save it"
+        if len(cell) > 30 or not cell[0].isalpha():
+            return ""
+        return f"; if it stands for one, add it as in {self.layout.option('values', {cell: 1})}"
 
+    def _doubt_the_point(self, rows: list[Row], numeric: Sequence[int]) -> None:
+        if (cell := self._numbers.doubtful) is not None:
+            line = next(row.line for row in rows for at in numeric if row.cells[at] == cell)
+            either = " or ".join(self.layout.option("decimal", mark) for mark in ".,")
+            problem = f"the point in {quote(cell)} is read as a decimal mark, and not as thousands"
+            self.file.doubt(line, f"{problem}; settle it with {either}")
 
-def _reader(lines: Iterable[str], delimiter: str) -> "csv.Reader":  # type: ignore[name-defined]
-    # Strict, so that a stray quote is an error and does not swallow the rows after it.
-    padded = (_PADDED_QUOTE[delimiter].sub('"', line) + "\n" for line in lines)
-    return csv.reader(padded, delimiter=delimiter, skipinitialspace=True, strict=True)
+    @cached_property
+    def _remaining(self) -> Iterator[Row]:
+        if any(_SPOILT.search(cell) for cell in self.header):
+            problem = f"the header is not valid text; set {self.layout.option('encoding')}"
+            raise self.error(self.header_line, problem)
+        return self._checked_rows()
 
-
-_PADDED_QUOTE = {mark: re.compile(f'(?<!")" +(?={re.escape(mark)}|$)') for mark in _DELIMITERS}
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    return [tidy(cell) for cell in cells]
-
-
-def tidy(cell: str) -> str:
-    """A no-break space looks like any other, and comes with text pasted from a page."""
-    return cell.strip().replace("\u00a0", " ")
-
-
-def _doubting_a_total(rows: Iterator[Row]) -> Iterator[Row]:
-    suspect = None
-    for row in rows:
-        if suspect:
-            yield suspect
-        suspect = row if _TOTAL.fullmatch(next(filter(None, row.cells), "")) else None
-        if not suspect:
+    def _checked_rows(self) -> Iterator[Row]:
+        header, width = self.header, len(self.header)
+        unnamed = [at for at, cell in enumerate(header) if not cell]
+        unnamed = [at for at in unnamed if self._has_own_header and at not in self.index_columns]
+        # A row of numbers is data, even if the users are named by the same numbers.
+        is_words = not all(is_number(cell) for cell in header if cell)
+        skipped = [["```"], *[header] * is_words]
+        rows = self.grid.rows(self.header_line if self._has_own_header else 1)
+        if self._has_own_header:
+            rows = islice(rows, 1, None)
+        elif first := next(rows, None):
+            is_header = is_words and list(map(heading, first.cells)) == list(map(heading, header))
+            rows = rows if is_header else chain([first], rows)
+        for row in rows:
+            cells = row.cells
+            if cells in skipped:
+                continue
+            text = "".join(cells)
+            if unnamed or len(cells) != width or not text.isprintable():
+                row.fault = row.fault or self._fault(row, text, unnamed)
+                cells.extend([""] * (width - len(cells)))
             yield row
-    if suspect:
-        fault = "the last row looks like a sum; remove it, or move it up if it is not one"
-        yield Row(suspect.line, suspect.cells, fault)
 
-
-def _explain(error: csv.Error, file: TextFile) -> str:
-    if "field limit" in str(error):
-        return f"a cell is longer than limits.message_bytes, {file.limits.message_bytes:,}"
-    if "end of data" in str(error):
-        return "a quote opens here and never closes, or the file is cut off"
-    return "a quoted cell is followed by more text"
+    def _fault(self, row: Row, text: str, unnamed: list[int]) -> str | None:
+        cells, delimiter = row.cells, self.grid.delimiter
+        if _SPOILT.search(text):
+            return f"the row is not valid text; set {self.layout.option('encoding')}"
+        if any(cells[len(self.header) :]) or any(cells[at] for at in unnamed if at < len(cells)):
+            advice = f"; a cell that holds {delimiter!r} needs quotes" * bool(delimiter)
+            return f"the row has a value in a column with no heading{advice}"
+        is_last = row.line == self.file.progress.unterminated_line
+        if is_last and any(self.header[len(cells) :]):
+            return "the file is cut off in its last line"
+        if delimiter == " " and any(self.header[len(cells) :]):
+            return "the row has too few cells, and spaces do not show which is missing"
+        return None

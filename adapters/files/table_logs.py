@@ -2,111 +2,170 @@
 
 from collections.abc import Collection, Iterator
 from itertools import groupby
-from typing import Any
+from operator import itemgetter
+from typing import Any, TypeAlias
 
-from adapters.files.table import Row, Table, heading
+from adapters.files.log_layout import LogColumns
+from adapters.files.numbers import is_missing
+from adapters.files.rows import Entry
+from adapters.files.sorting import in_order
+from adapters.files.table import Table
+from adapters.files.text import Unreadable
 from allocator.errors import Rejected, quote
 
-Fields = dict[str, Any]
-_OWN_COLUMNS = ("id", "kind", "pool")
+Fields: TypeAlias = dict[str, Any]
+Placed: TypeAlias = tuple[int, Fields | Rejected]
+# A user, a topic or "", and an amount.
+Offer: TypeAlias = tuple[str, str, float]
+# Its id without case, its pool, its id, its line, its other own fields, and an offer or a fault.
+_LongRow: TypeAlias = tuple[str, str, str, int, Fields | None, Offer | Rejected | None]
 
 
-def header_score(cells: list[str], users: Collection[str]) -> int:
-    """How surely a row is a log's header, by its known headings. `users` are headings too."""
-    names = {heading(cell) for cell in cells if cell}
-    if len(names) < 2 and "kind" not in names:
-        return 0
-    return (
-        4 * ("id" in names)
-        + 2 * (names >= {"user", "offer"} or "kind" in names)
-        + (not names.isdisjoint(users))
-    )
+def table_records(table: Table, columns: LogColumns, users: Collection[str]) -> Iterator[Placed]:
+    if columns.long is None:
+        return _wide(table, columns.own, columns.users)
+    return _Long(table, columns.own, columns.long, users).arrivals()
 
 
-def table_records(table: Table, users: Collection[str]) -> Iterator[tuple[int, Fields | Rejected]]:
-    own = {name: at for name in _OWN_COLUMNS if (at := table.column(name)) is not None}
-    user, offer = table.column("user"), table.column("offer")
-    if user is None or offer is None:
-        return _wide(table, own, _user_columns(table, own.values(), users))
-    return _long(table, own, user, offer, table.column("topic"))
+def offer_in(table: Table, entry: Entry, user: int, offer: int, topic: int | None) -> Offer | None:
+    """The offer in one row of a long table or a catalog. Raises ValueError."""
+    if problem := entry.fault or entry.bad_number:
+        raise ValueError(problem)
+    if offer not in entry.numbers:
+        return None
+    if not entry.cells[user]:
+        raise ValueError(f"{table.name(user)} is blank")
+    subject = "" if topic is None else entry.cells[topic]
+    return str(entry.cells[user]), str(subject), entry.numbers[offer]
 
 
-def _user_columns(table: Table, taken: Collection[int], users: Collection[str]) -> dict[int, str]:
-    by_heading: dict[str, str | None] = {}
-    for user in users:
-        by_heading[heading(user)] = None if heading(user) in by_heading else user
-    columns: dict[str, int] = {}
-    for at, cell in enumerate(table.header):
-        if cell and at not in taken:
-            user = cell if cell in users else by_heading.get(heading(cell)) or cell
-            if user not in users and table.leaves_out(at):
-                continue
-            if columns.setdefault(user, at) != at:
-                raise table.error(table.header_line, f"there are two columns for {quote(user)}")
-    return {at: user for user, at in columns.items()}
-
-
-def _own_fields(row: Row, own: dict[str, int]) -> Fields:
-    return {name: row.cells[at] for name, at in own.items() if row.cells[at]}
-
-
-def _wide(
-    table: Table, own: dict[str, int], users: dict[int, str]
-) -> Iterator[tuple[int, Fields | Rejected]]:
-    for row in table.rows(numeric=users):
-        fields = _own_fields(row, own)
-        if row.fault:
-            yield row.line, Rejected("malformed", row.fault, fields.get("id"))
-            continue
-        try:
-            offers = {user: table.number(row, at) for at, user in users.items() if row.cells[at]}
-        except ValueError as error:
-            yield row.line, Rejected("invalid_offer", str(error), fields.get("id"))
-        else:
-            yield row.line, {**fields, "offers": offers}
-
-
-def _long(
-    table: Table, own: dict[str, int], user: int, offer: int, topic: int | None
-) -> Iterator[tuple[int, Fields | Rejected]]:
-    if "id" not in own:
-        raise table.error(table.header_line, "a table of `user` and `offer` needs an `id` column")
-    current: Fields = {}
-
-    def arrival_of(row: Row) -> tuple[Any, Any]:
-        # A blank id continues the arrival above, as merged cells are saved.
-        if row.cells[own["id"]]:
-            current.update(_own_fields(row, own))
-        return current.get("id"), current.get("pool")
-
-    for (id, pool), rows in groupby(table.rows(numeric=[offer]), arrival_of):
-        fields: Fields = {"id": id, "pool": pool, "offers": {}}
-        first_line, fault = 0, None
-        for row in rows:
-            first_line = first_line or row.line
-            fields.update(_own_fields(row, own))
-            try:
-                add_offer(fields["offers"], table, row, user, offer, topic)
-            except ValueError as error:
-                reason = "malformed" if row.fault else "invalid_offer"
-                fault = fault or (row.line, Rejected(reason, str(error), id))
-        yield fault or (first_line, fields)
-
-
-def add_offer(
-    offers: dict[str, Any], table: Table, row: Row, user: int, offer: int, topic: int | None
-) -> None:
-    """Add the offer in one row of a long table or a catalog. Raises ValueError."""
-    if row.fault:
-        raise ValueError(row.fault)
-    if not row.cells[offer]:
-        return
-    name, amount = row.cells[user], table.number(row, offer)
-    if not name:
-        raise ValueError(f"column {quote(table.header[user])} is blank")
-    subject = row.cells[topic] if topic is not None else ""
-    earlier = offers.setdefault(name, {} if subject else amount)
-    if subject and isinstance(earlier, dict):
-        earlier = earlier.setdefault(subject, amount)
-    if earlier != amount:
+def add_offer(offers: dict[str, Any], offer: Offer) -> bool:
+    """Whether the offer is new. Raises ValueError if it contradicts an earlier one."""
+    name, topic, amount = offer
+    if name not in offers:
+        offers[name] = {topic: amount} if topic else amount
+        return True
+    earlier = offers[name]
+    if isinstance(earlier, dict) != bool(topic):
+        raise ValueError(f"one row gives {quote(name)} a topic, and another a plain number")
+    if topic and topic not in earlier:
+        earlier[topic] = amount
+        return True
+    if (earlier[topic] if topic else earlier) != amount:
         raise ValueError(f"an earlier row makes another offer to {quote(name)}")
+    return False
+
+
+def _own_fields(entry: Entry, own: dict[str, int]) -> Fields:
+    fields: Fields = {name: str(entry.cells[at]) for name, at in own.items() if entry.cells[at]}
+    if "winners" in fields:
+        # pandas writes 2 as 2.0 once a column has a gap.
+        fields["winners"] = None if is_missing(x := fields["winners"]) else x.removesuffix(".0")
+    return fields
+
+
+def _wide(table: Table, own: dict[str, int], users: dict[int, str]) -> Iterator[Placed]:
+    names = {at: str(user) for at, user in users.items()}
+    for entry in table.entries(list(users)):
+        fields = _own_fields(entry, own)
+        if entry.fault:
+            yield entry.line, Rejected("malformed", entry.fault, fields.get("id"))
+        elif entry.bad_number:
+            yield entry.line, Rejected("invalid_offer", entry.bad_number, fields.get("id"))
+        else:
+            fields["offers"] = {names[at]: number for at, number in entry.numbers.items()}
+            yield entry.line, fields
+
+
+class _Long:
+    """Sorts the rows by id to group them, and then the groups by their first line."""
+
+    def __init__(
+        self,
+        table: Table,
+        own: dict[str, int],
+        places: tuple[int, int, int | None],
+        users: Collection[str],
+    ) -> None:
+        self._table, self._own, self._places, self._users = table, own, places, users
+        self._unreadable: Unreadable | None = None
+        # For each kind of doubt, how often it arose, and its first line and message.
+        self._doubts: dict[str, tuple[int, int, str]] = {}
+
+    def arrivals(self) -> Iterator[Placed]:
+        for _, line, fields in in_order(self._groups()):
+            yield line, fields
+        if self._unreadable:
+            raise self._unreadable
+
+    def _rows(self) -> Iterator[tuple[_LongRow, int]]:
+        table, places = self._table, self._places
+        id_column, pool_column = self._own["id"], self._own.get("pool")
+        others = {name: at for name, at in self._own.items() if name not in ("id", "pool")}
+        id = folded = pool = ""
+        try:
+            for entry in table.entries([places[1]], self._users):
+                cells = entry.cells
+                # A blank id continues the arrival above, as merged cells are saved.
+                if cells[id_column]:
+                    id = str(cells[id_column])
+                    folded = id if id.islower() else id.casefold()
+                    pool = pool if pool_column is None else str(cells[pool_column]) or pool
+                try:
+                    offer: Offer | Rejected | None = offer_in(table, entry, *places)
+                except ValueError as error:
+                    reason = "malformed" if entry.fault else "invalid_offer"
+                    offer = Rejected(reason, str(error), id or None)
+                fields = _own_fields(entry, others) if others else None
+                key = folded if table.layout.ignore_case else id
+                size = (700 if others else 400) + sum(map(len, cells))
+                if key != id:
+                    fields = {**(fields or {}), "id": id}
+                yield (folded, pool, key, entry.line, fields, offer), size
+        except Unreadable as error:
+            self._unreadable = error
+            table.file.doubt(0, "any arrival may lack offers from the rows that were not read")
+
+    def _groups(self) -> Iterator[tuple[tuple[int, int, Fields | Rejected], int]]:
+        previous = ("", "", "")
+        for key, group in groupby(in_order(self._rows()), itemgetter(0, 1, 2)):
+            first_line, line, fields, count = self._arrival(group)
+            if key[:2] == previous[:2] and key[2]:
+                twins = f"the ids {quote(previous[2])} and {quote(key[2])} differ only in case"
+                self._note("case", first_line, f"{twins}; --ignore-case makes them one arrival")
+            previous = key
+            yield (first_line, line, fields), 800 + 150 * count
+        for count, line, message in self._doubts.values():
+            self._table.file.doubt(line, message + f" ({count:,} such in all)" * (count > 1))
+
+    def _arrival(self, rows: Iterator[_LongRow]) -> tuple[int, int, Fields | Rejected, int]:
+        """Its first line, the line to report, its fields or its first fault, and its rows."""
+        offers: dict[str, Any] = {}
+        fields: Fields = {}
+        fault: tuple[int, Rejected] | None = None
+        first_line = count = 0
+        for _, pool, id, line, own, offer in rows:
+            count += 1
+            if not first_line:
+                first_line = line
+                fields = {"id": (own or {}).get("id", id) or None, "pool": pool or None}
+            try:
+                if isinstance(offer, Rejected):
+                    fault = fault or (line, offer)
+                elif offer and not add_offer(offers, offer):
+                    again = f"the row repeats the offer of {quote(id)} to {quote(offer[0])}"
+                    advice = "give each copy of an arrival its own id, or delete the row"
+                    self._note("repeat", line, f"{again}, and counts once; {advice}")
+                for name, value in own.items() if own else ():
+                    if name != "id" and fields.setdefault(name, value) != value:
+                        raise ValueError(f"an earlier row gives this arrival another `{name}`")
+            except ValueError as error:
+                fault = fault or (line, Rejected("invalid_offer", str(error), id or None))
+        if fault:
+            return first_line, fault[0], fault[1], 1
+        fields["offers"] = offers
+        return first_line, first_line, fields, count
+
+    def _note(self, kind: str, line: int, message: str) -> None:
+        count, first_line, first_message = self._doubts.get(kind, (0, line, message))
+        self._doubts[kind] = count + 1, *min((first_line, first_message), (line, message))

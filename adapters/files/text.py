@@ -1,28 +1,41 @@
 """The one place where input files are opened: streamed, unzipped, decoded and split into lines."""
 
+import contextlib
 import gzip
 import io
+import logging
+import os
+import re
+import stat
 import sys
+import tempfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
-from typing import Self, cast
+from typing import Self, TypeVar, cast
 
 from adapters.errors import UsageError, explain
 from adapters.files.encoding import compose, to_utf8
 from allocator.messages.limits import Limits
+
+log = logging.getLogger(__name__)
+
+Resource = TypeVar("Resource")
 
 _CHUNK_BYTES = 1 << 16
 _HEAD_LINES = 50
 # A recorded configuration is one line, and may be this many times a message's size.
 LONGEST_LINE_IN_MESSAGES = 64
 _FREE_EXPANSION_BYTES = 8 << 20
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive; save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
-    b"SQLi": "a database; `allocator export` writes a journal as a log",
+# By their first bytes. Text may start with PAR1 too, but not with a control character after it.
+_BINARY = {
+    "a workbook": re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0"),
+    "a Parquet file": re.compile(rb"PAR1[\x15\x00]"),
+    "a NumPy matrix": re.compile(rb"\x93NUMPY"),
 }
+_DATABASE = b"SQLite format 3\0"
 
 
 class Unreadable(Exception):
@@ -53,31 +66,80 @@ class _Counted(io.RawIOBase):
 
 
 class TextFile:
+    """`binary` says what the file is if it is not text, and then only `saved` can read it."""
+
     def __init__(self, path: Path, limits: Limits, encoding: str | None = None) -> None:
         is_input = str(path) == "-"
         self.name = "standard input" if is_input else str(path)
         self.suffix = Path(path.name.lower().removesuffix(".gz")).suffix
         try:
             self._file = cast(io.BufferedReader, sys.stdin.buffer) if is_input else path.open("rb")
-            self.size_bytes = None if is_input else path.stat().st_size or None
-            magic = self._file.peek(4)[:4]
+            status = os.fstat(self._file.fileno())
+            magic = self._file.peek(16)[:16]
         except OSError as error:
             raise UsageError(f"cannot read {self.name}: {explain(error)}") from None
-        if magic in _NOT_TEXT and (magic != b"SQLi" or self._file.peek(16)[15:16] == b"\0"):
+        self.is_pipe = not stat.S_ISREG(status.st_mode)
+        self.size_bytes = None if self.is_pipe else status.st_size or None
+        if magic == _DATABASE:
             self._file.close()
-            raise UsageError(f"{self.name} is {_NOT_TEXT[magic]}")
+            raise UsageError(
+                f"{self.name} is a database; `allocator export` writes a journal as a log"
+            )
         self.limits = limits
         self.progress = Progress()
+        # What a place in the file is called, and how many warnings said that it may be misread.
+        self.unit = "line"
+        self.doubts = 0
+        self._resources = contextlib.ExitStack()
         self._raw = _Counted(self._file, self.progress)
-        self._chunks = to_utf8(self._unzipped(magic[:2] == b"\x1f\x8b"), self.name, encoding)
         self._head: list[bytes] = []
         self._deferred: Unreadable | None = None
+        self._bytes = self._unzipped(magic[:2] == b"\x1f\x8b")
+        if magic[:2] == b"\x1f\x8b":
+            try:
+                magic = next(self._bytes, b"")
+                self._bytes = chain([magic], self._bytes)
+            except Unreadable as error:
+                self._deferred = error
+        self.binary = next((name for name, start in _BINARY.items() if start.match(magic)), None)
+        self._chunks = to_utf8(self._bytes, self.name, encoding)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._file.close()
+        self._resources.close()
+        # Closing would wait for a thread that is still reading a pipe.
+        if not self.is_pipe or self.name != "standard input":
+            self._file.close()
+
+    def closing(self, resource: contextlib.AbstractContextManager[Resource]) -> Resource:
+        """Keep it open for as long as the file is."""
+        return self._resources.enter_context(resource)
+
+    def place(self, line: int) -> str:
+        return f"{self.name}, {self.unit} {line}" if line else self.name
+
+    def warn(self, line: int, message: str) -> None:
+        """Of something that is left out, and almost surely rightly."""
+        log.warning("%s: %s", self.place(line), message)
+
+    def doubt(self, line: int, message: str) -> None:
+        """Of something that may be misread. `send` stops for it, and `solve` claims no optimum."""
+        self.doubts += 1
+        self.warn(line, message)
+
+    def saved(self) -> Path:
+        """A copy in which a reader can seek, as it cannot in a pipe or a gzipped file."""
+        copy = self.closing(tempfile.NamedTemporaryFile())  # noqa: SIM115
+        copy.writelines(self._bytes)
+        copy.flush()
+        return Path(copy.name)
+
+    def check_expansion(self, unpacked_bytes: int) -> None:
+        most = self.limits.gzip_expansion
+        if unpacked_bytes > max(_FREE_EXPANSION_BYTES, most * self.progress.bytes_read):
+            raise Unreadable(f"it expands by more than limits.gzip_expansion, {most}")
 
     def head(self, lines: int = _HEAD_LINES) -> list[bytes]:
         """At least the first few lines that are not blank, without consuming them."""
@@ -94,6 +156,8 @@ class TextFile:
         return [compose(line) for line in b"".join(self._head).splitlines()]
 
     def chunks(self) -> Iterator[bytes]:
+        if self.binary:
+            raise Unreadable(f"it is {self.binary}, and not text")
         while self._head:
             yield self._head.pop(0)
         if self._deferred:
@@ -131,12 +195,11 @@ class TextFile:
 
     def _unzipped(self, zipped: bool) -> Iterator[bytes]:
         read = gzip.GzipFile(fileobj=self._raw).read1 if zipped else self._raw.read
-        most, total = self.limits.gzip_expansion, 0
+        total = 0
         try:
             while chunk := read(_CHUNK_BYTES):
                 total += len(chunk)
-                if total > _FREE_EXPANSION_BYTES and total > most * self.progress.bytes_read:
-                    raise Unreadable(f"it expands by more than limits.gzip_expansion, {most}")
+                self.check_expansion(total)
                 yield chunk
         except EOFError:
             raise Unreadable("the compressed file is cut off") from None

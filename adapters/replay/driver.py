@@ -1,8 +1,7 @@
 """Runs a log through each pool's engine. Epochs follow the log and its counts, never the clock."""
 
 import logging
-from collections import Counter
-from typing import Any, Final, final
+from typing import Any, final
 
 from msgspec.structs import replace
 from mypy_extensions import mypyc_attr
@@ -12,11 +11,12 @@ from adapters.errors import UsageError
 from adapters.files.decisions import DecisionWriter
 from adapters.files.spool import Spool
 from adapters.files.users import UserWriter
+from adapters.replay.findings import Findings
 from adapters.replay.routing import Router
 from allocator.bidders import Bid
 from allocator.engine.engine import Duplicate, Engine
 from allocator.engine.epoch import Epoch
-from allocator.errors import Rejected, quote
+from allocator.errors import Rejected
 from allocator.messages.arrivals import Arrival, Decision
 from allocator.messages.control import Control, SetOptions, Start
 from allocator.messages.definition import Definition
@@ -46,8 +46,9 @@ class Replay:
     ) -> None:
         """`overrides` replace each pool's options. `keeps_offers` lets the result be solved."""
         self.duplicates = 0
-        self.unknown_kinds: Counter[str] = Counter()
-        self.decisions = self.with_offers = 0
+        self.arrivals = self.decisions = self.with_offers = 0
+        declared = {user for pool in router.pools for user in config.pools[pool].users}
+        self._findings = Findings(router.reader, declared)
         self._config, self._router, self._listener = config, router, listener
         self._overrides, self._keeps_offers = overrides or {}, keeps_offers
         self._only_epoch = only_epoch
@@ -57,20 +58,20 @@ class Replay:
 
     def run(self) -> dict[str, Epoch]:
         """Each pool's last epoch, or the one asked for."""
+        reader = self._router.reader
+        if reader.lists_kinds and not any(
+            self._config.pools[x].catalog for x in self._router.pools
+        ):
+            raise UsageError(
+                f"{reader.file.name} reads as one kind a line, but no kind can have an offer, as "
+                f"{self._config.path} has no catalog; if it is a table, give --header or --columns"
+            )
         for pool, record in self._router:
             try:
-                if isinstance(record, Arrival):
-                    self._arrive(self._engines.get(pool) or self._start(pool, None), record)
-                else:
-                    self._control(pool, record)
+                self.take(pool, record)
             except Rejected as error:
                 self._router.reject(error)
-        if self.unknown_kinds:
-            log.warning(
-                "%d arrival(s) went to nobody because the catalog lacks their kind, such as %s",
-                self.unknown_kinds.total(),
-                ", ".join([quote(kind) for kind, _ in self.unknown_kinds.most_common(3)]),
-            )
+        self.report(True)
         results = {pool: self._result(pool) for pool in self._router.pools}
         found = {pool: epoch for pool, epoch in results.items() if epoch is not None}
         if not found:
@@ -80,19 +81,34 @@ class Replay:
             )
         return found
 
+    def take(self, pool: str, record: Arrival | Control) -> None:
+        if isinstance(record, Arrival):
+            self._arrive(self._engines.get(pool) or self._start(pool, None), record)
+        else:
+            self._control(pool, record)
+
+    def report(self, is_whole: bool) -> None:
+        """Say what the log held, and warn of each sign that it was misread."""
+        for engine in self._engines.values():
+            self._findings.had_offers(engine.epoch.bidders.by_name)
+        self._findings.report(self.arrivals, self.decisions, self.with_offers, is_whole)
+
     def _arrive(self, engine: Engine, arrival: Arrival) -> None:
-        epoch = engine.epoch
+        epoch, roster = engine.epoch, engine.roster
+        user_count = len(roster.users)
+        self.arrivals += 1
         decision = engine.arrive(arrival)
         if isinstance(decision, Duplicate):
             self.duplicates += 1
+            self._findings.repeated(arrival.id)
             return
         self.decisions += 1
+        if len(roster.users) > user_count:
+            self._findings.joined(roster.users, len(roster.users) - user_count)
         if engine.bids:
             self.with_offers += 1
-        elif engine.roster.lacks_kind(arrival.kind):
-            kind = arrival.kind or ""
-            is_listed = kind in self.unknown_kinds or len(self.unknown_kinds) < _MOST_LISTED_KINDS
-            self.unknown_kinds[kind if is_listed else next(iter(self.unknown_kinds))] += 1
+        elif roster.lacks_kind(arrival.kind):
+            self._findings.lacked_kind(arrival.kind or "", roster.catalog)
         if self._only_epoch is None or epoch.number == self._only_epoch:
             self._listener.decided(epoch, engine.bids, engine.places, decision)
         if engine.ended:
@@ -124,6 +140,7 @@ class Replay:
     def _take_ended(self, engine: Engine) -> None:
         while engine.ended:
             epoch = engine.ended.pop()
+            self._findings.had_offers(epoch.bidders.by_name)
             if self._only_epoch is None or epoch.number == self._only_epoch:
                 self._ended[engine.pool] = epoch
 
@@ -141,9 +158,6 @@ class Replay:
                 pool,
                 self._config.path,
             )
-
-
-_MOST_LISTED_KINDS: Final = 1000
 
 
 @final

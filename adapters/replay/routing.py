@@ -22,13 +22,13 @@ class Router:
         self.pools = [only] if only else list(config.pools)
         self.rejected = 0
         self.skipped = 0
-        self._reader, self._only, self._reconfigure = reader, only, reconfigure
+        self.reader, self._only, self._reconfigure = reader, only, reconfigure
         self._routes: dict[str | None, str] = {pool: pool for pool in self.pools}
         if len(self.pools) == 1:
             self._routes[None] = self.pools[0]
 
     def __iter__(self) -> Iterator[tuple[str, Arrival | Control]]:
-        for record in self._reader:
+        for record in self.reader:
             if isinstance(record, Rejected):
                 self.reject(record)
             elif (
@@ -47,7 +47,7 @@ class Router:
     def reject(self, error: Rejected) -> None:
         self.rejected += 1
         about = "" if error.id is None else f" (id {quote(error.id)})"
-        log.warning("%s: %s: %s%s", self._reader.place(), error.reason, error.message, about)
+        log.warning("%s: %s: %s%s", self.reader.place(), error.reason, error.message, about)
 
     def _misrouted(self, record: Arrival | Control) -> Rejected:
         if record.pool is None:

@@ -41,7 +41,7 @@ def test_a_second_file_without_ids_is_not_reported_as_decided(any_site, epoch):
     first = site.write("first.jsonl", [{"offers": {"acme": n}} for n in (1, 2, 3)])
     result = site.run("send", site.config, first)
     assert result.out.startswith("3 decided")
-    assert not result.err
+    assert result.err == f"Read {first} as JSON Lines, ids in `id`: 3 arrivals, 1 user.\n"
     site.client().certificate(lambda each: 2 * (each["epoch"] - 1) + each["arrivals"] == 3)
     second = site.write("second.jsonl", [{"offers": {"acme": n}} for n in (1, 2, 9, 4)])
     result = site.run("send", site.config, second, status=1)

@@ -9,7 +9,9 @@ import pytest
 from adapters import factories
 from adapters.errors import UsageError
 from adapters.files import text
+from adapters.files.layout import Layout
 from adapters.files.log import LogReader
+from adapters.files.log_layout import Known
 from adapters.files.numbers import Numbers
 from adapters.files.text import TextFile
 from allocator.errors import Rejected
@@ -66,7 +68,8 @@ def read(tmp_path):
         path = tmp_path / name
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         with TextFile(path, Limits(), encoding) as file:
-            reader = LogReader(file, {"René", "Acme, Inc.", "a"}, factories.only(()), decimal)
+            known = Known({"René", "Acme, Inc.", "a"})
+            reader = LogReader(file, known, factories.only(()), Layout(decimal=decimal))
             return [
                 f"{reader.place().removeprefix(f'{tmp_path}/')}: {each}"
                 if isinstance(each, Rejected)
@@ -121,8 +124,12 @@ def test_other_code_pages_are_detected_or_declared(read):
             "id,a\n1,2\n2,0,5\n3,4\n",
             "line 3: the row has a value in a column with no heading",
         ),
-        ("a.csv", "id,a\n1,2\n2,n/a\n3,4\n", "line 3: column 'a': 'n/a' is not a number"),
-        ("a.csv", "id,a\nTotal,2\n2,3\nTotal,5\n", "line 4: the last row looks like a sum"),
+        ("a.csv", "id,a\n1,2\n2,tbd\n3,4\n", "line 3: column 'a': 'tbd' is not a number"),
+        (
+            "a.csv",
+            "id,user,offer,topic\n0,a,1,\n1,a,1,\n2,a,1,\n1,a,1,news\n",
+            "line 5: one row gives 'a' a topic, and another a plain number",
+        ),
         ("a.csv", "id,a,b\n1,2,3\n2,3,4\n3,4", "line 4: the file is cut off in its last line"),
         ("a.csv", 'id,a\n1,2\n2,3\n"3,4\n4,5\n', "line 4: a quote opens here and never closes"),
         (
@@ -172,7 +179,7 @@ def test_a_bad_record_is_placed_and_the_rest_go_on(read, name, content, words):
     [
         ("a.csv", "1,2\n3,4\n", "is not a log"),
         ("a.csv", "id,a,A\n", "two columns for 'a'"),
-        ("a.xlsx", b"PK\x03\x04...", "save it as CSV"),
+        ("a.xlsx", b"PK\x03\x04...", "is not a workbook, or is damaged"),
     ],
 )
 def test_a_file_that_is_no_log_is_refused_whole(read, name, content, words):

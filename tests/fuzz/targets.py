@@ -14,6 +14,7 @@ from adapters.daemon.journaled import JournaledEngine
 from adapters.errors import Failure, UsageError
 from adapters.files.decisions import read_decisions
 from adapters.files.items import read_items
+from adapters.files.layout import Layout
 from adapters.files.text import TextFile
 from adapters.journal.entries import decode_block
 from adapters.replay.driver import Listener, Replay
@@ -106,7 +107,7 @@ def tables(data):
         with contextlib.suppress(UsageError):
             load_config(_write("tables.toml", (_POOL + section).encode()), environment={})
     with contextlib.suppress(UsageError), TextFile(table, Limits()) as file:
-        read_items(file, None, None)
+        read_items(file, None, Layout())
     with contextlib.suppress(UsageError, Failure), TextFile(table, Limits()) as file:
         list(read_decisions(file))
 

@@ -1,0 +1,85 @@
+"""The flags that say how a file is laid out, declared once for every command that reads one."""
+
+import enum
+import functools
+import inspect
+from collections.abc import Callable, Collection
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
+
+from typer import Option
+
+if TYPE_CHECKING:
+    from adapters.files.layout import Layout
+
+Command: TypeAlias = Callable[..., None]
+
+
+class Decimal(enum.StrEnum):
+    point = "."
+    comma = ","
+
+
+class Totals(enum.StrEnum):
+    keep = enum.auto()
+    drop = enum.auto()
+
+
+def _layout(
+    roles: Collection[str] | None,
+    *,
+    columns: Annotated[
+        list[str] | None,
+        Option(metavar="ROLE=HEADING,...", help="Which headings mean what, as in id=paper."),
+    ] = None,
+    header: Annotated[
+        str | None, Option(metavar="HEADING,...", help="The headings of a table that has none.")
+    ] = None,
+    transpose: Annotated[
+        bool, Option("--transpose", help="Swap the table's rows and columns.")
+    ] = False,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="Which sheet of a workbook.")] = None,
+    values: Annotated[
+        list[str] | None,
+        Option(metavar="WORD=NUMBER,...", help="Words that stand for numbers, as in yes=2,no=0."),
+    ] = None,
+    totals: Annotated[Totals | None, Option(help="For rows that look like totals.")] = None,
+    ignore_case: Annotated[
+        bool, Option("--ignore-case", help="Names that differ only in case are the same.")
+    ] = False,
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="The file's code page, if not detected.")
+    ] = None,
+    decimal: Annotated[Decimal | None, Option(help="A table's decimal mark, if ambiguous.")] = None,
+) -> "Layout":
+    from adapters.files.layout import Layout, parse_columns, parse_values, split_list
+    from adapters.files.log_layout import ROLES
+
+    return Layout(
+        encoding,
+        None if decimal is None else "." if decimal is Decimal.point else ",",
+        *parse_columns(columns or (), roles or ROLES),
+        header=split_list("--header", header) if header else (),
+        transpose=transpose,
+        sheet=sheet,
+        values=parse_values(values or ()),
+        totals=None if totals is None else "keep" if totals is Totals.keep else "drop",
+        ignore_case=ignore_case,
+    )
+
+
+def with_layout_flags(roles: Collection[str] | None = None) -> Callable[[Command], Command]:
+    """Puts the flags in the place of a command's parameter `layout`. `roles` default to a log's."""
+    flags = list(inspect.signature(_layout).parameters.values())[1:]
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def run(**arguments: Any) -> None:
+            layout = _layout(roles, **{flag.name: arguments.pop(flag.name) for flag in flags})
+            command(**arguments, layout=layout)
+
+        own = [x for x in inspect.signature(command).parameters.values() if x.name != "layout"]
+        run.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
+        run.__annotations__ = {each.name: each.annotation for each in (*own, *flags)}
+        return run
+
+    return decorate

@@ -1,0 +1,87 @@
+"""Rows from text with commas, semicolons, tabs, bars or spaces between its cells."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from itertools import chain, islice
+
+from adapters.files.rows import HEAD_ROWS, Grid, Row
+from adapters.files.text import TextFile
+
+_FORMATS = {
+    ",": "CSV",
+    ";": "CSV with semicolons",
+    "\t": "text with tabs",
+    "|": "text with bars",
+    " ": "text with spaces",
+}
+_PADDED_QUOTE = {mark: re.compile(f'(?<!")" +(?={re.escape(mark)}|$)') for mark in _FORMATS}
+
+
+def delimited_grids(file: TextFile, trim: bool) -> list[Grid]:
+    """One for each delimiter. Only one of them can be read past its head."""
+    csv.field_size_limit(file.limits.message_bytes)
+    lines = [line.decode(errors="surrogateescape") for line in file.head()[:HEAD_ROWS]]
+    return [_Delimited(file, lines, delimiter, trim) for delimiter in _FORMATS]
+
+
+class _Delimited(Grid):
+    unit = "line"
+
+    def __init__(self, file: TextFile, first_lines: list[str], delimiter: str, trim: bool) -> None:
+        self.format, self.delimiter = _FORMATS[delimiter], delimiter
+        self._file, self._first_lines, self._trim = file, first_lines, trim
+
+    @cached_property
+    def head(self) -> list[Row]:
+        """Each row is tried by itself, so that a stray quote in a title hides nothing."""
+        rows, start = [], 0
+        while start < len(self._first_lines):
+            reader = self._reader(self._first_lines[start:])
+            try:
+                cells = _trimmed(next(reader))
+            except csv.Error:
+                start += 1
+                continue
+            if any(cells):
+                rows.append(Row(start + 1, cells))
+            start += reader.line_num
+        return rows
+
+    def read(self) -> Iterator[Row]:
+        return self.rows(1)
+
+    def rows(self, first_line: int) -> Iterator[Row]:
+        lines = islice(chain.from_iterable(self._file.line_blocks()), first_line - 1, None)
+        reader = self._reader(line.decode(errors="surrogateescape") for line in lines)
+        while True:
+            line = first_line + reader.line_num
+            try:
+                cells = _trimmed(next(reader)) if self._trim else next(reader)
+            except StopIteration:
+                return
+            except csv.Error as error:
+                yield Row(line, [], self._explain(error))
+                continue
+            if any(cells):
+                yield Row(line, cells)
+
+    def _reader(self, lines: Iterable[str]) -> "csv.Reader":  # type: ignore[name-defined]
+        # Strict, so that a stray quote is an error and does not swallow the rows after it.
+        unpad = _PADDED_QUOTE[self.delimiter].sub
+        whole = ((unpad('"', line) if '"' in line else line) + "\n" for line in lines)
+        return csv.reader(whole, delimiter=self.delimiter, skipinitialspace=True, strict=True)
+
+    def _explain(self, error: csv.Error) -> str:
+        if "field limit" in str(error):
+            most = self._file.limits.message_bytes
+            return f"a cell is longer than limits.message_bytes, {most:,}"
+        if "end of data" in str(error):
+            return "a quote opens here and never closes, or the file is cut off"
+        return "a quoted cell is followed by more text"
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    """As `tidy` does, without a call for each cell."""
+    return [cell.strip().replace("\u00a0", " ") for cell in cells]

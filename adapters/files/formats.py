@@ -1,0 +1,26 @@
+"""Which format of table a file has."""
+
+from collections.abc import Callable
+
+from adapters.errors import UsageError
+from adapters.files.delimited import delimited_grids
+from adapters.files.layout import Layout
+from adapters.files.npy import Matrix
+from adapters.files.parquet import Parquet
+from adapters.files.rows import Grid
+from adapters.files.text import TextFile
+from adapters.files.workbook import Workbook
+
+_BINARY: dict[str, Callable[[TextFile, Layout], Grid]] = {
+    "a workbook": Workbook,
+    "a Parquet file": Parquet,
+    "a NumPy matrix": Matrix,
+}
+
+
+def grids_of(file: TextFile, layout: Layout, trim: bool = True) -> list[Grid]:
+    """Each way in which the file could be read as rows."""
+    reader = _BINARY.get(file.binary or "")
+    if layout.sheet and reader is not Workbook:
+        raise UsageError(f"{file.name} is not a workbook, so {layout.option('sheet')} cannot apply")
+    return [reader(file, layout)] if reader else delimited_grids(file, trim)

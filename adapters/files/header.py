@@ -1,0 +1,165 @@
+"""The one step that finds a table in a file: its format, its delimiter and its header."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+from adapters.errors import UsageError
+from adapters.files.formats import grids_of
+from adapters.files.layout import Layout
+from adapters.files.numbers import is_number
+from adapters.files.rows import Grid, Row, heading
+from adapters.files.table import Table
+from adapters.files.text import TextFile, Unreadable
+from adapters.files.transposed import Transposed
+
+# How surely the row at an index is the header, or 0.
+Score: TypeAlias = Callable[[Sequence[Row], int], int]
+
+
+def find_table(file: TextFile, layout: Layout, score: Score, trim: bool = True) -> Table | None:
+    """None if the file is empty. Text is not consumed, unless it is transposed.
+
+    Where no row scores, the first that has the table's width stands in for the header, and the
+    table says that it is not recognised.
+    """
+    try:
+        grids = [grid for grid in grids_of(file, layout, trim) if grid.head]
+        if not grids:
+            return None
+        if layout.transpose:
+            return _transposed(file, layout, max(grids, key=_regularity))
+        if layout.header:
+            grid = max(grids, key=lambda grid: _agreement(grid, len(layout.header)))
+            return _with_given_header(file, layout, grid)
+        return _with_own_header(file, layout, grids, score)
+    except Unreadable as error:
+        raise UsageError(f"{file.name}: {error}") from None
+
+
+def is_table_of_numbers(table: Table) -> bool:
+    head = table.grid.head
+    agreeing, numbers = _regularity(table.grid)
+    return 2 * agreeing > len(head) and 2 * numbers >= len(head)
+
+
+def _with_own_header(file: TextFile, layout: Layout, grids: list[Grid], score: Score) -> Table:
+    regular = max(grids, key=_regularity)
+    start = _start(regular)
+    best, best_score = (regular, start), 0
+    for grid in grids:
+        places: Sequence[int] = range(len(grid.head))
+        if grid.has_headings or grid.delimiter == " ":
+            # Any title has spaces, so they are a delimiter only where the rows below agree.
+            places = [start] if grid is regular else []
+        for at in places:
+            found = score(grid.head, at)
+            is_earlier = grid.head[at].line < best[0].head[best[1]].line
+            if found > best_score or (found == best_score > 0 and is_earlier):
+                best, best_score = (grid, at), found
+    grid, at = best
+    table = Table(file, layout, grid, _with_row_names(grid, at), is_recognised=best_score > 0)
+    if table.is_recognised:
+        _doubt_rows_above(table, grid.head[:at], grid.head[at].extent)
+    return table
+
+
+def _doubt_rows_above(table: Table, above: list[Row], width: int) -> None:
+    like_data = [row for row in above if row.extent == width > 2 and _holds_numbers(row)]
+    if like_data:
+        table.file.doubt(
+            like_data[0].line,
+            f"this looks like data, but is left out, as the header is {table.grid.unit} "
+            f"{table.header_line}; if the file has none, give {table.layout.option('header')}",
+        )
+
+
+def _with_given_header(file: TextFile, layout: Layout, grid: Grid) -> Table:
+    rows, given = grid.head[grid.has_headings :] or grid.head, len(layout.header)
+    most, usual = max(len(row.cells) for row in rows), _commonest([row.extent for row in rows])
+    if most < given or usual > given:
+        raise UsageError(
+            f"{layout.option('header')} has {given} heading(s), but the rows of {file.name} "
+            f"have {usual if usual > given else most} cell(s)"
+        )
+    return Table(file, layout, grid, Row(0, list(layout.header)), has_own_header=False)
+
+
+def _transposed(file: TextFile, layout: Layout, grid: Grid) -> Table | None:
+    first = _with_row_names(grid, _start(grid))
+    given, top = layout.header, [first.cells]
+    # Given headings are those of the file's columns, unless its rows have no names but these.
+    names_rows = all(is_number(row.cells[0]) for row in grid.head) and (
+        len(given) != len(first.cells) or heading(given[0]) not in ("", "id", "user")
+    )
+    if given and not names_rows:
+        original, top, given = _with_given_header(file, layout, grid), [list(given)], ()
+    else:
+        numbers = Row(first.line, [f"#{at}" for at in range(len(first.cells))])
+        original = Table(file, layout, grid, numbers)
+    width = len(original.header)
+    turned = Transposed(grid, _whole_rows(original, top), width)
+    if not turned.head:
+        return None
+    if given:
+        return _with_given_header(file, replace(layout, header=given), turned)
+    return Table(file, layout, turned, turned.head[0])
+
+
+def _whole_rows(table: Table, top: list[list[str]]) -> Iterator[list[str]]:
+    """Every column has a cell in each row, so one bad row spoils them all."""
+    yield from top
+    for row in table.unparsed_rows():
+        if row.fault:
+            raise table.error(row.line, row.fault)
+        if row.cells not in top[:1] or is_number(row.cells[0]):
+            yield row.cells
+
+
+def _with_row_names(grid: Grid, at: int) -> Row:
+    """R's `write.table` gives the column of row names no heading, not even a blank one."""
+    header, below = grid.head[at], grid.head[at + 1 : at + 21]
+    is_short = bool(below) and all(row.extent == len(header.cells) + 1 for row in below)
+    # With commas, an unquoted decimal comma makes a row longer too.
+    if is_short and grid.delimiter and grid.delimiter != ",":
+        return Row(header.line, ["", *header.cells])
+    return header
+
+
+def _start(grid: Grid) -> int:
+    """The index of the first row that is as wide as the table, and so is not a title."""
+    rows = grid.head
+    width = _commonest([row.extent for row in rows if row.extent > 1] or [1])
+    at = next(at for at, row in enumerate(rows) if row.extent >= width)
+    if grid.has_headings:
+        return 0
+    if at and rows[at - 1].extent == width - 1 > 1 and _holds_numbers(rows[at]):
+        return at - (not _holds_numbers(rows[at - 1]))
+    below = rows[at + 1 : at + 2]
+    return at + any(row.extent > rows[at].extent and not _holds_numbers(row) for row in below)
+
+
+def _regularity(grid: Grid) -> tuple[int, int]:
+    """How many of the first rows share a width above 1, and how many numbers they hold."""
+    widths = [len(row.cells) for row in grid.head if len(row.cells) > 1]
+    agreeing, numbers = _agreement(grid, _commonest(widths)) if widths else (0, 0)
+    if grid.delimiter == " ":
+        # Words have spaces between them too, so it takes mostly numbers, and loses any tie.
+        is_table = 2 * numbers >= sum(widths[1:]) and numbers > agreeing
+        return (agreeing, numbers - 1) if is_table else (-1, 0)
+    return agreeing, numbers
+
+
+def _agreement(grid: Grid, width: int) -> tuple[int, int]:
+    rows = [row for row in grid.head if row.extent <= width <= len(row.cells)]
+    return len(rows), sum(is_number(cell) for row in rows for cell in row.cells[:100])
+
+
+def _commonest(widths: list[int]) -> int:
+    counts = Counter(widths)
+    return max(counts, key=lambda width: (counts[width], width))
+
+
+def _holds_numbers(row: Row) -> bool:
+    return any(map(is_number, row.cells))

@@ -1,0 +1,180 @@
+"""Which columns of a log's table mean what. A table in another layout is refused with its flag."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from adapters.files import advice
+from adapters.files.columns import amount_columns, counts_up, free_columns, values_option
+from adapters.files.layout import Layout
+from adapters.files.numbers import is_number
+from adapters.files.rows import Row, heading
+from adapters.files.table import Table
+from allocator.errors import quote
+
+ROLES = ("id", "user", "offer", "kind", "topic", "pool", "winners")
+_OF_AN_ARRIVAL = ("id", "kind", "pool", "winners")
+# A form's grid names each column by its question and its row: "Your bids [ann]".
+_IN_BRACKETS = re.compile(r".*\[(.+)\]", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Known:
+    """What the configuration declares, by which a log's layout is told."""
+
+    users: Collection[str] = ()
+    kinds: Collection[str] = ()
+    admits_users: bool = True
+
+    def user(self, cell: str) -> str | None:
+        """The declared user that a heading names."""
+        if cell in self.users:
+            return cell
+        inner = _IN_BRACKETS.fullmatch(cell)
+        return self._by_heading.get(heading(cell)) or (self.user(inner[1]) if inner else None)
+
+    @cached_property
+    def _by_heading(self) -> dict[str, str | None]:
+        found: dict[str, str | None] = {}
+        for user in self.users:
+            found[heading(user)] = None if heading(user) in found else user
+        return found | {"": None}
+
+
+@dataclass(frozen=True)
+class LogColumns:
+    # By the arrival's own fields.
+    own: dict[str, int]
+    # A wide table's users by column, or a long table's columns of user, offer and topic.
+    users: dict[int, str] = field(default_factory=dict)
+    long: tuple[int, int, int | None] | None = None
+
+
+def header_score(known: Known, layout: Layout, rows: Sequence[Row], at: int) -> int:
+    """How surely a row is a log's header, by its known headings. Users are headings too."""
+    names = {heading(cell) for cell in rows[at].cells if cell}
+    roles = {role for role in ROLES if heading(layout.columns.get(role, role)) in names}
+    if len(names) < 2 and "kind" not in roles:
+        return 0
+    given = map(heading, [*layout.columns.values(), *layout.ignored, *layout.kept])
+    return (
+        8 * len(names.intersection(given))
+        + 4 * ("id" in roles)
+        + 2 * (roles >= {"user", "offer"} or "kind" in roles)
+        + _names_users(known, rows, at)
+    )
+
+
+def _names_users(known: Known, rows: Sequence[Row], at: int) -> bool:
+    """Whether a row has users as headings, and not as data."""
+    cells = rows[at].cells
+    users = [place for place, cell in enumerate(cells) if known.user(cell)]
+    numbers = [cell for cell in cells if is_number(cell) and not known.user(cell)]
+    if not users or (numbers and 2 * len(users) <= sum(map(bool, cells))):
+        return False
+    if named := [place for place in users if not is_number(cells[place])]:
+        around = (row.cells for row in rows if row.cells != cells)
+        others = (row[place] for row in around for place in named[:3] if place < len(row))
+        return not any(known.user(cell) and not is_number(cell) for cell in others)
+    is_first = all(row.extent < rows[at].extent for row in rows[:at])
+    are_distinct = len({cells[place] for place in users}) == len(users)
+    return is_first and are_distinct and all(map(str.isdigit, numbers))
+
+
+def log_columns(table: Table, known: Known) -> LogColumns:
+    layout = table.layout
+    has_index = bool(table.index_columns) and not advice.starts_with_data(table)
+    if not (table.is_recognised or layout.columns or has_index):
+        raise advice.unknown_layout(table, known.user, list(known.users), known.kinds)
+    roles = _roles(table, known)
+    own = {role: at for role, at in roles.items() if role in _OF_AN_ARRIVAL}
+    if "user" in roles and "offer" in roles:
+        return _long(table, own, roles)
+    if {"user", "offer"} & {role for role, title in layout.columns.items() if title}:
+        raise table.error(table.header_line, "--columns: a long table needs `user` and `offer`")
+    if "id" not in own and "id" not in layout.columns and (at := _ids(table, known, own)) >= 0:
+        own["id"] = at
+    return LogColumns(own, _user_columns(table, known, own))
+
+
+def _roles(table: Table, known: Known) -> dict[str, int]:
+    given, layout = table.layout.columns, table.layout
+    roles = {role: table.named_column(x, f"--columns {role}") for role, x in given.items() if x}
+    if len(set(roles.values())) < len(roles) - (roles.get("id", -1) == roles.get("kind")):
+        raise table.error(table.header_line, "--columns: one column is given two roles")
+    claimed = {*map(heading, [*given.values(), *layout.ignored, *layout.kept]), *given}
+    for role in ROLES:
+        is_free = role not in claimed and not (role == "winners" and known.user(role))
+        if is_free and (at := table.column(role)) is not None:
+            roles[role] = at
+    return roles
+
+
+def _long(table: Table, own: dict[str, int], roles: dict[str, int]) -> LogColumns:
+    free = free_columns(table, roles.values())
+    labels = [at for at in table.index_columns if not counts_up(table.sample(at))]
+    if "id" not in own and labels and not free:
+        own["id"] = labels[-1]
+    if "id" not in own:
+        option = advice.columns_option(table, {"id": free[0]}) if free else ""
+        problem = "a table of `user` and `offer` needs an `id` column"
+        raise table.error(table.header_line, f"{problem}; add {option}" if option else problem)
+    _refuse_words(table, [roles["offer"]])
+    return LogColumns(own, long=(roles["user"], roles["offer"], roles.get("topic")))
+
+
+def _ids(table: Table, known: Known, own: dict[str, int]) -> int:
+    """The column of ids in a table that names none, or -1."""
+    if table.index_columns:
+        return table.index_columns[-1]
+    corner = table.header[0]
+    if table.layout.transpose and not known.user(corner) and 0 not in own.values():
+        # What headed the file's columns are the ids, whatever stands in the corner.
+        cells = table.sample(0)
+        if table.holds_words(0) or advice.names_users(corner):
+            return 0
+        if counts_up(cells) and len(cells) > 2:
+            return 0
+    users = [cell for cell in table.header if known.user(cell)]
+    if users and all(map(is_number, users)) and table.header_line and not own:
+        table.file.doubt(
+            table.header_line,
+            "these numbers are taken for the header, as they name users; if they are data, "
+            "give --header, and if not, say where the ids are: --columns id=HEADING, or id= alone",
+        )
+    return -1
+
+
+def _user_columns(table: Table, known: Known, own: dict[str, int]) -> dict[int, str]:
+    free = free_columns(table, own.values())
+    if table.layout.columns.get("id") == "":
+        free = [at for at in free if heading(table.header[at]) != "id"]
+    declared = {at: user for at in free if (user := known.user(table.header[at]))}
+    if not declared and not table.layout.kept:
+        advice.refuse_other_layouts(table, known.user, known.admits_users, own, free)
+    if "kind" not in own:
+        advice.refuse_unnamed_kinds(table, known.kinds, [x for x in free if x not in declared])
+        if not free:
+            raise table.error(table.header_line, "the table has no column of offers or kinds")
+        _refuse_words(table, list(declared) or free)
+    columns: dict[str, int] = {}
+    for at in amount_columns(table, free, declared, "id" in own, known.admits_users):
+        user = declared.get(at, table.header[at])
+        if columns.setdefault(user, at) != at:
+            raise table.error(table.header_line, f"there are two columns for {quote(user)}")
+    return {at: user for user, at in columns.items()}
+
+
+def _refuse_words(table: Table, columns: list[int]) -> None:
+    """One error, where each row would otherwise get its own."""
+    filled = [at for at in columns if table.sample(at)]
+    if filled and all(map(table.holds_words, filled)):
+        few = [at for at in filled if values_option(table, [at])]
+        options = (values_option(table, each) for each in (advice.alike(table, few), few[-1:]))
+        option = next(filter(None, options), table.layout.option("values"))
+        raise table.error(
+            table.header_line,
+            f"{table.name((few or filled)[-1])} holds words, and no column holds offers as "
+            f"numbers; say what each word is worth, as in {option}",
+        )

@@ -1,0 +1,182 @@
+"""Rows that are not data: totals, subtotals and the footers of reports."""
+
+import math
+import re
+from collections.abc import Collection, Iterator, Sequence
+from typing import Literal, TypeAlias
+
+from adapters.files.layout import Layout
+from adapters.files.numbers import is_missing
+from adapters.files.rows import Entry
+from adapters.files.text import TextFile, Unreadable
+from allocator.errors import quote
+
+TOTAL_WORDS = (
+    r"(?:(?:grand|sub|sous|row|column)[ -]?)?tota(?:ls?|le|al|ux|les|lt)|sum|summe|zwischensumme"
+    r"|gesamt(?:summe|ergebnis)?|insgesamt|somme|suma|soma|summa|razem|итого|всего|合计|合計|总计"
+)
+_STATISTICS = r"average|avg|mean|median|count|std|mittelwert|durchschnitt|moyenne|overall"
+_MENTION = re.compile(rf"\b(?:{TOTAL_WORDS}|{_STATISTICS})\b")
+_TOTAL = re.compile(rf"\W*(?:{TOTAL_WORDS})(?:\W*|\s*[:(].*|\s+[-\u2013\u2014]\s.*| général)")
+_STATISTIC = re.compile(rf"\W*(?:{_STATISTICS})\W*")
+_PART_OF_A_TOTAL = re.compile(rf"(?:{TOTAL_WORDS})\b.*|.*\s(?:{TOTAL_WORDS}):?")
+_EXTREME = re.compile(r"(?:min|max)(?:imum)?:?")
+_FOOTER = re.compile(
+    r"[(\[]?\d[\d,.]* (?:rows?|records?|results?|items?)\b|(?:sources?|notes?|filters?) ?:"
+    r"|(?:report )?(?:generated|exported|downloaded|printed|created)(?: on| at| by| from|:|$| \d)"
+    r"|page \d+ of|end of (?:report|file|data)|©|copyright\b|confidential\b|[*#] |[-=_+]{3}"
+)
+_MOST_HELD_ROWS = 100
+_MOST_WARNINGS = 5
+# Reports round each row and the total apart.
+_ROUNDING = 0.005
+
+# "last" is a summary if no data follows it. "doubtful" is data, but is pointed out if it is last.
+_Verdict: TypeAlias = Literal["data", "summary", "last", "doubtful"]
+
+
+class Summaries:
+    def __init__(
+        self,
+        file: TextFile,
+        layout: Layout,
+        labels: Sequence[int],
+        numeric: Sequence[int],
+        names: Collection[str],
+    ) -> None:
+        self._file, self._layout, self._names = file, layout, names
+        self._labels, self._has_numbers = labels, bool(numeric)
+        # Of the data so far, and as they stood at the last total.
+        self._sums = dict.fromkeys(numeric, 0.0)
+        self._earlier_sums = self._sums.copy()
+        self._count = self._earlier_count = self._warnings = 0
+        self._previous: Entry | None = None
+
+    def left_out_of(self, entries: Iterator[Entry]) -> Iterator[Entry]:
+        held: list[tuple[Entry, _Verdict]] = []
+        try:
+            for entry in entries:
+                verdict = self._judge(entry, follows_summary=bool(held))
+                if held and (verdict in ("data", "doubtful") or len(held) > _MOST_HELD_ROWS):
+                    yield from self._settle(held, is_end=False)
+                if verdict == "data":
+                    self._add(entry)
+                    yield entry
+                else:
+                    held.append((entry, verdict))
+                if verdict == "summary":
+                    self._earlier_sums, self._earlier_count = self._sums.copy(), self._count
+                self._previous = entry
+        except Unreadable:
+            yield from self._settle(held, is_end=False)
+            raise
+        yield from self._settle(held, is_end=True)
+
+    def _judge(self, entry: Entry, follows_summary: bool) -> _Verdict:
+        cells = entry.cells
+        text = " ".join([cells[at] for at in self._labels]).lower()
+        if not _MENTION.search(text) and entry.numbers and not follows_summary:
+            if not self._is_sum_of_all(entry):
+                return "data"
+            if self._labels and not self._label(entry):
+                return "last"
+            return "doubtful" if self._count > 2 and len(entry.numbers) > 1 else "data"
+        labels = [cells[at].lower() for at in self._labels if cells[at] not in self._names]
+        if any(_TOTAL.fullmatch(x) or _PART_OF_A_TOTAL.fullmatch(x) for x in labels):
+            return self._judge_total(entry, labels)
+        first = self._label(entry)
+        if first in self._names:
+            return "data"
+        if self._has_numbers and _STATISTIC.fullmatch(first.lower()):
+            return "last" if follows_summary or self._is_statistic(entry) else "doubtful"
+        if follows_summary and _EXTREME.fullmatch(first.lower()):
+            return "last"
+        return "last" if self._is_footer(entry, first, follows_summary) else "data"
+
+    def _judge_total(self, entry: Entry, labels: list[str]) -> _Verdict:
+        first = self._label(entry).lower()
+        is_plain = any(map(_TOTAL.fullmatch, labels))
+        above = self._previous.cells if self._previous else []
+        # A spreadsheet labels a subtotal with the name of its group: "p1 Total".
+        names_group = any(cell and first == f"{cell.lower()} total" for cell in above)
+        rows = self._count - self._earlier_count
+        is_sum = self._matches(entry, self._sums, {}, _ROUNDING) or self._matches(
+            entry, self._sums, self._earlier_sums, _ROUNDING
+        )
+        if self._layout.totals == "drop" or names_group or (is_sum and (is_plain or rows > 1)):
+            return "summary"
+        if _TOTAL.fullmatch(first):
+            return "summary" if ": " in first and not entry.numbers else "last"
+        if is_plain and self._has_numbers:
+            self._doubt(entry)
+            return "data"
+        return "doubtful" if entry.numbers else "data"
+
+    def _is_footer(self, entry: Entry, first: str, follows_summary: bool) -> bool:
+        if not self._has_numbers or self._previous is None:
+            return False
+        if _FOOTER.match(first.lower()):
+            return not entry.numbers or entry.fault is not None
+        is_apart = follows_summary or entry.line > self._previous.line + 1
+        is_alone = sum(map(bool, entry.cells)) == 1
+        is_text = " " in first or first.endswith(":")
+        return is_apart and is_text and not entry.numbers and (is_alone or bool(entry.bad_number))
+
+    def _is_sum_of_all(self, entry: Entry) -> bool:
+        for at, number in entry.numbers.items():
+            if abs(number - self._sums[at]) > _ROUNDING * abs(number):
+                return False
+        return self._count > 1 and self._matches(entry, self._sums, {}, _ROUNDING)
+
+    def _is_statistic(self, entry: Entry) -> bool:
+        means = {at: total / max(1, self._count) for at, total in self._sums.items()}
+        return self._layout.totals == "drop" or self._matches(entry, means, {}, 0.05)
+
+    def _matches(
+        self, entry: Entry, sums: dict[int, float], less: dict[int, float], tolerance: float
+    ) -> bool:
+        return any(entry.numbers.values()) and all(
+            math.isclose(number, sums[at] - less.get(at, 0.0), rel_tol=tolerance)
+            for at, number in entry.numbers.items()
+        )
+
+    def _label(self, entry: Entry) -> str:
+        cells = (entry.cells[at] for at in self._labels)
+        return next((cell for cell in cells if cell and not is_missing(cell)), "")
+
+    def _add(self, entry: Entry) -> None:
+        self._count += 1
+        sums = self._sums
+        for at, number in entry.numbers.items():
+            sums[at] += number
+
+    def _settle(self, held: list[tuple[Entry, _Verdict]], is_end: bool) -> Iterator[Entry]:
+        drops = self._layout.totals == "drop"
+        for entry, verdict in held:
+            if verdict == "summary" or (is_end and (verdict == "last" or drops)):
+                self._leave_out(entry)
+                continue
+            if entry.numbers and (is_end or (verdict == "last" and self._label(entry))):
+                self._doubt(entry)
+            self._add(entry)
+            yield entry
+        held.clear()
+
+    def _leave_out(self, entry: Entry) -> None:
+        self._warnings += 1
+        if self._warnings <= _MOST_WARNINGS and self._layout.totals != "drop":
+            label = self._label(entry)
+            what = "a total" if entry.numbers or _MENTION.search(label.lower()) else "a footer"
+            more = ", as are any later ones" * (self._warnings == _MOST_WARNINGS)
+            self._file.warn(
+                entry.line,
+                f"{quote(label) if label else 'the row'} is left out as {what}{more}; "
+                f"{self._layout.option('totals', 'keep')} reads it as data",
+            )
+
+    def _doubt(self, entry: Entry) -> None:
+        self._warnings += 1
+        if self._warnings <= _MOST_WARNINGS or not self._file.doubts:
+            drop, keep = (self._layout.option("totals", each) for each in ("drop", "keep"))
+            problem = "the row looks like a total, but is read as data"
+            self._file.doubt(entry.line, f"{problem}; settle it with {drop} or {keep}")

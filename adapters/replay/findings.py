@@ -1,0 +1,105 @@
+"""What a replay notices about its log: how much it held, and each sign that it was misread."""
+
+import sys
+from collections import Counter
+from collections.abc import Collection, Iterable, Reversible
+from itertools import islice
+
+from adapters.files.log import LogReader
+from adapters.files.spelling import Spellings, differ_in_case
+from adapters.logs import printable
+from allocator.errors import quote, suggest
+
+_MOST_LISTED = 3
+_MOST_KINDS, _MOST_USERS = 1000, 1_000_000
+
+
+class Findings:
+    def __init__(self, reader: LogReader, declared: Collection[str]) -> None:
+        self._reader, self._file = reader, reader.file
+        self._declared, self._spellings = declared, Spellings(declared)
+        self._users: set[str] = set()
+        self._newcomers: dict[str, None] = {}
+        self._twins: dict[str, int] = {}
+        # For each kind that a catalog lacks, its count, its first line and that catalog.
+        self._kinds: Counter[str] = Counter()
+        self._first_uses: dict[str, tuple[int, Collection[str]]] = {}
+        self._repeats = 0
+        self._first_repeat = 0, ""
+
+    def had_offers(self, users: Iterable[str]) -> None:
+        if len(self._users) < _MOST_USERS:
+            self._users.update(users)
+
+    def joined(self, users: Reversible[str], count: int) -> None:
+        """The last `count` of a pool's users have just been admitted by its default."""
+        for user in reversed(list(islice(reversed(users), count))):
+            if user not in self._declared and len(self._newcomers) < _MOST_USERS:
+                self._newcomers[user] = None
+            if self._spellings.usual(user) != user and len(self._twins) < _MOST_LISTED:
+                self._twins.setdefault(user, self._reader.line)
+
+    def lacked_kind(self, kind: str, catalog: Collection[str]) -> None:
+        if kind not in self._kinds and len(self._kinds) >= _MOST_KINDS:
+            kind = next(iter(self._kinds))
+        self._kinds[kind] += 1
+        self._first_uses.setdefault(kind, (self._reader.line, catalog))
+
+    def repeated(self, id: str) -> None:
+        """A message may be delivered twice, but nobody writes a row twice for that reason."""
+        if self._reader.is_table:
+            self._first_repeat = self._first_repeat if self._repeats else (self._reader.line, id)
+            self._repeats += 1
+
+    def report(self, arrivals: int, decisions: int, with_offers: int, is_whole: bool) -> None:
+        for user, line in self._twins.items():
+            problem = f"the users {differ_in_case(user, self._spellings.usual(user))}"
+            self._file.doubt(line, f"{problem}; --ignore-case makes them one, or declare both")
+        if self._repeats:
+            line, id = self._first_repeat
+            more = f", as do {self._repeats - 1:,} more" * (self._repeats > 1)
+            self._file.doubt(
+                line,
+                f"the row repeats the arrival {quote(id)} and counts as a duplicate{more}; give "
+                "each copy its own id, or number the rows with --columns id=",
+            )
+        if self._kinds:
+            self._report_kinds(decisions)
+        if decisions and not with_offers:
+            advice = "name the columns with --columns" if self._reader.is_table else "check names"
+            advice = "check the catalog" if self._kinds else advice
+            self._file.doubt(0, f"no arrival had an offer, so the result says nothing; {advice}")
+        new = list(map(quote, islice(self._newcomers, _MOST_LISTED)))
+        new += ["..."] * (len(self._newcomers) > _MOST_LISTED)
+        users = counted(len(self._users), "user")
+        if new and self._declared:
+            users += f" ({len(self._newcomers):,} not declared: {', '.join(new)})"
+        users += "" if is_whole else " so far"
+        say_understood(
+            self._file.name, self._reader.description, f"{counted(arrivals, 'arrival')}, {users}"
+        )
+
+    def _report_kinds(self, decisions: int) -> None:
+        catalogs = {id(catalog): catalog for _, catalog in self._first_uses.values()}
+        spellings = Spellings(kind for catalog in catalogs.values() for kind in catalog)
+        usual = {kind: spellings.usual(kind) for kind in self._kinds}
+        misspelt = [kind for kind in usual if usual[kind] in self._first_uses[kind][1]]
+        listed = (misspelt or [kind for kind, _ in self._kinds.most_common()])[:_MOST_LISTED]
+        line, catalog = self._first_uses[listed[0]]
+        hint = suggest(listed[0], [usual[listed[0]]] if misspelt else catalog)
+        examples = ", ".join(map(quote, listed))
+        advice = "--ignore-case matches it" if misspelt else 'unknown_kinds = "reject" lists each'
+        (self._file.doubt if misspelt else self._file.warn)(
+            line,
+            f"{self._kinds.total():,} of {decisions:,} arrival(s) went to nobody because the "
+            f"catalog lacks their kind, such as {examples}{hint or ';'} {advice}",
+        )
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def say_understood(name: str, description: str, counts: str) -> None:
+    """On standard error, so that it stays out of results that are piped."""
+    print(printable(f"Read {name} as {description}: {counts}."), file=sys.stderr)
