@@ -125,6 +125,10 @@ def _open(
         found = {role: table.column(title) if table else None for role, title in titles.items()}
         if table and found["user"] is None and "user" not in source.columns:
             found["user"] = _unnamed_users(table, found.values())
+        is_sparse = sum(at is not None for at in found.values()) < 2
+        if table and is_sparse and not layout.transpose and _runs_down(table, titles):
+            problem = f"the headings of {file.name} seem to run down, so set transpose = true"
+            raise Invalid(f"{key}.transpose", problem)
         for role in (*required, *source.columns):
             if found[role] is None:
                 problem = f"{file.name} has no column {quote(titles[role])}"
@@ -156,11 +160,12 @@ def _unnamed_users(table: Table, taken: Collection[int | None]) -> int | None:
     return index[-1] if index and table.is_recognised else None
 
 
-def _advice(table: Table, role: str, titles: Mapping[str, str], required: Collection[str]) -> str:
+def _runs_down(table: Table, titles: Mapping[str, str]) -> bool:
     first_cells = {heading(row.cells[0]) for row in table.grid.head}
-    if len(first_cells.intersection(map(heading, titles.values()))) > 1:
-        advice = "leave out transpose" if table.layout.transpose else "set transpose = true"
-        return f"; its headings seem to run down, so {advice}"
+    return len(first_cells.intersection(map(heading, titles.values()))) > 1
+
+
+def _advice(table: Table, role: str, titles: Mapping[str, str], required: Collection[str]) -> str:
     if not table.is_recognised and starts_with_data(table):
         option = table.layout.option("header", [*required, "..."])
         return f"; it seems to have no header, so name its columns in order: {option}"

@@ -5,7 +5,13 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TypeAlias
 
 from adapters.errors import UsageError
-from adapters.files.columns import OFFER_HEADING, USER_HEADING, counts_up, free_columns
+from adapters.files.columns import (
+    OFFER_HEADING,
+    USER_HEADING,
+    USUAL_VALUES,
+    counts_up,
+    free_columns,
+)
 from adapters.files.numbers import is_number
 from adapters.files.rows import heading
 from adapters.files.table import Table
@@ -35,9 +41,10 @@ def starts_with_data(table: Table) -> bool:
 
 
 def alike(table: Table, columns: Sequence[int]) -> list[int]:
-    """Those that share a word with another or repeat one, as answers do and names do not."""
+    """Those that hold answers, which are usual words or come again, as names and times do not."""
     counts = Counter(cell.casefold() for at in columns for cell in table.sample(at))
-    return [at for at in columns if any(counts[x.casefold()] > 1 for x in table.sample(at))]
+    answers = {word for word, count in counts.items() if count > 1} | USUAL_VALUES.keys()
+    return [at for at in columns if any(x.casefold() in answers for x in table.sample(at))]
 
 
 def unknown_layout(
@@ -57,8 +64,12 @@ def unknown_layout(
         problem = f"has the headings {shown}, and none is `id`, `kind` or a declared user"
         if roles := _long_roles(table, user, None, free):
             option = columns_option(table, roles)
-        elif (free and _holds_users(table, user, free[0])) or names_users(header[0]):
+        elif any(holds_users(table, user, at) for at in _labels(table, free)):
             option = layout.option("transpose")
+        elif named := [at for at in _labels(table, free) if names_users(header[at])]:
+            option = (
+                f"--transpose if its rows are users, or {columns_option(table, {'id': named[0]})}"
+            )
         elif (at := _kind_column(table, kinds, free)) is not None:
             option = columns_option(table, {"kind": at})
         elif (at := _id_column(table, free)) is not None:
@@ -85,7 +96,7 @@ def refuse_other_layouts(
             f"{table.name(roles['offer'])}; add {columns_option(table, roles)}, "
             f"or {keep} if that is a user",
         )
-    if ids is not None and free and not numbered and _holds_users(table, user, ids):
+    if ids is not None and free and not numbered and holds_users(table, user, ids):
         verb = "leave out" if table.layout.transpose else "add"
         problem = (
             "the ids are declared users and no heading is one, so the table looks transposed; "
@@ -139,7 +150,7 @@ def _long_roles(
         return None
     titles = {at: heading(table.header[at]) for at in free}
     words = [at for at in free if table.holds_words(at)]
-    users = [at for at in words if _holds_users(table, user, at)]
+    users = [at for at in words if holds_users(table, user, at)]
     users += [at for at in free if USER_HEADING.fullmatch(titles[at])]
     if not users:
         first = free[0] if ids is None else ids
@@ -158,11 +169,20 @@ def _long_roles(
             return None
         ids = labels[0]
     amounts = [at for at in rest if at != ids and at not in words]
-    offers = [at for at in offers if at in amounts] or offers or amounts * (len(amounts) == 1)
+    # With several columns of numbers, or of answers, each may be an arrival.
+    is_only = (
+        len(amounts) == 1
+        and len(alike(table, [at for at in rest if at in words and at != ids])) < 2
+    )
+    offers = [at for at in offers if at in amounts] or offers or amounts * is_only
     return {"id": ids, "user": users[0], "offer": offers[0]} if offers else None
 
 
-def _holds_users(table: Table, user: FindUser, column: int) -> bool:
+def _labels(table: Table, free: list[int]) -> list[int]:
+    return [at for at in free if at == free[0] or table.holds_words(at)]
+
+
+def holds_users(table: Table, user: FindUser, column: int) -> bool:
     cells = table.sample(column)[:_SAMPLE_CELLS]
     return 2 * sum(bool(user(cell)) for cell in cells) > len(cells)
 

@@ -27,15 +27,16 @@ _BY_HEADING = {
     ),
     "a date": re.compile(
         r"(.* )?(time|date|timestamp|datetime|datum|zeit|zeitstempel)( ?\(.*\)| utc| ms)?|ts|epoch"
-        r"|year|month|week|day|hour|created|updated|submitted|(created|updated|submitted) at"
+        r"|year|month|week|day|hour|when|deadline|(created|updated|submitted)( at)?"
     ),
     "a total": re.compile(rf"(.* )?({TOTAL_WORDS}|average|avg|mean|median|count)\b.*|overall|all"),
 }
 # These are people's names too, so the heading alone says nothing.
 _EXTREME = re.compile(r"(max|min)(imum)?|best")
 _DAY = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")
+_WITH_A_UNIT = re.compile(r"[~<>]?\d+([.,]\d+)? ?[^\W\d]+|[~<>]\d+([.,]\d+)?")
 _SAMPLE_ROWS = 200
-_USUAL_VALUES = {"yes": 2, "maybe": 1, "no": 0, "conflict": 0, "true": 1, "false": 0}
+USUAL_VALUES = {"yes": 2, "maybe": 1, "no": 0, "conflict": 0, "true": 1, "false": 0}
 
 _Column = list[float]
 
@@ -60,8 +61,7 @@ def amount_columns(
     found = [at for at in free if at in sure or at not in words]
     for at in words if found else ():
         if at not in sure:
-            advice = _advice_on_words(table, at, has_id)
-            file.warn(0, f"{table.name(at)} holds no numbers and is left out{advice}")
+            _leave_out_words(table, at, has_id, admits_others)
     suspects = _suspects(table, found, sure, has_id) if set(found) - sure else {}
     for at, (what, is_certain) in suspects.items():
         name, title = table.name(at), table.header[at]
@@ -70,7 +70,11 @@ def amount_columns(
             keep = f"{layout.option('columns', {'id': title})} takes the ids from it, and {keep}"
         if is_certain or not admits_others:
             found.remove(at)
-            file.warn(0, f"{name} looks like {what} and is left out; {keep} reads it as amounts")
+            problem = f"{name} looks like {what} and is left out; {keep} reads it as amounts"
+            if is_certain:
+                file.warn(0, problem)
+            else:
+                file.doubt(0, f"{problem}, {ignore} confirms it")
         else:
             problem = f"{name} looks like {what}, but is read as amounts"
             file.doubt(0, f"{problem}; {ignore} leaves it out, {keep} confirms it")
@@ -82,7 +86,7 @@ def values_option(table: Table, columns: Sequence[int]) -> str | None:
     counts = Counter(cell.casefold() for at in columns for cell in table.sample(at))
     if not 0 < len(counts) <= 12 or max(map(len, counts)) > 40:
         return None
-    values = {word: _USUAL_VALUES.get(word, 1) for word in counts}
+    values = {word: USUAL_VALUES.get(word, 1) for word in counts}
     return table.layout.option("values", dict(sorted(values.items(), key=lambda pair: -pair[1])))
 
 
@@ -92,13 +96,18 @@ def counts_up(cells: Sequence[str]) -> bool:
     return all(int(later) == int(earlier) + 1 for earlier, later in pairwise(cells))
 
 
-def _advice_on_words(table: Table, column: int, has_id: bool) -> str:
-    cells = table.sample(column)
-    if {cell.casefold() for cell in cells} <= _USUAL_VALUES.keys():
-        return f"; {values_option(table, [column])} reads it"
-    if not has_id and len(set(cells)) == len(cells):
-        return f"; {table.layout.option('columns', {'id': table.header[column]})} takes ids from it"
-    return ""
+def _leave_out_words(table: Table, column: int, has_id: bool, may_be_amounts: bool) -> None:
+    cells, title, option = table.sample(column), table.header[column], table.layout.option
+    problem = f"{table.name(column)} holds no numbers and is left out"
+    are_answers = {cell.casefold() for cell in cells} <= USUAL_VALUES.keys()
+    if may_be_amounts and (are_answers or all(map(_WITH_A_UNIT.fullmatch, cells))):
+        values = values_option(table, [column]) or option("values")
+        ignore = option("columns", {"ignore": title})
+        table.file.doubt(0, f"{problem}; {values} reads it, {ignore} confirms it")
+    elif not has_id and len(set(cells)) == len(cells):
+        table.file.warn(0, f"{problem}; {option('columns', {'id': title})} takes the ids from it")
+    else:
+        table.file.warn(0, problem)
 
 
 def _suspects(
@@ -131,8 +140,6 @@ def _suspects(
             found[at] = "an index", False
         elif is_whole and USER_HEADING.fullmatch(title):
             found[at] = "a list of users", False
-        elif len(columns) == 1 and OFFER_HEADING.fullmatch(title) and "id" in table.layout.columns:
-            found[at] = "the offers of a long table", False
     totals = [at for at, title in titles.items() if named.get(at) == "a total"]
     totals += [at for at, title in titles.items() if _EXTREME.fullmatch(title)]
     parts = [at for at in columns if at not in found and at not in totals]
@@ -182,7 +189,9 @@ def _rises(values: _Column) -> bool:
 
 
 def _are_times(values: _Column) -> bool:
-    """As 20260105, or as seconds or a fraction of them since 1970, from 2001 to 2039."""
+    """As 20260105, as a spreadsheet's days, or as seconds or a fraction of them since 1970."""
+    if all(40_000 < value < 50_000 for value in values):
+        return True
     return all(_DAY.fullmatch(f"{value:.0f}") for value in values) or any(
         all(1e9 <= value / scale < 2.2e9 for value in values) for scale in (1, 1e3, 1e6, 1e9)
     )
@@ -190,7 +199,8 @@ def _are_times(values: _Column) -> bool:
 
 def _dwarfs(column: int, numbers: dict[int, _Column]) -> bool:
     least = min(numbers[column])
-    return 2 * sum(100 * max(values) < least for values in numbers.values()) >= len(numbers) - 1
+    small = sum(10 * max(values) < least for values in numbers.values())
+    return 2 * small >= len(numbers) - 1 and (small > 0 or least > 1e9)
 
 
 def _sums_up(values: _Column, rows: list[tuple[float, ...]]) -> bool:

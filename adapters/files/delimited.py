@@ -53,6 +53,7 @@ class _Delimited(Grid):
         return self.rows(1)
 
     def rows(self, first_line: int) -> Iterator[Row]:
+        first_line = max(first_line, 1)
         lines = islice(chain.from_iterable(self._file.line_blocks()), first_line - 1, None)
         reader = self._reader(line.decode(errors="surrogateescape") for line in lines)
         while True:

@@ -8,17 +8,22 @@ from typing import TypeAlias
 from adapters.errors import UsageError
 from adapters.files.formats import grids_of
 from adapters.files.layout import Layout
-from adapters.files.numbers import is_number
+from adapters.files.numbers import is_missing, is_number
 from adapters.files.rows import Grid, Row, heading
 from adapters.files.table import Table
 from adapters.files.text import TextFile, Unreadable
 from adapters.files.transposed import Transposed
+from allocator.errors import quote
 
 # How surely the row at an index is the header, or 0.
 Score: TypeAlias = Callable[[Sequence[Row], int], int]
+# Which of a table's columns become rows when it is transposed. The first becomes the header.
+Choice: TypeAlias = Callable[[Table], list[int]]
 
 
-def find_table(file: TextFile, layout: Layout, score: Score, trim: bool = True) -> Table | None:
+def find_table(
+    file: TextFile, layout: Layout, score: Score, choose: Choice | None = None, trim: bool = True
+) -> Table | None:
     """None if the file is empty. Text is not consumed, unless it is transposed.
 
     Where no row scores, the first that has the table's width stands in for the header, and the
@@ -29,11 +34,16 @@ def find_table(file: TextFile, layout: Layout, score: Score, trim: bool = True) 
         if not grids:
             return None
         if layout.transpose:
-            return _transposed(file, layout, max(grids, key=_regularity))
-        if layout.header:
-            grid = max(grids, key=lambda grid: _agreement(grid, len(layout.header)))
-            return _with_given_header(file, layout, grid)
-        return _with_own_header(file, layout, grids, score)
+            grid = _likeliest(grids, _regularity)
+            table = _transposed(file, layout, grid, choose)
+        elif layout.header:
+            grid = _likeliest(grids, lambda grid: _agreement(grid, len(layout.header)))
+            table = _with_given_header(file, layout, grid)
+        else:
+            table = _with_own_header(file, layout, grids, score)
+            grid = table.grid
+        _doubt_other_sheets(file, layout, grid, [x for x in grids if x.sheet and x is not grid])
+        return table
     except Unreadable as error:
         raise UsageError(f"{file.name}: {error}") from None
 
@@ -44,8 +54,26 @@ def is_table_of_numbers(table: Table) -> bool:
     return 2 * agreeing > len(head) and 2 * numbers >= len(head)
 
 
+def _likeliest(grids: list[Grid], fit: Callable[[Grid], tuple[int, int]]) -> Grid:
+    """The delimiter that fits best, or the first sheet that fits at all."""
+    return max(grids, key=lambda grid: (min(fit(grid)) > 0,) if grid.sheet else fit(grid))
+
+
+def _doubt_other_sheets(file: TextFile, layout: Layout, chosen: Grid, others: list[Grid]) -> None:
+    """A sheet of a few words is a cover or a note."""
+    names = [x.sheet for x in others if len(x.head) > 5 or any(map(_holds_numbers, x.head))]
+    if others:
+        listed = ", ".join(quote(each.sheet) for each in others[:5])
+        options = (layout.option("sheet", x) for x in (chosen.sheet, *names, others[0].sheet))
+        (file.doubt if names else file.warn)(
+            0,
+            f"only sheet {quote(chosen.sheet)} is read, and not {listed}; "
+            f"choose with {next(options)} or {next(options)}",
+        )
+
+
 def _with_own_header(file: TextFile, layout: Layout, grids: list[Grid], score: Score) -> Table:
-    regular = max(grids, key=_regularity)
+    regular = _likeliest(grids, _regularity)
     start = _start(regular)
     best, best_score = (regular, start), 0
     for grid in grids:
@@ -55,18 +83,18 @@ def _with_own_header(file: TextFile, layout: Layout, grids: list[Grid], score: S
             places = [start] if grid is regular else []
         for at in places:
             found = score(grid.head, at)
-            is_earlier = grid.head[at].line < best[0].head[best[1]].line
+            is_earlier = not grid.sheet and grid.head[at].line < best[0].head[best[1]].line
             if found > best_score or (found == best_score > 0 and is_earlier):
                 best, best_score = (grid, at), found
     grid, at = best
     table = Table(file, layout, grid, _with_row_names(grid, at), is_recognised=best_score > 0)
     if table.is_recognised:
-        _doubt_rows_above(table, grid.head[:at], grid.head[at].extent)
+        _doubt_rows_above(table, grid.head[:at], max(3, grid.head[at].extent))
     return table
 
 
 def _doubt_rows_above(table: Table, above: list[Row], width: int) -> None:
-    like_data = [row for row in above if row.extent == width > 2 and _holds_numbers(row)]
+    like_data = [row for row in above if row.extent >= width and _holds_numbers(row)]
     if like_data:
         table.file.doubt(
             like_data[0].line,
@@ -86,35 +114,39 @@ def _with_given_header(file: TextFile, layout: Layout, grid: Grid) -> Table:
     return Table(file, layout, grid, Row(0, list(layout.header)), has_own_header=False)
 
 
-def _transposed(file: TextFile, layout: Layout, grid: Grid) -> Table | None:
-    first = _with_row_names(grid, _start(grid))
-    given, top = layout.header, [first.cells]
+def _transposed(file: TextFile, layout: Layout, grid: Grid, choose: Choice | None) -> Table | None:
+    start = _start(grid)
+    first, given = _with_row_names(grid, start), layout.header
+    as_it_is = replace(layout, transpose=False)
     # Given headings are those of the file's columns, unless its rows have no names but these.
-    names_rows = all(is_number(row.cells[0]) for row in grid.head) and (
-        len(given) != len(first.cells) or heading(given[0]) not in ("", "id", "user")
+    names_rows = bool(given) and all(
+        is_number(row.cells[0]) or is_missing(row.cells[0]) for row in grid.head
     )
+    if names_rows and len(given) == len(first.cells):
+        names_rows = heading(given[0]) not in ("", "id", "user")
     if given and not names_rows:
-        original, top, given = _with_given_header(file, layout, grid), [list(given)], ()
+        original, top = _with_given_header(file, as_it_is, grid), list(given)
     else:
-        numbers = Row(first.line, [f"#{at}" for at in range(len(first.cells))])
-        original = Table(file, layout, grid, numbers)
-    width = len(original.header)
-    turned = Transposed(grid, _whole_rows(original, top), width)
+        # The row may be data, in which a blank is no reason to refuse the cells below it.
+        titles = [first.cells[0], *(x or f"({at})" for at, x in enumerate(first.cells[1:], 2))]
+        original, top = Table(file, as_it_is, grid, Row(first.line, titles)), first.cells
+        _doubt_rows_above(original, grid.head[:start], 2)
+    columns = choose(original) if choose and not names_rows else list(range(len(top)))
+    turned = Transposed(grid, _whole_rows(original, top), columns)
     if not turned.head:
         return None
-    if given:
-        return _with_given_header(file, replace(layout, header=given), turned)
+    if names_rows:
+        return _with_given_header(file, layout, turned)
     return Table(file, layout, turned, turned.head[0])
 
 
-def _whole_rows(table: Table, top: list[list[str]]) -> Iterator[list[str]]:
+def _whole_rows(table: Table, top: list[str]) -> Iterator[list[str]]:
     """Every column has a cell in each row, so one bad row spoils them all."""
-    yield from top
+    yield top
     for row in table.unparsed_rows():
         if row.fault:
             raise table.error(row.line, row.fault)
-        if row.cells not in top[:1] or is_number(row.cells[0]):
-            yield row.cells
+        yield row.cells
 
 
 def _with_row_names(grid: Grid, at: int) -> Row:
@@ -131,11 +163,15 @@ def _start(grid: Grid) -> int:
     """The index of the first row that is as wide as the table, and so is not a title."""
     rows = grid.head
     width = _commonest([row.extent for row in rows if row.extent > 1] or [1])
-    at = next(at for at, row in enumerate(rows) if row.extent >= width)
+    # A row of data may end in blanks.
+    widths = (
+        len(row.cells) if _holds_numbers(row) and row.extent > 1 else row.extent for row in rows
+    )
+    at = next(at for at, each in enumerate(widths) if each >= width)
     if grid.has_headings:
         return 0
     if at and rows[at - 1].extent == width - 1 > 1 and _holds_numbers(rows[at]):
-        return at - (not _holds_numbers(rows[at - 1]))
+        return at - (not _holds_numbers(rows[at - 1]))  # R leaves out the first heading.
     below = rows[at + 1 : at + 2]
     return at + any(row.extent > rows[at].extent and not _holds_numbers(row) for row in below)
 

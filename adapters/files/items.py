@@ -75,7 +75,7 @@ def _find(file: TextFile, group: str | None, layout: Layout) -> Table:
 def _bare_matrix(file: TextFile, layout: Layout) -> Table:
     """A matrix holds nothing but amounts, so its rows and columns need no names."""
     try:
-        grid = Matrix(file, layout, layout.transpose)
+        grid = Matrix(file, layout.transpose)
     except Unreadable as error:
         raise UsageError(f"{file.name}: {error}") from None
     titles = [str(at + 1) for at in range(len(grid.head[0].cells))]

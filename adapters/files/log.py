@@ -15,7 +15,7 @@ from adapters.files.encoding import compose
 from adapters.files.header import find_table, is_table_of_numbers
 from adapters.files.json_values import json_values
 from adapters.files.layout import Layout
-from adapters.files.log_layout import Known, header_score, log_columns
+from adapters.files.log_layout import Known, columns_to_transpose, header_score, log_columns
 from adapters.files.rows import heading, tidy
 from adapters.files.spelling import Spellings, respelled
 from adapters.files.table import Table
@@ -116,7 +116,8 @@ class LogReader:
 
     def _table_or_kinds(self) -> Iterator[Record]:
         file, known = self.file, self._known
-        table = find_table(file, self._layout, partial(header_score, known, self._layout))
+        score = partial(header_score, known, self._layout)
+        table = find_table(file, self._layout, score, partial(columns_to_transpose, known))
         if not file.binary and not self._layout.table_options and self._is_list(table):
             self.description, self.lists_kinds = "a list of kinds, ids by position", True
             return self._kinds()

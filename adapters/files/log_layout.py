@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from adapters.files import advice
@@ -82,7 +82,31 @@ def _names_users(known: Known, rows: Sequence[Row], at: int) -> bool:
     return is_first and are_distinct and all(map(str.isdigit, numbers))
 
 
+def columns_to_transpose(known: Known, table: Table) -> list[int]:
+    """The column of users, and then those of arrivals. A form's export has others too."""
+    layout = table.layout
+    if "offer" in layout.columns or "offer" in map(heading, table.sample(0)):
+        return list(range(len(table.header)))
+    free = free_columns(table, ())
+    labels = [at for at in sorted({*table.index_columns, *free}) if table.sample(at)]
+    words = [at for at in labels if table.holds_words(at)]
+    if title := layout.columns.get("user"):
+        users = table.named_column(title, "--columns user")
+    else:
+        found = [at for at in words if advice.holds_users(table, known.user, at)]
+        found += [at for at in labels if advice.names_users(table.header[at])]
+        found += [at for at in labels if at in free or not counts_up(table.sample(at)) or not words]
+        users = next(iter(found), 0)
+    free = [at for at in free if at != users]
+    _refuse_words(table, free)
+    return [users, *amount_columns(table, free, (), has_id=True, admits_others=True)]
+
+
 def log_columns(table: Table, known: Known) -> LogColumns:
+    if table.layout.transpose and "offer" not in table.layout.columns:
+        # These named the file's own columns, which have been chosen.
+        others = {role: title for role, title in table.layout.columns.items() if role != "user"}
+        table.layout = replace(table.layout, columns=others, ignored=(), kept=())
     layout = table.layout
     has_index = bool(table.index_columns) and not advice.starts_with_data(table)
     if not (table.is_recognised or layout.columns or has_index):
@@ -132,12 +156,14 @@ def _ids(table: Table, known: Known, own: dict[str, int]) -> int:
     if table.layout.transpose and not known.user(corner) and 0 not in own.values():
         # What headed the file's columns are the ids, whatever stands in the corner.
         cells = table.sample(0)
-        if table.holds_words(0) or advice.names_users(corner):
-            return 0
-        if counts_up(cells) and len(cells) > 2:
+        if (
+            table.holds_words(0)
+            or advice.names_users(corner)
+            or (counts_up(cells) and len(cells) > 2)
+        ):
             return 0
     users = [cell for cell in table.header if known.user(cell)]
-    if users and all(map(is_number, users)) and table.header_line and not own:
+    if users and all(map(is_number, users)) and table.has_own_header and not own:
         table.file.doubt(
             table.header_line,
             "these numbers are taken for the header, as they name users; if they are data, "

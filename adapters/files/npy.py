@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from adapters.errors import UsageError
-from adapters.files.layout import Layout
 from adapters.files.rows import Grid, Row, as_cell
 from adapters.files.text import TextFile
 
@@ -16,7 +15,7 @@ _MOST_COLUMNS = 1_000_000
 class Matrix(Grid):
     format = "a NumPy matrix"
 
-    def __init__(self, file: TextFile, layout: Layout, transposed: bool = False) -> None:
+    def __init__(self, file: TextFile, transposed: bool = False) -> None:
         path = file.saved()
         try:
             # Mapped, so that a header that claims a huge shape takes no memory.

@@ -11,6 +11,8 @@ from allocator.errors import quote
 # As pandas, R, SQL, SAS, spreadsheets and people write that there is no value.
 _MISSING = {"na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil"}
 _MISSING |= {"(null)", "(blank)", "missing", "\\n", ".", "?", "-", "--", "---", "\u2013", "\u2014"}
+# The minus sign, and the full-width digits and signs of East Asian keyboards.
+_PLAIN_FORMS = {0x2212: "-"} | {ord(char) + 0xFEE0: char for char in "0123456789.,%+-"}
 _CLEAR_POINT = re.compile(r"0\.[0-9]+|[0-9]+\.([0-9]{1,2}|[0-9]{4,})")
 _PLAIN = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -114,6 +116,6 @@ def _bare(cell: str) -> tuple[str, bool]:
     if not cell.isascii() or "$" in cell:
         text = "".join(
             {"Sc": "", "Zs": " "}.get(unicodedata.category(character), character)
-            for character in cell.replace("\u2212", "-")
+            for character in cell.translate(_PLAIN_FORMS)
         ).strip()
     return text.removesuffix("%").rstrip(), text.endswith("%")

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from adapters.errors import UsageError, require_extra
-from adapters.files.layout import Layout
 from adapters.files.rows import Grid, Row, as_cell
 from adapters.files.text import TextFile, Unreadable
 
@@ -15,7 +14,7 @@ class Parquet(Grid):
     format = "Parquet"
     has_headings = True
 
-    def __init__(self, file: TextFile, layout: Layout) -> None:
+    def __init__(self, file: TextFile) -> None:
         require_extra("pyarrow", "parquet", f"{file.name} is a Parquet file, which")
         from pyarrow import parquet  # type: ignore[import-untyped]
 

@@ -55,6 +55,7 @@ class Grid(ABC):
     # What an error calls the place of a row.
     unit = "row"
     delimiter = ""
+    sheet = ""
     # Whether the format itself names the columns. They then come first, as row 0.
     has_headings = False
 

@@ -16,6 +16,8 @@ from allocator.errors import quote, suggest
 _LOOKAHEAD_CELLS = 100_000
 _LEAST_LOOKAHEAD_ROWS = 5
 _SPOILT = re.compile("[\udc80-\udcff\0]")
+# The line under the header, in Markdown and in what database clients print.
+_RULE = re.compile(r"([-:+]{3,})?")
 # What pandas and R call an index with no name once they have read it back.
 _INDEX_READ_BACK = re.compile(r"Unnamed: 0(\.\d+)?|\.\.\.1")
 
@@ -32,7 +34,7 @@ class Table:
     ) -> None:
         self.file, self.layout, self.grid = file, layout, grid
         self.header, self.header_line = header.cells, header.line
-        self.is_recognised, self._has_own_header = is_recognised, has_own_header
+        self.is_recognised, self.has_own_header = is_recognised, has_own_header
         self._numbers = Numbers(grid.delimiter, layout.decimal, layout.option("decimal"))
         self._unreadable: Unreadable | None = None
         file.unit = grid.unit
@@ -109,13 +111,23 @@ class Table:
         first = [row for row in self.first_rows if not row.fault]
         self._numbers.learn(row.cells[at] for row in first for at in numeric)
         self._doubt_the_point(first, numeric)
-        entries = (self._entry(row, numeric) for row in self.unparsed_rows())
+        rows = self.unparsed_rows()
+        if self._starts_with_units(numeric):
+            self.file.warn(next(rows).line, "the row has no name and no number, and is left out")
+        entries = (self._entry(row, numeric) for row in rows)
         if self.layout.totals == "keep":
             return entries
         counters = [at for at in self.index_columns if any(map(str.isdigit, self.sample(at)))]
         others = {*numeric, *counters}
         labels = [at for at in range(len(self.header)) if at not in others] or counters
         return Summaries(self.file, self.layout, labels, numeric, names).left_out_of(entries)
+
+    def _starts_with_units(self, numeric: Sequence[int]) -> bool:
+        """Some exports have a row of units under the header, with a dash where there is none."""
+        if not self.first_rows or self.first_rows[0].fault or not self.has_own_header:
+            return False
+        has_names = any(map(self.sample, set(range(len(self.header))).difference(numeric)))
+        return has_names and all(x in ("", "-", "--") for x in self.first_rows[0].cells)
 
     def _entry(self, row: Row, numeric: Sequence[int]) -> Entry:
         cells, read, values = row.cells, self._numbers.read, self.layout.values
@@ -157,12 +169,12 @@ class Table:
     def _checked_rows(self) -> Iterator[Row]:
         header, width = self.header, len(self.header)
         unnamed = [at for at, cell in enumerate(header) if not cell]
-        unnamed = [at for at in unnamed if self._has_own_header and at not in self.index_columns]
+        unnamed = [at for at in unnamed if self.has_own_header and at not in self.index_columns]
         # A row of numbers is data, even if the users are named by the same numbers.
         is_words = not all(is_number(cell) for cell in header if cell)
         skipped = [["```"], *[header] * is_words]
-        rows = self.grid.rows(self.header_line if self._has_own_header else 1)
-        if self._has_own_header:
+        rows = self.grid.rows(self.header_line if self.has_own_header else self.grid.has_headings)
+        if self.has_own_header:
             rows = islice(rows, 1, None)
         elif first := next(rows, None):
             is_header = is_words and list(map(heading, first.cells)) == list(map(heading, header))
@@ -172,6 +184,8 @@ class Table:
             if cells in skipped:
                 continue
             text = "".join(cells)
+            if "---" in text and self.has_own_header and all(map(_RULE.fullmatch, cells)):
+                continue
             if unnamed or len(cells) != width or not text.isprintable():
                 row.fault = row.fault or self._fault(row, text, unnamed)
                 cells.extend([""] * (width - len(cells)))

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Self, TypeVar, cast
+from typing import Self, TypeVar
 
 from adapters.errors import UsageError, explain
 from adapters.files.encoding import compose, to_utf8
@@ -73,7 +73,9 @@ class TextFile:
         self.name = "standard input" if is_input else str(path)
         self.suffix = Path(path.name.lower().removesuffix(".gz")).suffix
         try:
-            self._file = cast(io.BufferedReader, sys.stdin.buffer) if is_input else path.open("rb")
+            # Not sys.stdin itself, which Python cannot close at exit while a thread reads it.
+            source = sys.stdin.fileno() if is_input else path
+            self._file = open(source, "rb", closefd=not is_input)  # noqa: SIM115
             status = os.fstat(self._file.fileno())
             magic = self._file.peek(16)[:16]
         except OSError as error:
@@ -110,7 +112,7 @@ class TextFile:
     def __exit__(self, *_: object) -> None:
         self._resources.close()
         # Closing would wait for a thread that is still reading a pipe.
-        if not self.is_pipe or self.name != "standard input":
+        if not self.is_pipe:
             self._file.close()
 
     def closing(self, resource: contextlib.AbstractContextManager[Resource]) -> Resource:

@@ -13,7 +13,7 @@ from allocator.errors import quote
 
 TOTAL_WORDS = (
     r"(?:(?:grand|sub|sous|row|column)[ -]?)?tota(?:ls?|le|al|ux|les|lt)|sum|summe|zwischensumme"
-    r"|gesamt(?:summe|ergebnis)?|insgesamt|somme|suma|soma|summa|razem|итого|всего|合计|合計|总计"
+    r"|gesamt(?:summe|ergebnis)?|insgesamt|somme|razem|итого|всего|合计|合計|总计"
 )
 _STATISTICS = r"average|avg|mean|median|count|std|mittelwert|durchschnitt|moyenne|overall"
 _MENTION = re.compile(rf"\b(?:{TOTAL_WORDS}|{_STATISTICS})\b")

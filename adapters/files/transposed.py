@@ -13,18 +13,20 @@ _BLOCK_CELLS = 100_000
 class Transposed(Grid):
     unit = "column"
 
-    def __init__(self, original: Grid, rows: Iterator[list[str]], width: int) -> None:
-        """Each of the `rows` has at least `width` cells."""
+    def __init__(self, original: Grid, rows: Iterator[list[str]], columns: list[int]) -> None:
+        """The first of the `columns` becomes row 0, and the others keep their numbers."""
         self.format, self.delimiter = f"{original.format}, transposed", original.delimiter
-        self._rows, self._width = rows, width
+        self._rows = rows
+        self._lines = {at: 0 if at == columns[0] else at + 1 for at in columns}
 
     def read(self) -> Iterator[Row]:
-        for column, pieces in groupby(in_order(self._pieces()), itemgetter(0)):
-            yield Row(column + 1, [cell for _, _, cells in pieces for cell in cells])
+        for line, pieces in groupby(in_order(self._pieces()), itemgetter(0)):
+            yield Row(line, [cell for _, _, cells in pieces for cell in cells])
 
-    def _pieces(self) -> Iterator[tuple[tuple[int, int, tuple[str, ...]], int]]:
+    def _pieces(self) -> Iterator[tuple[tuple[int, int, list[str]], int]]:
         number = 0
-        while block := list(islice(self._rows, 1 + _BLOCK_CELLS // self._width)):
+        while block := list(islice(self._rows, 1 + _BLOCK_CELLS // len(self._lines))):
             number += 1
-            for column, cells in enumerate(zip(*block, strict=False)):
-                yield (column, number, cells), 200 + 70 * len(cells) + sum(map(len, cells))
+            for at, line in self._lines.items():
+                cells = [row[at] for row in block]
+                yield (line, number, cells), 200 + 70 * len(cells) + sum(map(len, cells))

@@ -1,6 +1,6 @@
-"""Rows from one sheet of an .xlsx, .xlsb, .xls or .ods workbook.
+"""Rows from the sheets of an .xlsx, .xlsb, .xls or .ods workbook.
 
-The sheet is unpacked by a process of its own, under a limit on memory. Calamine makes room for
+They are unpacked by a process of its own, under a limit on memory. Calamine makes room for
 every cell between the first and the last, and ends its process when it cannot.
 """
 
@@ -11,6 +11,7 @@ import tempfile
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 from adapters.errors import UsageError
 from adapters.files.layout import Layout
@@ -21,45 +22,59 @@ from allocator.errors import quote, suggest
 _PROGRAM = Path(__file__).with_name("workbook_process.py")
 _LEAST_MEMORY_BYTES = 512 << 20
 _MOST_SECONDS = 600
+_TOO_LARGE = ("memory allocation", "MemoryError", "capacity overflow", "limit exceeded")
 
 
-class Workbook(Grid):
-    def __init__(self, file: TextFile, layout: Layout) -> None:
-        path = file.saved()
-        _check_archive(file, path)
-        self._rows = file.closing(tempfile.TemporaryFile())  # noqa: SIM115
-        memory = _LEAST_MEMORY_BYTES + file.limits.gzip_expansion * path.stat().st_size
-        request = {"path": str(path), "sheet": layout.sheet, "memory": memory}
-        # -P keeps the program's folder off the path, where numbers.py would hide Python's own.
-        command = [sys.executable, "-P", str(_PROGRAM), json.dumps(request)]
-        try:
-            child = subprocess.run(
-                command, stdout=self._rows, stderr=subprocess.PIPE, timeout=_MOST_SECONDS
-            )
-        except subprocess.TimeoutExpired:
-            raise UsageError(f"{file.name} did not unpack in {_MOST_SECONDS} s") from None
-        if child.returncode:
-            raise UsageError(_explain(file, child.stderr.decode(errors="replace"), memory))
-        self._rows.seek(0)
-        found = json.loads(self._rows.readline())
-        sheet, others = found["sheet"], found["others"]
-        if sheet is None:
-            names = ", ".join(map(quote, others[:20]))
-            hint = suggest(layout.sheet or "", others) or f"; it has {names}"
-            problem = f"has no sheet {quote(layout.sheet)}{hint}" if layout.sheet else "is empty"
-            raise UsageError(f"{file.name} {problem}")
-        self.format = f"sheet {quote(sheet)} of a workbook"
-        if others:
-            file.doubt(
-                0,
-                f"only sheet {quote(sheet)} is read, and not {', '.join(map(quote, others[:5]))}; "
-                f"choose with {layout.option('sheet', sheet)} or "
-                f"{layout.option('sheet', others[0])}",
-            )
+class Sheet(Grid):
+    def __init__(self, name: str, unpacked: IO[bytes], start: int) -> None:
+        self.sheet, self.format = name, f"sheet {quote(name)} of a workbook"
+        self._unpacked, self._start = unpacked, start
 
     def read(self) -> Iterator[Row]:
-        for line, values in map(json.loads, self._rows):
+        # The sheets share the file, so each keeps its own position.
+        position = self._start
+        while True:
+            self._unpacked.seek(position)
+            if not (record := self._unpacked.readline()).startswith(b"["):
+                return
+            position += len(record)
+            line, values = json.loads(record)
             yield Row(line, [as_cell(value) for value in values])
+
+
+def sheets_of(file: TextFile, layout: Layout) -> list[Grid]:
+    """The one that is asked for, or else each that is visible and not empty."""
+    unpacked = _unpack(file, layout.sheet)
+    names = json.loads(unpacked.readline())
+    sheets: list[Grid] = [
+        Sheet(json.loads(record), unpacked, unpacked.tell())
+        for record in unpacked
+        if not record.startswith(b"[")
+    ]
+    if layout.sheet and not sheets:
+        hint = suggest(layout.sheet, names) or f"; it has {', '.join(map(quote, names[:20]))}"
+        raise UsageError(f"{file.name} has no sheet {quote(layout.sheet)}{hint}")
+    return sheets
+
+
+def _unpack(file: TextFile, sheet: str | None) -> IO[bytes]:
+    path = file.saved()
+    _check_archive(file, path)
+    unpacked = file.closing(tempfile.TemporaryFile())  # noqa: SIM115
+    memory = _LEAST_MEMORY_BYTES + file.limits.gzip_expansion * path.stat().st_size
+    request = {"path": str(path), "sheet": sheet, "memory": memory}
+    # -P keeps the program's folder off the path, where numbers.py would hide Python's own.
+    command = [sys.executable, "-P", str(_PROGRAM), json.dumps(request)]
+    try:
+        child = subprocess.run(
+            command, stdout=unpacked, stderr=subprocess.PIPE, timeout=_MOST_SECONDS
+        )
+    except subprocess.TimeoutExpired:
+        raise UsageError(f"{file.name} did not unpack in {_MOST_SECONDS} s") from None
+    if child.returncode:
+        raise UsageError(_explain(file, child.stderr.decode(errors="replace"), memory))
+    unpacked.seek(0)
+    return unpacked
 
 
 def _check_archive(file: TextFile, path: Path) -> None:
@@ -72,7 +87,7 @@ def _check_archive(file: TextFile, path: Path) -> None:
 
 
 def _explain(file: TextFile, errors: str, memory: int) -> str:
-    if any(words in errors for words in ("memory allocation", "MemoryError", "capacity overflow")):
+    if any(words in errors for words in _TOO_LARGE):
         return (
             f"{file.name} unpacks to more than {memory >> 20:,} MB. Delete any stray cell far from "
             "the table, save the sheet as CSV, or raise limits.gzip_expansion"

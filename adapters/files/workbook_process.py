@@ -1,4 +1,7 @@
-"""The program that unpacks a sheet. It prints which sheet it chose, then each row as JSON."""
+"""The program that unpacks a workbook.
+
+It prints lines of JSON: all the sheets' names, and then each chosen sheet's name and its rows.
+"""
 
 import contextlib
 import datetime
@@ -16,6 +19,7 @@ from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, Shee
 
 _MAY_BE_UNREAD = re.compile(rb"""t=["']e["']|<(\w+:)?f[ >/]""")
 _REFERENCE = re.compile(r"([A-Z]{1,3})([0-9]+)")
+_ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _NOT_CALCULATED = "#NOT CALCULATED"
 
 
@@ -26,38 +30,42 @@ def main(path: str, sheet: str | None, memory: int) -> None:
     # As an open file, since its content tells the format and its name may not.
     with open(path, "rb") as file:  # noqa: PTH123
         book = CalamineWorkbook.from_filelike(file)
-    chosen, others = _named(book, sheet) if sheet else _first_in_use(book)
-    print(json.dumps({"sheet": chosen and chosen.name, "others": others}))
-    if chosen is None:
-        return
-    rows = chosen.to_python(skip_empty_area=False)
-    _fill_merged(chosen, rows)
-    for line, column, text in _unread_cells(path, chosen.name):
-        rows.extend([] for _ in range(line + 1 - len(rows)))
-        rows[line].extend([""] * (column + 1 - len(rows[line])))
-        rows[line][column] = text
-    for line, row in enumerate(rows, 1):
-        if row.count("") < len(row):
-            print(json.dumps([line, row], default=_as_text))
+    print(json.dumps(book.sheet_names))
+    room = memory
+    for name in _named(book.sheet_names, sheet) if sheet else _visible(book):
+        print(json.dumps(name))
+        for line, row in enumerate(_rows(path, book.get_sheet_by_name(name)), 1):
+            if row.count("") < len(row):
+                # A file stores a text once, however many cells hold it.
+                room -= sys.stdout.write(json.dumps([line, row], default=_as_text) + "\n")
+                if room < 0:
+                    raise MemoryError
 
 
-def _named(book: CalamineWorkbook, wanted: str) -> tuple[CalamineSheet | None, list[str]]:
+def _named(names: list[str], wanted: str) -> list[str]:
     """By its name, by its name in any case, or by its number from 1."""
-    names = book.sheet_names
     found = [name for name in names if name == wanted]
     found += [name for name in names if name.strip().casefold() == wanted.strip().casefold()]
     found += [name for number, name in enumerate(names, 1) if str(number) == wanted]
-    return (book.get_sheet_by_name(found[0]), []) if found else (None, names)
+    return found[:1]
 
 
-def _first_in_use(book: CalamineWorkbook) -> tuple[CalamineSheet | None, list[str]]:
-    sheets = (
-        book.get_sheet_by_name(each.name)
+def _visible(book: CalamineWorkbook) -> list[str]:
+    return [
+        each.name
         for each in book.sheets_metadata
         if each.typ == SheetTypeEnum.WorkSheet and each.visible == SheetVisibleEnum.Visible
-    )
-    in_use = (sheet for sheet in sheets if sheet.start is not None)
-    return next(in_use, None), [sheet.name for sheet in in_use]
+    ]
+
+
+def _rows(path: str, sheet: CalamineSheet) -> list[list[Any]]:
+    rows: list[list[Any]] = sheet.to_python(skip_empty_area=False)
+    _fill_merged(sheet, rows)
+    for line, column, text in _unread_cells(path, sheet.name):
+        rows.extend([] for _ in range(line + 1 - len(rows)))
+        rows[line].extend([""] * (column + 1 - len(rows[line])))
+        rows[line][column] = text
+    return rows
 
 
 def _fill_merged(sheet: CalamineSheet, rows: list[list[Any]]) -> None:
@@ -69,13 +77,33 @@ def _fill_merged(sheet: CalamineSheet, rows: list[list[Any]]) -> None:
 
 
 def _unread_cells(path: str, sheet: str) -> Iterator[tuple[int, int, str]]:
-    """An .xlsx sheet's errors and formulas with no saved result, which calamine gives as blanks."""
-    if not zipfile.is_zipfile(path):
+    """Errors and formulas with no saved result, which calamine gives as blanks."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            is_ods = "content.xml" in archive.namelist()
+            yield from (_unread_in_ods if is_ods else _unread_in_xlsx)(archive, sheet)
+
+
+def _unread_in_ods(archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[int, int, str]]:
+    if b':value-type="error"' not in archive.read("content.xml"):
         return
-    with zipfile.ZipFile(path) as archive:
-        member = _member_of(archive, sheet)
-        if member is None or not _MAY_BE_UNREAD.search(archive.read(member)):
-            return
+    line, is_ours = 0, False
+    for event, element in ElementTree.iterparse(archive.open("content.xml"), ("start", "end")):
+        if event == "start" and element.tag == f"{_ODS}table":
+            line, is_ours = 0, element.get(f"{_ODS}name") == sheet
+        elif event == "end" and element.tag == f"{_ODS}table-row":
+            column = 0
+            for cell in element if is_ours else ():
+                if any(key.endswith("}value-type") and x == "error" for key, x in cell.items()):
+                    yield line, column, "".join(cell.itertext()).strip() or "#ERROR"
+                column += int(cell.get(f"{_ODS}number-columns-repeated", 1))
+            line += int(element.get(f"{_ODS}number-rows-repeated", 1))
+            element.clear()
+
+
+def _unread_in_xlsx(archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[int, int, str]]:
+    member = _member_of(archive, sheet)
+    if member is not None and _MAY_BE_UNREAD.search(archive.read(member)):
         for _, element in ElementTree.iterparse(archive.open(member)):
             tag = element.tag.rpartition("}")[2]
             if tag == "c" and (match := _REFERENCE.fullmatch(element.get("r", ""))):

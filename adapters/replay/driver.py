@@ -97,7 +97,11 @@ class Replay:
         epoch, roster = engine.epoch, engine.roster
         user_count = len(roster.users)
         self.arrivals += 1
-        decision = engine.arrive(arrival)
+        try:
+            decision = engine.arrive(arrival)
+        except Rejected as error:
+            self._findings.rejected(arrival, error.reason, roster.catalog)
+            raise
         if isinstance(decision, Duplicate):
             self.duplicates += 1
             self._findings.repeated(arrival.id)

@@ -9,8 +9,12 @@ from adapters.files.log import LogReader
 from adapters.files.spelling import Spellings, differ_in_case
 from adapters.logs import printable
 from allocator.errors import quote, suggest
+from allocator.messages.arrivals import Arrival
 
 _MOST_LISTED = 3
+# Of a stream that goes on, a few arrivals with no offer say nothing.
+_FEWEST_TO_JUDGE = 20
+_ON_UNKNOWN_KINDS = 'with unknown_kinds = "reject", each is an error'
 _MOST_KINDS, _MOST_USERS = 1000, 1_000_000
 
 
@@ -36,8 +40,17 @@ class Findings:
         for user in reversed(list(islice(reversed(users), count))):
             if user not in self._declared and len(self._newcomers) < _MOST_USERS:
                 self._newcomers[user] = None
-            if self._spellings.usual(user) != user and len(self._twins) < _MOST_LISTED:
-                self._twins.setdefault(user, self._reader.line)
+            self._check_spelling(user)
+
+    def rejected(self, arrival: Arrival, reason: str, catalog: Collection[str]) -> None:
+        """`send` does not stop for a rejection, but must for the misread that caused it."""
+        if reason == "conflict":
+            self.repeated(arrival.id)
+        elif reason == "unknown_user":
+            for user in arrival.offers or ():
+                self._check_spelling(user)
+        elif reason == "unknown_kind":
+            self.lacked_kind(arrival.kind or "", catalog)
 
     def lacked_kind(self, kind: str, catalog: Collection[str]) -> None:
         if kind not in self._kinds and len(self._kinds) >= _MOST_KINDS:
@@ -60,12 +73,12 @@ class Findings:
             more = f", as do {self._repeats - 1:,} more" * (self._repeats > 1)
             self._file.doubt(
                 line,
-                f"the row repeats the arrival {quote(id)} and counts as a duplicate{more}; give "
+                f"the row repeats the id {quote(id)} and gets no decision{more}; give "
                 "each copy its own id, or number the rows with --columns id=",
             )
         if self._kinds:
-            self._report_kinds(decisions)
-        if decisions and not with_offers:
+            self._report_kinds(arrivals)
+        if not with_offers and decisions >= (1 if is_whole else _FEWEST_TO_JUDGE):
             advice = "name the columns with --columns" if self._reader.is_table else "check names"
             advice = "check the catalog" if self._kinds else advice
             self._file.doubt(0, f"no arrival had an offer, so the result says nothing; {advice}")
@@ -79,7 +92,11 @@ class Findings:
             self._file.name, self._reader.description, f"{counted(arrivals, 'arrival')}, {users}"
         )
 
-    def _report_kinds(self, decisions: int) -> None:
+    def _check_spelling(self, user: str) -> None:
+        if self._spellings.usual(user) != user and len(self._twins) < _MOST_LISTED:
+            self._twins.setdefault(user, self._reader.line)
+
+    def _report_kinds(self, arrivals: int) -> None:
         catalogs = {id(catalog): catalog for _, catalog in self._first_uses.values()}
         spellings = Spellings(kind for catalog in catalogs.values() for kind in catalog)
         usual = {kind: spellings.usual(kind) for kind in self._kinds}
@@ -88,10 +105,10 @@ class Findings:
         line, catalog = self._first_uses[listed[0]]
         hint = suggest(listed[0], [usual[listed[0]]] if misspelt else catalog)
         examples = ", ".join(map(quote, listed))
-        advice = "--ignore-case matches it" if misspelt else 'unknown_kinds = "reject" lists each'
+        advice = "--ignore-case matches it" if misspelt else _ON_UNKNOWN_KINDS
         (self._file.doubt if misspelt else self._file.warn)(
             line,
-            f"{self._kinds.total():,} of {decisions:,} arrival(s) went to nobody because the "
+            f"{self._kinds.total():,} of {arrivals:,} arrival(s) went to nobody because the "
             f"catalog lacks their kind, such as {examples}{hint or ';'} {advice}",
         )
 

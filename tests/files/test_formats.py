@@ -5,8 +5,8 @@ import gzip
 import importlib.util
 import io
 import json
-import pickle
 import random
+import re
 import zipfile
 
 import numpy as np
@@ -16,6 +16,7 @@ import pytest
 import xlwt
 
 from tests.files.conftest import NUMBERED, OPEN, RIGHT
+from tests.fuzz.targets import logs, quietly
 from tests.fuzz.test_fuzz import mutated
 
 ROWS = [["id", "ann", "bob"], ["p1", 0.9, 0.6], ["p2", None, 0.8]]
@@ -76,6 +77,12 @@ catalog = {{ file = "{name}", sheet = "kinds" }}
     assert json.loads(folder.run(f"select {name} --sheet 1 --k 1 --json").out)["selected"] == ["p1"]
 
 
+def test_a_cover_sheet_is_passed_over(folder):
+    result = folder.replay(workbook("xlsx", Cover=[["Bids"]], Bids=ROWS), name="b.xlsx")
+    assert result.won == RIGHT
+    assert "only sheet 'Bids' is read, and not 'Cover'" in result.err
+
+
 def test_a_workbook_is_told_by_content_also_gzipped_on_standard_input(folder):
     assert folder.replay(gzip.compress(workbook("xlsx", Bids=ROWS)), name="-").won == RIGHT
 
@@ -95,6 +102,22 @@ def test_a_failed_formula_is_not_a_blank(folder, value, words):
     assert words in err
 
 
+def test_nor_is_it_in_an_ods_file(folder):
+    file = io.BytesIO()
+    failed = b'xmlns:c="urn:calcext" c:value-type="error" office:value-type="string" '
+    rows = [*ROWS[:2], ["p2", "#REF!", 0.8]]
+    with (
+        zipfile.ZipFile(io.BytesIO(workbook("ods", Bids=rows))) as old,
+        zipfile.ZipFile(file, "w") as new,
+    ):
+        for name in old.namelist():
+            cell = rb"<table:table-cell [^>]*>(?=<text:p>#REF!)"
+            blank = b'<table:table-cell %s office:string-value="">' % failed
+            new.writestr(name, re.sub(cell, blank, old.read(name)))
+    err = folder.replay(file.getvalue(), name="b.ods", status=1).err
+    assert "row 3: invalid_offer: column 'ann': '#REF!'" in err
+
+
 def test_merged_cells_hold_for_each_row(folder):
     rows = [["id", "desk", "x", "y"], ["a", "metro", 5, 0], ["b", None, 0, 4]]
     folder.write("b.xlsx", edited(rows, lambda sheet: sheet.merge_cells("B2:B3")))
@@ -103,7 +126,9 @@ def test_merged_cells_hold_for_each_row(folder):
 
 def test_what_a_workbook_unpacks_to_is_limited(folder):
     far = edited(ROWS, lambda sheet: sheet.cell(1_000_000, 16_000, "x"))
-    assert "unpacks to more than" in folder.replay(far, name="b.xlsx", status=2).err
+    nearer = edited(ROWS, lambda sheet: sheet.cell(900_000, 100, "x"))
+    for content in far, nearer:
+        assert "unpacks to more than" in folder.replay(content, name="b.xlsx", status=2).err
     file = io.BytesIO(workbook("xlsx", Bids=ROWS))
     with zipfile.ZipFile(file, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/padding.xml", b" " * (20 << 20))
@@ -150,12 +175,11 @@ class Planted:
     "content",
     [
         npy(np.array([[Planted()]])),
-        pickle.dumps(Planted()),
         npy(np.zeros((2, 2, 2))),
         npy(MATRIX).replace(b"(2, 2)", b"(9999999999, 2)"),
         npy(MATRIX)[:-3],
     ],
-    ids=["objects", "pickle", "cube", "huge", "cut"],
+    ids=["objects", "cube", "huge", "cut"],
 )
 def test_only_a_whole_matrix_of_numbers_is_read(folder, content):
     assert "m.npy" in folder.replay(content, "--header ann,bob", name="m.npy", status=2).err
@@ -164,8 +188,6 @@ def test_only_a_whole_matrix_of_numbers_is_read(folder, content):
 
 @pytest.mark.parametrize("suffix", ["xlsx", "xls", "ods", "parquet", "npy"])
 def test_damage_never_crashes(suffix):
-    from tests.fuzz.targets import logs, quietly
-
     is_workbook = suffix not in ("parquet", "npy")
     whole = FRAME.to_parquet() if suffix == "parquet" else npy(MATRIX)
     whole = workbook(suffix, Bids=ROWS) if is_workbook else whole

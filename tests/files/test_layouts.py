@@ -36,6 +36,8 @@ def short(value):
             for x in ["N/A", "NaN", "null", "#N/A", "-", "\\N", "$ -", "None"]
         ),
         "id,user,offer\n" + LONG,
+        "| id | ann | bob |\n|:---|---:|---:|\n| p1 | 0.9 | 0.6 |\n| p2 | | 0.8 |\n",
+        WIDE.replace("0.9", "０．９"),
         ",id,user,offer\n0,p1,ann,0.9\n1,p2,bob,0.8\n2,p1,bob,NA\n",
         "offer,user,id,when\n0.9,ann,p1,2026-01-05\n0.8,bob,p2,2026-01-06\n",
     ],
@@ -52,6 +54,8 @@ def test_ordinary_forms_need_no_flag_and_get_no_warning(folder, content, pool):
     ("content", "words"),
     [
         (WIDE + "Total: Account,1.1,1.4\n", "line 4: 'Total: Account' is left out as a total"),
+        (WIDE.replace("p1", ",-,-\np1"), "line 2: the row has no name and no number"),
+        ("id,when,ann,bob\np1,46027,0.9,0.6\np2,46020,0.2,0.8\n", "'when' looks like a date"),
         (WIDE + "TOTAL,7,9\n", "line 4: 'TOTAL' is left out"),
         (WIDE + "Total papers,1.1,1.4\n", "line 4: 'Total papers' is left out"),
         (WIDE + "Gesamtergebnis,1.1,1.4\n", "line 4"),
@@ -140,7 +144,9 @@ def test_a_row_is_a_total_only_with_reason(folder, content, flags, won):
         ("Bids\nreviewer,p1,p2\nann,0.9,0.2\nbob,0.6,0.8\n", OPEN, "--transpose", RIGHT),
         ("id,p1,p2\nann,0.9,0.2\nbob,0.6,0.8\n", DECLARED, "--transpose", RIGHT),
         (",p1,p2\nann,0.9,0.2\nbob,0.6,0.8\nTotal,1.5,1\n", DECLARED, "--transpose", RIGHT),
-        ("ann,0.9,0.2\nbob,0.6,0.8\n", DECLARED, "--transpose", NUMBERED),
+        ("ann,0.9,\nbob,0.6,0.8\n", DECLARED, "--transpose", NUMBERED),
+        ("Time,Who,p1,p2\n10:01,ann,0.9,0.2\n10:07,bob,0.6,0.8\n", DECLARED, "--transpose", RIGHT),
+        ("Time,Name,p1,p2\n10:01,ann,0.9,0.2\n10:07,bob,0.6,0.8\n", OPEN, "--transpose", RIGHT),
         (
             "id,ann,bob\np1,Yes,no\np2,,maybe\n",
             DECLARED,
@@ -214,6 +220,31 @@ def test_a_doubt_names_its_flag_stops_send_and_bars_a_claim_of_optimum(
     settled = folder.run(f"solve a.toml log.csv --exact --json {flag}")
     assert json.loads(settled.out)["pools"]["p"]["optimal"]
     assert "warning" not in settled.err
+
+
+def test_a_forms_export_has_a_row_for_each_user(folder):
+    form = (
+        ",Timestamp,Email,Who,p1,p2,Hours,Remarks\n"
+        "0,1700000000,a@example.org,ann,Yes,No,3,None really\n"
+        "1,1700000060,b@example.org,bob,No,Maybe,4,\n"
+    )
+    flags = "--transpose --columns user=Who,ignore=Hours --values yes=2,maybe=1,no=0"
+    assert folder.replay(form, flags, OPEN).won == [("p1", "ann", 2), ("p2", "bob", 1)]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("id,ann,bob\nx,1,2\nx,3,4\n", "line 3: the row repeats the id 'x'"),
+        ("id,user,offer\nx,ann,2\ny,Bob,4\n", "line 3: the users 'Bob' and 'bob'"),
+        ("anne,bob\n3,4\n5,1\n", "'anne' looks like an index and is left out"),
+    ],
+)
+def test_send_stops_for_what_the_daemon_would_reject_too_late(folder, content, words):
+    folder.write("a.toml", DECLARED)
+    err = folder.run(f"send a.toml {folder.write('log.csv', content)}", status=2).err
+    assert words in err
+    assert "nothing was sent" in err
 
 
 def test_repeated_rows_count_once_they_are_numbered(folder):
