@@ -55,10 +55,16 @@ class LogSource:
 
 def _known(config: Config) -> Known:
     pools = config.pools.values()
+
+    def takes_topics(user: str) -> bool:
+        valuations = (pool.users.get(user, pool.options.default) for pool in pools)
+        return any(each is not None and dict in each.offer_types for each in valuations)
+
     return Known(
         dict.fromkeys(user for pool in pools for user in pool.users),
         {kind for pool in pools for kind in pool.catalog},
         any(pool.options.default is not None for pool in pools),
+        takes_topics,
     )
 
 

@@ -68,6 +68,11 @@ def read_roster(
 def read_catalog(source: TableSource, base: Path, roster: Roster, key: str) -> dict[str, Offers]:
     limits = roster.options.limits
     decoder = Decoder(limits)
+
+    def takes_topics(name: str) -> bool:
+        valuation = roster.users[name].valuation if name in roster.users else roster.options.default
+        return valuation is not None and dict in valuation.offer_types
+
     catalog: dict[str, dict[str, Any]] = {}
     with _open(source, base, limits, key, ["user", "kind", "offer"], ["topic"]) as (table, columns):
         places = columns["user"], columns["offer"], columns.get("topic")
@@ -78,7 +83,7 @@ def read_catalog(source: TableSource, base: Path, roster: Roster, key: str) -> d
                 kind, own = _name(table, row, columns["kind"]), dict[str, Any]()
                 kind_lines.setdefault(kind, row.line)
                 offers = catalog.setdefault(kind, {})
-                if offer := offer_in(table, row, *places):
+                if offer := offer_in(table, row, *places, takes_topics):
                     user_lines.setdefault(offer[0], row.line)
                     add_offer(own, offer)
                     counted_offers(roster, decoder.to_offers(own))

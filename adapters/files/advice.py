@@ -6,14 +6,13 @@ from typing import TypeAlias
 
 from adapters.errors import UsageError
 from adapters.files.columns import (
-    OFFER_HEADING,
-    USER_HEADING,
     USUAL_VALUES,
     counts_up,
     free_columns,
 )
 from adapters.files.numbers import is_number
 from adapters.files.rows import heading
+from adapters.files.suspects import OFFER_HEADING, USER_HEADING
 from adapters.files.table import Table
 from allocator.errors import quote
 
@@ -59,6 +58,8 @@ def unknown_layout(
         option = _for_no_header(table, user, users, kinds)
         if header[0][:1].isalpha() and all(x.isdigit() for x in header[1:]):
             option += f", or if it is the header, {columns_option(table, {'id': 0})}"
+        elif header[0] == "0" and counts_up(header):
+            option = f"--columns id= if these numbers name the users, or else {option}"
     else:
         shown = ", ".join(map(quote, header[:8])) + ", ..." * (len(header) > 8)
         problem = f"has the headings {shown}, and none is `id`, `kind` or a declared user"
@@ -72,8 +73,12 @@ def unknown_layout(
             )
         elif (at := _kind_column(table, kinds, free)) is not None:
             option = columns_option(table, {"kind": at})
+        elif len(free) == 1 and not any(map(is_number, table.sample(free[0]))):
+            kind = columns_option(table, {"kind": free[0]})
+            option = f"{kind} if it holds kinds, or --header kind if it has no header"
         elif (at := _id_column(table, free)) is not None:
             option = columns_option(table, {"id": at})
+            option += ", or --columns id= if that is a user" * (not table.holds_words(at))
         else:
             option = f"{layout.option('columns', {'id': ''})} to number the rows"
     return table.error(
@@ -152,6 +157,8 @@ def _long_roles(
     words = [at for at in free if table.holds_words(at)]
     users = [at for at in words if holds_users(table, user, at)]
     users += [at for at in free if USER_HEADING.fullmatch(titles[at])]
+    if not users and any(map(OFFER_HEADING.fullmatch, titles.values())):
+        users = [at for at in words[ids is None :] if table.sample(at)[0][0].isalpha()]
     if not users:
         first = free[0] if ids is None else ids
         cells, others = table.sample(first), [at for at in words if at != first]

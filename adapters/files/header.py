@@ -124,6 +124,10 @@ def _transposed(file: TextFile, layout: Layout, grid: Grid, choose: Choice | Non
     )
     if names_rows and len(given) == len(first.cells):
         names_rows = heading(given[0]) not in ("", "id", "user")
+    if not given and all(is_number(cell) or is_missing(cell) for cell in first.cells):
+        option = layout.option("header", ["USER1", "USER2", "..."])
+        problem = f"the table starts with a row of numbers, and so has no names; add {option}"
+        raise UsageError(f"{file.name}, {grid.unit} {first.line}: {problem} to name its rows")
     if given and not names_rows:
         original, top = _with_given_header(file, as_it_is, grid), list(given)
     else:

@@ -35,7 +35,7 @@ def read_items(file: TextFile, group: str | None, layout: Layout, fill_down: boo
     free = free_columns(table, [at for at in (id_column, group_column) if at is not None])
     free = [at for at in free if heading(table.header[at]) != "id"]
     sure = free if isinstance(table.grid, Matrix) else ()
-    topics = amount_columns(table, free, sure, id_column is not None, admits_others=True)
+    topics = amount_columns(table, free, sure, id_column, admits_others=True)
     if not topics:
         option = values_option(table, advice.alike(table, free) or free)
         hint = f"; say what each word is worth, as in {option}" if option else ""

@@ -127,7 +127,7 @@ class LogReader:
         shape = "wide" if columns.long is None else "long"
         ids = table.ids_in(columns.own.get("id"))
         self.description, self.is_table = f"a {shape} table ({table.grid.format}), {ids}", True
-        return self._table(table_records(table, columns, known.users))
+        return self._table(table_records(table, columns, known))
 
     def _is_list(self, table: Table | None) -> bool:
         """Whether text is one kind a line. Such a list may have commas, and any word."""

@@ -1,7 +1,7 @@
 """Which columns of a log's table mean what. A table in another layout is refused with its flag."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -26,6 +26,8 @@ class Known:
     users: Collection[str] = ()
     kinds: Collection[str] = ()
     admits_users: bool = True
+    # Whether a user, declared or not, may be offered topics.
+    takes_topics: Callable[[str], bool] = lambda _: True
 
     def user(self, cell: str) -> str | None:
         """The declared user that a heading names."""
@@ -74,9 +76,12 @@ def _names_users(known: Known, rows: Sequence[Row], at: int) -> bool:
     if not users or (numbers and 2 * len(users) <= sum(map(bool, cells))):
         return False
     if named := [place for place in users if not is_number(cells[place])]:
+        is_below_header = at and sum(map(bool, rows[at - 1].cells)) >= len(cells) > 2 * len(users)
         around = (row.cells for row in rows if row.cells != cells)
         others = (row[place] for row in around for place in named[:3] if place < len(row))
-        return not any(known.user(cell) and not is_number(cell) for cell in others)
+        return not is_below_header and not any(
+            known.user(cell) and not is_number(cell) for cell in others
+        )
     is_first = all(row.extent < rows[at].extent for row in rows[:at])
     are_distinct = len({cells[place] for place in users}) == len(users)
     return is_first and are_distinct and all(map(str.isdigit, numbers))
@@ -99,7 +104,7 @@ def columns_to_transpose(known: Known, table: Table) -> list[int]:
         users = next(iter(found), 0)
     free = [at for at in free if at != users]
     _refuse_words(table, free)
-    return [users, *amount_columns(table, free, (), has_id=True, admits_others=True)]
+    return [users, *amount_columns(table, free, (), id_column=users, admits_others=True)]
 
 
 def log_columns(table: Table, known: Known) -> LogColumns:
@@ -185,7 +190,7 @@ def _user_columns(table: Table, known: Known, own: dict[str, int]) -> dict[int, 
             raise table.error(table.header_line, "the table has no column of offers or kinds")
         _refuse_words(table, list(declared) or free)
     columns: dict[str, int] = {}
-    for at in amount_columns(table, free, declared, "id" in own, known.admits_users):
+    for at in amount_columns(table, free, declared, own.get("id"), known.admits_users):
         user = declared.get(at, table.header[at])
         if columns.setdefault(user, at) != at:
             raise table.error(table.header_line, f"there are two columns for {quote(user)}")

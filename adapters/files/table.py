@@ -119,7 +119,9 @@ class Table:
             return entries
         counters = [at for at in self.index_columns if any(map(str.isdigit, self.sample(at)))]
         others = {*numeric, *counters}
-        labels = [at for at in range(len(self.header)) if at not in others] or counters
+        labels = (
+            [at for at in range(len(self.header)) if at not in others] or counters or numeric[:1]
+        )
         return Summaries(self.file, self.layout, labels, numeric, names).left_out_of(entries)
 
     def _starts_with_units(self, numeric: Sequence[int]) -> bool:

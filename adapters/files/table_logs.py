@@ -1,11 +1,11 @@
 """Arrivals from a wide table (a column a user) or a long one (a row an offer)."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Iterator
 from itertools import groupby
 from operator import itemgetter
 from typing import Any, TypeAlias
 
-from adapters.files.log_layout import LogColumns
+from adapters.files.log_layout import Known, LogColumns
 from adapters.files.numbers import is_missing
 from adapters.files.rows import Entry
 from adapters.files.sorting import in_order
@@ -21,13 +21,20 @@ Offer: TypeAlias = tuple[str, str, float]
 _LongRow: TypeAlias = tuple[str, str, str, int, Fields | None, Offer | Rejected | None]
 
 
-def table_records(table: Table, columns: LogColumns, users: Collection[str]) -> Iterator[Placed]:
+def table_records(table: Table, columns: LogColumns, known: Known) -> Iterator[Placed]:
     if columns.long is None:
         return _wide(table, columns.own, columns.users)
-    return _Long(table, columns.own, columns.long, users).arrivals()
+    return _Long(table, columns.own, columns.long, known).arrivals()
 
 
-def offer_in(table: Table, entry: Entry, user: int, offer: int, topic: int | None) -> Offer | None:
+def offer_in(
+    table: Table,
+    entry: Entry,
+    user: int,
+    offer: int,
+    topic: int | None,
+    takes_topics: Callable[[str], bool],
+) -> Offer | None:
     """The offer in one row of a long table or a catalog. Raises ValueError."""
     if problem := entry.fault or entry.bad_number:
         raise ValueError(problem)
@@ -36,6 +43,8 @@ def offer_in(table: Table, entry: Entry, user: int, offer: int, topic: int | Non
     if not entry.cells[user]:
         raise ValueError(f"{table.name(user)} is blank")
     subject = "" if topic is None else entry.cells[topic]
+    if subject and is_missing(subject) and not takes_topics(entry.cells[user]):
+        subject = ""  # For other users, NA may be North America.
     return str(entry.cells[user]), str(subject), entry.numbers[offer]
 
 
@@ -85,9 +94,9 @@ class _Long:
         table: Table,
         own: dict[str, int],
         places: tuple[int, int, int | None],
-        users: Collection[str],
+        known: Known,
     ) -> None:
-        self._table, self._own, self._places, self._users = table, own, places, users
+        self._table, self._own, self._places, self._known = table, own, places, known
         self._unreadable: Unreadable | None = None
         # For each kind of doubt, how often it arose, and its first line and message.
         self._doubts: dict[str, tuple[int, int, str]] = {}
@@ -104,7 +113,7 @@ class _Long:
         others = {name: at for name, at in self._own.items() if name not in ("id", "pool")}
         id = folded = pool = ""
         try:
-            for entry in table.entries([places[1]], self._users):
+            for entry in table.entries([places[1]], self._known.users):
                 cells = entry.cells
                 # A blank id continues the arrival above, as merged cells are saved.
                 if cells[id_column]:
@@ -112,7 +121,9 @@ class _Long:
                     folded = id if id.islower() else id.casefold()
                     pool = pool if pool_column is None else str(cells[pool_column]) or pool
                 try:
-                    offer: Offer | Rejected | None = offer_in(table, entry, *places)
+                    offer: Offer | Rejected | None = offer_in(
+                        table, entry, *places, self._known.takes_topics
+                    )
                 except ValueError as error:
                     reason = "malformed" if entry.fault else "invalid_offer"
                     offer = Rejected(reason, str(error), id or None)

@@ -15,7 +15,7 @@ TOTAL_WORDS = (
     r"(?:(?:grand|sub|sous|row|column)[ -]?)?tota(?:ls?|le|al|ux|les|lt)|sum|summe|zwischensumme"
     r"|gesamt(?:summe|ergebnis)?|insgesamt|somme|razem|итого|всего|合计|合計|总计"
 )
-_STATISTICS = r"average|avg|mean|median|count|std|mittelwert|durchschnitt|moyenne|overall"
+_STATISTICS = r"all|average|avg|mean|median|count|rows|std|mittelwert|durchschnitt|moyenne|overall"
 _MENTION = re.compile(rf"\b(?:{TOTAL_WORDS}|{_STATISTICS})\b")
 _TOTAL = re.compile(rf"\W*(?:{TOTAL_WORDS})(?:\W*|\s*[:(].*|\s+[-\u2013\u2014]\s.*| général)")
 _STATISTIC = re.compile(rf"\W*(?:{_STATISTICS})\W*")
@@ -80,7 +80,9 @@ class Summaries:
                 return "data"
             if self._labels and not self._label(entry):
                 return "last"
-            return "doubtful" if self._count > 2 and len(entry.numbers) > 1 else "data"
+            # A few whole numbers add up by chance.
+            is_whole = all(number.is_integer() for number in entry.numbers.values())
+            return "doubtful" if self._count > 1 + is_whole and len(entry.numbers) > 1 else "data"
         labels = [cells[at].lower() for at in self._labels if cells[at] not in self._names]
         if any(_TOTAL.fullmatch(x) or _PART_OF_A_TOTAL.fullmatch(x) for x in labels):
             return self._judge_total(entry, labels)
@@ -118,6 +120,7 @@ class Summaries:
         if _FOOTER.match(first.lower()):
             return not entry.numbers or entry.fault is not None
         is_apart = follows_summary or entry.line > self._previous.line + 1
+        is_apart |= first.count(" ") > 1 and " " not in self._label(self._previous)
         is_alone = sum(map(bool, entry.cells)) == 1
         is_text = " " in first or first.endswith(":")
         return is_apart and is_text and not entry.numbers and (is_alone or bool(entry.bad_number))
@@ -130,7 +133,11 @@ class Summaries:
 
     def _is_statistic(self, entry: Entry) -> bool:
         means = {at: total / max(1, self._count) for at, total in self._sums.items()}
-        return self._layout.totals == "drop" or self._matches(entry, means, {}, 0.05)
+        return (
+            self._layout.totals == "drop"
+            or self._matches(entry, means, {}, 0.05)
+            or self._is_sum_of_all(entry)
+        )
 
     def _matches(
         self, entry: Entry, sums: dict[int, float], less: dict[int, float], tolerance: float
@@ -166,7 +173,8 @@ class Summaries:
         self._warnings += 1
         if self._warnings <= _MOST_WARNINGS and self._layout.totals != "drop":
             label = self._label(entry)
-            what = "a total" if entry.numbers or _MENTION.search(label.lower()) else "a footer"
+            is_total = entry.numbers or _TOTAL.fullmatch(label.lower())
+            what = "a total" if is_total else "a footer"
             more = ", as are any later ones" * (self._warnings == _MOST_WARNINGS)
             self._file.warn(
                 entry.line,

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Reversible
 from itertools import islice
 
 from adapters.files.log import LogReader
+from adapters.files.numbers import is_missing
 from adapters.files.spelling import Spellings, differ_in_case
 from adapters.logs import printable
 from allocator.errors import quote, suggest
@@ -40,6 +41,9 @@ class Findings:
         for user in reversed(list(islice(reversed(users), count))):
             if user not in self._declared and len(self._newcomers) < _MOST_USERS:
                 self._newcomers[user] = None
+                if self._reader.is_table and is_missing(user):
+                    problem = f"{quote(user)} is read as a user, but looks like a missing value"
+                    self._file.doubt(self._reader.line, f"{problem}; mend the row, or declare it")
             self._check_spelling(user)
 
     def rejected(self, arrival: Arrival, reason: str, catalog: Collection[str]) -> None:
@@ -74,7 +78,8 @@ class Findings:
             self._file.doubt(
                 line,
                 f"the row repeats the id {quote(id)} and gets no decision{more}; give "
-                "each copy its own id, or number the rows with --columns id=",
+                "each copy its own id, or number the rows with --columns id=. If each row is one "
+                "offer, add --columns user=HEADING,offer=HEADING",
             )
         if self._kinds:
             self._report_kinds(arrivals)

@@ -58,7 +58,7 @@ def npy(matrix):
 def test_a_workbook_as_log_roster_catalog_and_items(folder, suffix):
     content = workbook(
         suffix,
-        Bids=[["Bids in March"], [], *ROWS, ["Total", 0.9, 1.4]],
+        Bids=[["Bids in March", None, None], [None] * 3, *ROWS, ["Total", 0.9, 1.4]],
         Users=[["user", "k"], ["ann", 1], ["bob", 1], [17, 0]],
         Kinds=[["user", "kind", "offer"], ["ann", "shoes", 0.9], ["bob", "tea", 0.8]],
         Queries=[["kind"], ["shoes"], ["tea"]],

@@ -38,6 +38,7 @@ def short(value):
         "id,user,offer\n" + LONG,
         "| id | ann | bob |\n|:---|---:|---:|\n| p1 | 0.9 | 0.6 |\n| p2 | | 0.8 |\n",
         WIDE.replace("0.9", "０．９"),
+        '"id","user","offer","topic"\n"p1","ann",0.9,NA\n"p2","bob",0.8,NA\n',
         ",id,user,offer\n0,p1,ann,0.9\n1,p2,bob,0.8\n2,p1,bob,NA\n",
         "offer,user,id,when\n0.9,ann,p1,2026-01-05\n0.8,bob,p2,2026-01-06\n",
     ],
@@ -56,6 +57,9 @@ def test_ordinary_forms_need_no_flag_and_get_no_warning(folder, content, pool):
         (WIDE + "Total: Account,1.1,1.4\n", "line 4: 'Total: Account' is left out as a total"),
         (WIDE.replace("p1", ",-,-\np1"), "line 2: the row has no name and no number"),
         ("id,when,ann,bob\np1,46027,0.9,0.6\np2,46020,0.2,0.8\n", "'when' looks like a date"),
+        (WIDE + "All,1.1,1.4\nThis report is private\n", "line 5: 'This report is private'"),
+        (WIDE + "\nGenerated,2026-01-05\nRows,2\n", "line 6: 'Rows' is left out"),
+        ("id,RowTotal,ann,bob\np1,1.5,0.9,0.6\np2,1,0.2,0.8\n", "'RowTotal' looks like a total"),
         (WIDE + "TOTAL,7,9\n", "line 4: 'TOTAL' is left out"),
         (WIDE + "Total papers,1.1,1.4\n", "line 4: 'Total papers' is left out"),
         (WIDE + "Gesamtergebnis,1.1,1.4\n", "line 4"),
@@ -203,6 +207,9 @@ def test_another_layout_is_refused_with_the_flag_that_reads_it(folder, content, 
             "--columns ignore=c",
         ),
         ("paper,ann,bob\n101,1,2\n205,4,3\n", OPEN + DECLARED, "an index", "--columns id=paper"),
+        ("X,id,a,b\n1,p1,5,6\n2,p2,2,8\n", OPEN, "'X' looks like an index", "--columns ignore=X"),
+        ("id,score\np1,0.9\n", OPEN, "'score' looks like a heading", "--columns keep=score"),
+        ("id,a,b\nx,0.5,2\ny,1,1.5\nz,1.5,3.5\n", OPEN, "line 4: the row looks", "--totals keep"),
         ("id,a\nTotal,3\nx,1\ny,2\n", OPEN, "line 2: the row looks like a total", "--totals drop"),
         ("id\tann\tbob\np1\t1.234\t800\n", DECLARED, "line 2: the point in '1.234'", "--decimal ,"),
     ],
@@ -359,6 +366,8 @@ def test_every_command_takes_the_flags_and_says_what_it_understood(folder):
         (WIDE, "--columns user=ann,offer=ann", "two roles"),
         (WIDE, "--values yes", "expected WORD=NUMBER"),
         (WIDE, "--values yes=nan", "finite"),
+        ("0.9,0.2\n0.6,0.8\n", "--transpose", "add --header"),
+        ("paper,reviewer,bid\np1,ann,yes\n", "", "add --columns id=paper,user=reviewer,offer=bid"),
         (WIDE, "--sheet x", "is not a workbook"),
         ("1,2\n3,4\n", "--header id,ann,bob", "3 heading(s), but the rows of log.csv have 2"),
         ("1,2,3\n3,4,5\n", "--header ann,bob", "2 heading(s), but the rows of log.csv have 3"),
@@ -369,6 +378,11 @@ def test_every_command_takes_the_flags_and_says_what_it_understood(folder):
 )
 def test_a_flag_that_does_not_fit_is_refused(folder, content, flags, words):
     assert words in folder.replay(content, flags, status=2).err
+
+
+def test_na_is_a_topic_for_a_user_who_takes_topics(folder):
+    pool = '[pools.p]\ndefault = { valuation = "coverage", topics = { NA = 3 } }'
+    assert folder.replay("id,user,offer,topic\nx,a,1,NA\n", pool=pool).won == [("x", "a", 3)]
 
 
 def test_a_column_may_ask_for_fewer_winners(folder):
