@@ -7,6 +7,8 @@ from typing import TypeAlias
 
 import msgspec
 
+from adapters.files.encoding import compose
+from adapters.files.json_values import json_values
 from adapters.files.text import TextFile
 
 # The line that it starts on, its payload, and the pool that its topic names.
@@ -58,7 +60,16 @@ def captured_lines(file: TextFile) -> Iterator[Message]:
             size += len(line) + 1
 
 
-def unwrapped(records: Iterable[tuple[int, bytes]]) -> Iterator[Message]:
+def in_json_values(file: TextFile) -> Iterator[Message]:
+    return _unwrapped((line, compose(value)) for line, value in json_values(file))
+
+
+def in_json_lines(file: TextFile) -> Iterator[Message]:
+    lines = enumerate(chain.from_iterable(file.line_blocks()), 1)
+    return _unwrapped((number, line) for number, line in lines if line.strip())
+
+
+def _unwrapped(records: Iterable[tuple[int, bytes]]) -> Iterator[Message]:
     """The payloads of those records that are envelopes, and the others as they are."""
     for line, record in records:
         try:

@@ -10,10 +10,15 @@ from typing import TypeAlias
 from msgspec.structs import force_setattr
 
 from adapters.errors import Failure, UsageError
-from adapters.files.captures import Message, captured_lines, is_capture, may_be_envelope, unwrapped
-from adapters.files.encoding import compose
+from adapters.files.captures import (
+    Message,
+    captured_lines,
+    in_json_lines,
+    in_json_values,
+    is_capture,
+    may_be_envelope,
+)
 from adapters.files.header import find_table, is_table_of_numbers
-from adapters.files.json_values import json_values
 from adapters.files.layout import Layout
 from adapters.files.log_layout import Known, columns_to_transpose, header_score, log_columns
 from adapters.files.rows import heading, tidy
@@ -105,12 +110,10 @@ class LogReader:
                 return None
         elif first[:1] == b"[" or first == b"{":
             self.description = "JSON"
-            values = ((line, compose(value)) for line, value in json_values(file))
-            return self._messages(unwrapped(values))
+            return self._messages(in_json_values(file))
         if any(may_be_envelope(line) for line in file.head(1)):
             self.description = "a capture of mosquitto_sub as JSON"
-            lines = enumerate(chain.from_iterable(file.line_blocks()), 1)
-            return self._messages(unwrapped(each for each in lines if each[1].strip()))
+            return self._messages(in_json_lines(file))
         self.description = "JSON Lines"
         return self._json_lines()
 

@@ -150,7 +150,7 @@ class Table:
     def _advice(self, cell: str) -> str:
         if cell.startswith("#"):
             return "; mend the formula, or let a spreadsheet calculate and save it"
-        if len(cell) > 30 or not cell[0].isalpha():
+        if len(cell) > 30 or not cell[0].isalpha() or any(map(str.isdigit, cell)):
             return ""
         return f"; if it stands for one, add it as in {self.layout.option('values', {cell: 1})}"
 
