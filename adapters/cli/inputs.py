@@ -34,6 +34,8 @@ class LogSource:
     allowed_factories: Sequence[str] = ()
     epoch: int | None = None
     id_prefix: str = ""
+    # `send` itself leaves out a recorded configuration, which so need not be valid.
+    is_sent: bool = False
 
     @contextlib.contextmanager
     def open(self, config: Config, activity: str) -> Iterator[Router]:
@@ -46,7 +48,7 @@ class LogSource:
                 _known(config),
                 factories.only([*config.factories, *self.allowed_factories]),
                 self.layout,
-                self.reconfigure,
+                self.reconfigure or self.is_sent,
                 self.id_prefix,
             )
             with progress(activity, lambda: (file.progress.bytes_read, file.size_bytes)):

@@ -165,7 +165,7 @@ def send(
     from adapters.cli.inputs import LogSource
     from adapters.cli.send import send
 
-    source = LogSource(log, pool, layout, reconfigure=True, id_prefix=id_prefix)
+    source = LogSource(log, pool, layout, id_prefix=id_prefix, is_sent=True)
     raise typer.Exit(send(config, source, broker, rate, batch, timeout, force))
 
 

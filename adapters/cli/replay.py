@@ -1,6 +1,7 @@
 """`allocator replay`."""
 
 import contextlib
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -24,17 +25,18 @@ def replay(
 ) -> int:
     config = load_config(config_file)
     refuse_overwriting([decisions, users, witness], [source.path, *config.inputs()])
+    out = summary_stream(decisions, users, witness)
+    is_quiet = as_json and out is sys.stderr
     with contextlib.ExitStack() as outputs:
         with source.open(config, "Replaying") as router:
             witness_file = outputs.enter_context(open_output(witness)) if witness else None
             listener = outputs.enter_context(writing(config, overrides, decisions, users))
-            run = Replay(config, router, listener, overrides, True, source.epoch)
+            run = Replay(config, router, listener, overrides, True, source.epoch, is_quiet)
             epochs = list(run.run().values())
         with progress("Solving", lambda: (0, None)):
             certificates = {epoch.pool: tighten(epoch) for epoch in epochs}
         if witness_file:
             witness_file.write(msgspec.json.Encoder().encode_lines(e.witness() for e in epochs))
-    out = summary_stream(decisions, users, witness)
     if as_json:
         result = {"pools": certificates, "rejected": router.rejected, "duplicates": run.duplicates}
         print_json(out, result)

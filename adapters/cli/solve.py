@@ -4,6 +4,7 @@ import contextlib
 import gc
 import logging
 import signal
+import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -65,6 +66,8 @@ def solve(
 ) -> int:
     config, deadline = load_config(config_file), _Deadline(time_limit_seconds)
     refuse_overwriting([decisions, users], [source.path, *config.inputs()])
+    out = summary_stream(decisions, users)
+    is_quiet = as_json and out is sys.stderr
     with (
         source.open(config, "Reading") as router,
         writing(config, {}, decisions, users) as writer,
@@ -79,9 +82,9 @@ def solve(
             return _Result(outcome.epoch.certificate(), optimal, empty, problem.ignored)
 
         problems = Problems(allocate) if decisions or users else Problems()
-        run = Replay(config, router, problems, only_epoch=source.epoch)
+        run = Replay(config, router, problems, only_epoch=source.epoch, is_quiet=is_quiet)
         results = [allocate(problems.last(epoch)) for epoch in run.run().values()]
-    out, caveat = summary_stream(decisions, users), _caveat(router)
+    caveat = _caveat(router)
     if as_json:
         pools = {each.certificate.pool: _as_json(each, caveat) for each in results}
         print_json(out, {"pools": pools, "rejected": router.rejected, "duplicates": run.duplicates})

@@ -28,7 +28,7 @@ from adapters.files.table_logs import Fields, Placed, table_records
 from adapters.files.text import LONGEST_LINE_IN_MESSAGES, TextFile, Unreadable
 from allocator.errors import Rejected, quote
 from allocator.messages.arrivals import Arrival
-from allocator.messages.control import Control, NewEpoch, Start
+from allocator.messages.control import Control, SetClock, Start
 from allocator.messages.decoding import Decoder, LoadFactory, is_control
 from allocator.messages.limits import MOST_NAME_BYTES, MOST_NESTING, MOST_OFFER, Limits
 
@@ -220,7 +220,9 @@ class LogReader:
         except Rejected as error:
             if is_control(fields) and fields.get("source") == "config":
                 if self._reconfigure:
-                    return NewEpoch(id="unused", source="config")
+                    # Whoever asked leaves out such records, so any of them can stand in for it.
+                    name = None if pool is None else str(pool)
+                    return SetClock(id="unused", source="config", pool=name)
                 # To go on would decide the rest under another configuration than the recorded one.
                 raise Failure(f"{self.place()}: the recorded configuration: {error}") from None
             return error

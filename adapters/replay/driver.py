@@ -43,12 +43,13 @@ class Replay:
         overrides: dict[str, Any] | None = None,
         keeps_offers: bool = False,
         only_epoch: int | None = None,
+        is_quiet: bool = False,
     ) -> None:
         """`overrides` replace each pool's options. `keeps_offers` lets the result be solved."""
         self.duplicates = 0
         self.arrivals = self.decisions = self.with_offers = 0
         declared = {user for pool in router.pools for user in config.pools[pool].users}
-        self._findings = Findings(router.reader, declared)
+        self._findings = Findings(router.reader, declared, is_quiet)
         self._config, self._router, self._listener = config, router, listener
         self._overrides, self._keeps_offers = overrides or {}, keeps_offers
         self._only_epoch = only_epoch

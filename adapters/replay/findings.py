@@ -20,7 +20,9 @@ _MOST_KINDS, _MOST_USERS = 1000, 1_000_000
 
 
 class Findings:
-    def __init__(self, reader: LogReader, declared: Collection[str]) -> None:
+    def __init__(self, reader: LogReader, declared: Collection[str], is_quiet: bool) -> None:
+        """With `is_quiet` only warnings are printed, as standard error carries a JSON result."""
+        self._is_quiet = is_quiet
         self._reader, self._file = reader, reader.file
         self._declared, self._spellings = declared, Spellings(declared)
         self._users: set[str] = set()
@@ -93,9 +95,9 @@ class Findings:
         if new and self._declared:
             users += f" ({len(self._newcomers):,} not declared: {', '.join(new)})"
         users += "" if is_whole else " so far"
-        say_understood(
-            self._file.name, self._reader.description, f"{counted(arrivals, 'arrival')}, {users}"
-        )
+        if not self._is_quiet:
+            counts = f"{counted(arrivals, 'arrival')}, {users}"
+            say_understood(self._file.name, self._reader.description, counts)
 
     def _check_spelling(self, user: str) -> None:
         if self._spellings.usual(user) != user and len(self._twins) < _MOST_LISTED:
