@@ -103,7 +103,7 @@ def warn_of_ignored(problem: Problem) -> None:
             "adjust" in problem.ignored
         )
         log.warning(
-            "pool %r, epoch %d: this ignores %s, which depend on time%s",
+            "pool %r, epoch %d: this ignores what depends on time (%s)%s",
             *(problem.pool, problem.epoch, " and ".join(problem.ignored), largest),
         )
 

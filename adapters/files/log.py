@@ -69,7 +69,7 @@ class LogReader:
         self._known, self._layout = known, layout
         self._load = load
         self._reconfigure, self._id_prefix = reconfigure, id_prefix
-        self._decoder = Decoder(file.limits)
+        self._decoder, self._message_bytes = Decoder(file.limits), file.limits.message_bytes
         records = self._choose_format()
         self._records = self._in_one_spelling(records) if layout.ignore_case else records
 
@@ -184,7 +184,7 @@ class LogReader:
 
     def _message(self, payload: bytes, pool: str | None = None) -> list[Record]:
         try:
-            whole = b'"start"' in payload and _RECORDED_CONFIGURATION.match(payload)
+            whole = len(payload) > self._message_bytes and _RECORDED_CONFIGURATION.match(payload)
             records = [payload] if whole else self._decoder.split(payload)[0]
         except Rejected as error:
             return [self._from_fields(self._unless_cut_off(error))]

@@ -21,6 +21,8 @@ _RULE = re.compile(r"([-:+]{3,})?")
 # What pandas and R call an index with no name once they have read it back.
 _INDEX_READ_BACK = re.compile(r"Unnamed: 0(\.\d+)?|\.\.\.1")
 
+_REFUSAL = re.compile(r"(conflict|coi|no|not|never|none|false)\b", re.IGNORECASE)
+
 
 class Table:
     def __init__(
@@ -152,7 +154,8 @@ class Table:
             return "; mend the formula, or let a spreadsheet calculate and save it"
         if len(cell) > 30 or not cell[0].isalpha() or any(map(str.isdigit, cell)):
             return ""
-        return f"; if it stands for one, add it as in {self.layout.option('values', {cell: 1})}"
+        example = {cell: 0 if _REFUSAL.match(cell) else 1}
+        return f"; if it stands for one, add it as in {self.layout.option('values', example)}"
 
     def _doubt_the_point(self, rows: list[Row], numeric: Sequence[int]) -> None:
         if (cell := self._numbers.doubtful) is not None:

@@ -49,7 +49,7 @@ class Replay:
         self.duplicates = 0
         self.arrivals = self.decisions = self.with_offers = 0
         declared = {user for pool in router.pools for user in config.pools[pool].users}
-        self._findings = Findings(router.reader, declared, is_quiet)
+        self.findings = Findings(router.reader, declared, is_quiet)
         self._config, self._router, self._listener = config, router, listener
         self._overrides, self._keeps_offers = overrides or {}, keeps_offers
         self._only_epoch = only_epoch
@@ -91,8 +91,8 @@ class Replay:
     def report(self, is_whole: bool) -> None:
         """Say what the log held, and warn of each sign that it was misread."""
         for engine in self._engines.values():
-            self._findings.had_offers(engine.epoch.bidders.by_name)
-        self._findings.report(self.arrivals, self.decisions, self.with_offers, is_whole)
+            self.findings.had_offers(engine.epoch.bidders.by_name)
+        self.findings.report(self.arrivals, self.decisions, self.with_offers, is_whole)
 
     def _arrive(self, engine: Engine, arrival: Arrival) -> None:
         epoch, roster = engine.epoch, engine.roster
@@ -101,19 +101,19 @@ class Replay:
         try:
             decision = engine.arrive(arrival)
         except Rejected as error:
-            self._findings.rejected(arrival, error.reason, roster.catalog)
+            self.findings.rejected(arrival, error.reason, roster.catalog)
             raise
         if isinstance(decision, Duplicate):
             self.duplicates += 1
-            self._findings.repeated(arrival.id)
+            self.findings.repeated(arrival.id)
             return
         self.decisions += 1
         if len(roster.users) > user_count:
-            self._findings.joined(roster.users, len(roster.users) - user_count)
+            self.findings.joined(roster.users, len(roster.users) - user_count)
         if engine.bids:
             self.with_offers += 1
         elif roster.lacks_kind(arrival.kind):
-            self._findings.lacked_kind(arrival.kind or "", roster.catalog)
+            self.findings.lacked_kind(arrival.kind or "", roster.catalog)
         if self._only_epoch is None or epoch.number == self._only_epoch:
             self._listener.decided(epoch, engine.bids, engine.places, decision)
         if engine.ended:
@@ -145,7 +145,7 @@ class Replay:
     def _take_ended(self, engine: Engine) -> None:
         while engine.ended:
             epoch = engine.ended.pop()
-            self._findings.had_offers(epoch.bidders.by_name)
+            self.findings.had_offers(epoch.bidders.by_name)
             if self._only_epoch is None or epoch.number == self._only_epoch:
                 self._ended[engine.pool] = epoch
 

@@ -23,6 +23,8 @@ class Findings:
     def __init__(self, reader: LogReader, declared: Collection[str], is_quiet: bool) -> None:
         """With `is_quiet` only warnings are printed, as standard error carries a JSON result."""
         self._is_quiet = is_quiet
+        # False where the kinds are not in the configuration, but may be in a running daemon.
+        self.knows_the_kinds = True
         self._reader, self._file = reader, reader.file
         self._declared, self._spellings = declared, Spellings(declared)
         self._users: set[str] = set()
@@ -85,7 +87,8 @@ class Findings:
             )
         if self._kinds:
             self._report_kinds(arrivals)
-        if not with_offers and decisions >= (1 if is_whole else _FEWEST_TO_JUDGE):
+        may_have_offers = with_offers or (self._kinds and not self.knows_the_kinds)
+        if not may_have_offers and decisions >= (1 if is_whole else _FEWEST_TO_JUDGE):
             advice = "name the columns with --columns" if self._reader.is_table else "check names"
             advice = "check the catalog" if self._kinds else advice
             self._file.doubt(0, f"no arrival had an offer, so the result says nothing; {advice}")

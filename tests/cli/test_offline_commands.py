@@ -146,7 +146,7 @@ def test_solve_says_which_places_stay_empty(site):
 def test_ctrl_c_ends_the_search_with_the_best_found(site):
     users, stream = streams.contended_budgets(3000)
     rows = "".join(
-        f'{u} = {{ valuation = "budget", budget = {x.budget} }}\n' for u, x in users.items()
+        f'{u} = {{ valuation = "budget", budget = {1.7 * x.budget} }}\n' for u, x in users.items()
     )
     site.configure(f"[pools.ads.users]\n{rows}")
     log = site.write("log.jsonl", [{"offers": offers} for offers in stream])

@@ -24,3 +24,10 @@ def test_a_doubtful_log_commits_nothing_unless_forced_and_a_pipe_still_streams(s
             wanted = f'"id":"{ids[-1]}"'
             wait_for(lambda x=wanted: x in site.run("export", site.config, "--decisions").out)
         assert send.communicate()[0].startswith(b"3 decided")
+
+
+def test_kinds_that_only_the_daemon_knows_are_sent(site):
+    site.use_mosquitto().configure(mqtt="control = true")
+    site.serve()
+    site.client().command("c", "set_offers", kind="shoes", offers={"acme": 1})
+    assert "2 decided" in site.run("send", site.config, site.write("k.txt", "shoes\nshoes\n")).out
