@@ -1,7 +1,7 @@
 """Compiles the engine with mypyc when a wheel is built. Without a C compiler it stays Python.
 
 An editable install is never compiled, so an edit cannot meet a stale binary. With
-ALLOCATOR_COMPILE=never nothing is compiled, and with ALLOCATOR_COMPILE=always a failure is an error.
+ALLOCATOR_COMPILE=never nothing is compiled, and with `always` a failure is an error.
 """
 
 import os
@@ -22,11 +22,12 @@ from mypyc.build import mypycify
 from setuptools import setup
 
 flags = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent"]
-modules = mypycify([*flags, *sys.argv[1:]], opt_level="2", debug_level="0", group_name="allocator.c")
+modules = mypycify(flags + sys.argv[1:], opt_level="2", debug_level="0", group_name="allocator.c")
 for module in modules:
     # Fused multiply-adds would round otherwise than Python does.
     module.extra_compile_args += ["-ffp-contract=off", "-g0", "-Wno-error"]
-setup(name="compiled", packages=[], ext_modules=modules, script_args=["-q", "build_ext", "-i", "-j2"])
+arguments = ["-q", "build_ext", "-i", "-j2"]
+setup(name="compiled", packages=[], ext_modules=modules, script_args=arguments)
 """
 
 
