@@ -96,7 +96,7 @@ def test_adjustments_and_pauses_survive_edits_and_kill_9_and_verify(site):
     assert client.certificate(lambda shown: shown["arrivals"] == 3)["welfare"] == 8
     assert "all 3 decisions" in verify_live(site, daemon)
     assert (site.path / "decisions.csv").read_text().count("\n") == 1 + 4
-    assert "ignores adjust" in site.run("solve", site.config, "export.jsonl").err
+    assert "time (adjust)" in site.run("solve", site.config, "export.jsonl").err
 
 
 def test_an_unknown_kind_is_counted_or_rejected(site):
