@@ -62,6 +62,7 @@ class Capture:
         for start in range(0, len(self._ids), _IDS_PER_PART):
             parts.append(encode_msgpack(self._ids[start : start + _IDS_PER_PART]))
             await asyncio.sleep(0)
+        self._ids.clear()
         return with_checksum(_Snapshot(SNAPSHOT_VERSION, Raw(self._state), parts, self._details))
 
 

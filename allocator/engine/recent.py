@@ -2,6 +2,7 @@
 
 from array import array
 from collections import OrderedDict
+from itertools import islice
 from typing import Any, Final, final
 
 from allocator.messages.control import Change
@@ -76,9 +77,13 @@ class RecentIds:
     def dump(self) -> tuple[list[str], list[Any]]:
         """The ids, oldest first, and the rest as plain data."""
         oldest = self._oldest
-        arrays = self._seqs, self._fingerprints, self._first_winners
-        packed = [(each[oldest:] + each[:oldest]).tobytes() for each in arrays]
-        return self._ids[oldest:] + self._ids[:oldest], [*packed, dict(self._other_winners)]
+        ids = self._ids[oldest:]
+        ids.extend(islice(self._ids, oldest))
+        views = [memoryview(x) for x in (self._seqs, self._fingerprints, self._first_winners)]
+        packed = [b"".join([view[oldest:], view[:oldest]]) for view in views]
+        for view in views:
+            view.release()  # An array cannot grow while a view of it lives.
+        return ids, [*packed, dict(self._other_winners)]
 
     def load(self, ids: list[str], details: list[Any]) -> None:
         """Replace everything by the newest of these that fit."""
@@ -93,8 +98,8 @@ class RecentIds:
 
 
 def _part(id: str) -> int:
-    """By the last two characters, where ids differ most. An uneven split costs only memory."""
-    return (ord(id[-1]) + 10 * ord(id[-2])) % _PARTS if len(id) > 1 else 0
+    """By the last characters, where ids differ most. An uneven split costs only memory."""
+    return (ord(id[-1]) + 10 * ord(id[-2]) + 100 * ord(id[-3])) % _PARTS if len(id) > 2 else 0
 
 
 def _no_places() -> list[dict[str | None, int]]:

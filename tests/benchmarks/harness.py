@@ -29,9 +29,8 @@ def fresh_site():
 def timed(*command):
     """Seconds, and peak memory in MB, of a whole process."""
     # Through a small process, since a child inherits its parent's peak as its own.
-    measured = subprocess.run(
-        [sys.executable, "-S", "-c", MEASURE, *command], stdout=subprocess.PIPE, check=True
-    )
+    measured = subprocess.run([sys.executable, "-S", "-c", MEASURE, *command], capture_output=True)
+    assert measured.returncode == 0, measured.stderr.decode()
     seconds, kilobytes = map(float, measured.stdout.split())
     return seconds, kilobytes / 1024
 
