@@ -49,7 +49,7 @@ def many_users():
             small = market(kind, count // COPIES)
             epoch, started = greedy_epoch(*copies(*small)), time.perf_counter()
             bound, seconds = solve_epoch(epoch).upper_bound, time.perf_counter() - started
-            cells.append(f"{bound / optimum(kind, *small) - 1:.2%} in {seconds:.0f} s")
+            cells.append(f"{bound / optimum(kind, *small) - 1:z.2%} in {seconds:.0f} s")
         print(f"| `{kind}` | {' | '.join(cells)} |", flush=True)
 
 

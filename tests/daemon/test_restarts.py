@@ -67,7 +67,9 @@ def test_a_lowered_limit_of_ids_applies_at_once_with_or_without_a_restart(site):
 
 
 def test_custom_code_sees_topics_in_one_order_across_a_restart(site):
-    site.write("summing.py", "def value(held): return sum(sum(x.values()) for x in held)\n")
+    # Not `sum`, which from Python 3.12 on corrects the rounding that this is about.
+    total = "reduce(float.__add__, (reduce(float.__add__, x.values()) for x in held), 0.0)"
+    site.write("summing.py", f"from functools import reduce\ndef value(held): return {total}\n")
     site.use_mosquitto().configure(
         '[pools.ads.users]\nu = { valuation = "custom", factory = "summing:value" }'
     )
