@@ -25,7 +25,8 @@ flags = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent"
 modules = mypycify(flags + sys.argv[1:], opt_level="2", debug_level="0", group_name="allocator.c")
 for module in modules:
     # Fused multiply-adds would round otherwise than Python does.
-    module.extra_compile_args += ["-ffp-contract=off", "-g0", "-Wno-error"]
+    flags = ["-ffp-contract=off", "-g0", "-Wno-error"]
+    module.extra_compile_args = [*module.extra_compile_args, *flags]
 arguments = ["-q", "build_ext", "-i", "-j2"]
 setup(name="compiled", packages=[], ext_modules=modules, script_args=arguments)
 """

@@ -53,6 +53,8 @@ class JournaledEngine:
         self.now = 0.0
         self.is_pruned = False
         self._staged: list[Entry] = []
+        # Their decisions' size: at least this much will be journaled.
+        self._staged_bytes = 0
         self._blocks: list[Block] = []
         self._last_ended: Epoch | None = None
 
@@ -92,6 +94,7 @@ class JournaledEngine:
             advice = "shorten `meta`, or raise mqtt.max_publish_bytes and the broker's limit"
             raise Rejected("too_large", f"{problem} published; {advice}", arrival.id)
         self.engine.accept(arrival, decision)
+        self._staged_bytes += len(encoded)
         self._stage(Decided(arrival, None, Raw(encoded), batch))
         return decision, encoded
 
@@ -172,7 +175,7 @@ class JournaledEngine:
             self._staged.append(ended)
             spacing = _CHECKPOINT_SPACING * self.index.checkpoint_bytes
             least = 0 if self.is_pruned else _UNPRUNED_SPACING_BYTES
-            if self.index.bytes_since_checkpoint >= max(spacing, least):
+            if self.index.bytes_since_checkpoint + self._staged_bytes >= max(spacing, least):
                 self._checkpoint()
         if len(self._staged) >= ENTRIES_PER_BLOCK:
             self._close_block()
@@ -188,7 +191,7 @@ class JournaledEngine:
     def _close_block(self) -> None:
         block = encode_block(self.index.position + 1, self.engine.epoch.seq, self._staged)
         self._blocks.append(block)
-        self._staged = []
+        self._staged, self._staged_bytes = [], 0
         self._advance(block)
 
     def _advance(self, block: Block) -> None:
