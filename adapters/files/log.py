@@ -215,6 +215,8 @@ class LogReader:
                 raise Rejected("malformed", f"`pool` must be text, not {quote(pool)}")
             if is_control(fields):
                 record: Arrival | Control = self._decoder.to_control(fields, self._load)
+                if isinstance(record, Start):
+                    self._decoder = Decoder(_for_an_export(self.file.limits))
             else:
                 record = self._decoder.to_arrival(fields)
         except Rejected as error:
@@ -226,8 +228,6 @@ class LogReader:
                 # To go on would decide the rest under another configuration than the recorded one.
                 raise Failure(f"{self.place()}: the recorded configuration: {error}") from None
             return error
-        if isinstance(record, Start):
-            self._decoder = Decoder(_for_an_export(self.file.limits))
         if pool is not None:
             force_setattr(record, "pool", str(pool))
         return record

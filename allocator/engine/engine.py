@@ -104,14 +104,15 @@ class Engine:
         id: str = arrival.id
         epoch = self.epoch
         try:
-            if epoch.winners is None:
-                arrival.winners = None
+            asked = arrival.winners
+            if asked is not None and epoch.winners is None:
+                asked = arrival.winners = None
             self._fingerprint = fingerprint(arrival)
-            if (place := self.recent.find(id)) is not None:
-                return self._repeat(id, place)
+            if (number := self.recent.find(id)) is not None:
+                return self._repeat(id, number)
             if id in self.slots.by_arrival:
                 raise Rejected("conflict", f"id {quote(id)} still holds a slot; release it first")
-            self.places = places_for(arrival.winners, epoch.winners)
+            self.places = places_for(asked, epoch.winners)
             self.bids = epoch.bidders.bids(arrival, self.enforces_limits)
             return epoch.decide(id, self.bids, self.places, arrival.meta)
         except Exception as error:
@@ -185,9 +186,9 @@ class Engine:
             self.recent.resize(options.limits.remembered_ids)
             self.answers.resize(options.limits.remembered_ids)
 
-    def _repeat(self, id: str, place: int) -> Duplicate:
+    def _repeat(self, id: str, number: int) -> Duplicate:
         seq = self.recent.seq_of(id) or 0
-        if self.recent.fingerprint(place) != self._fingerprint:
+        if self.recent.fingerprint(number) != self._fingerprint:
             raise Rejected(
                 "conflict", f"id {quote(id)} was decided as seq {seq}, with other content"
             )
@@ -226,8 +227,7 @@ class Engine:
         self.recent.add(id, epoch.seq, self._fingerprint, winners)
         if self.on_decision is not None:
             self.on_decision(decision)
-        length = self.roster.options.epoch.arrivals
-        if length is not None and epoch.arrivals >= length:
+        if epoch.arrivals >= epoch.length:
             self._end_epoch(by_count=True)
 
     def _command(self, command: Control) -> Change:

@@ -3,7 +3,7 @@
 import math
 from typing import Any, Final, Literal, final
 
-from allocator.bidders import Bid, User
+from allocator.bidders import Bid, User, limit_of
 from allocator.certificate.dual import DualBound, with_dual
 from allocator.certificate.history import OfferHistory
 from allocator.certificate.running import RunningBounds, discriminant_of
@@ -56,6 +56,8 @@ class Epoch:
         self.adjustments: dict[str, tuple[float | None, int | None]] = {}
         # How many arrivals went to somebody.
         self.placed = 0
+        # The count of arrivals that ends it.
+        self.length = 0
         self._spreads = self._declines_worthless = False
         self.follow_roster()
 
@@ -74,7 +76,7 @@ class Epoch:
         roster, options = self.roster, self.roster.options
         self.bidders.forget_kinds()
         expected = options.expected_arrivals or options.epoch.arrivals or self.last_count
-        self.progress.expected = expected
+        self.progress.expected, self.length = expected, limit_of(options.epoch.arrivals)
         self._spreads, self._declines_worthless = options.spread, options.decline_worthless
         self.ignores_spread |= options.spread
         self.ignores_concurrency |= roster.has_concurrencies()

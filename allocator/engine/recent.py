@@ -11,60 +11,67 @@ from allocator.messages.control import Change
 _PARTS: Final = 24
 # There is a release for nearly every arrival, and carrying one out again changes nothing.
 _MOST_RELEASES: Final = 20_000
+_NOBODY: Final = 0xFFFF_FFFF
 
 
 @final
 class RecentIds:
-    """The last arrivals decided, in a ring: each one's `seq`, fingerprint and winners."""
+    """The last arrivals decided, in a ring: each one's `seq`, fingerprint and winners.
+
+    Ids are numbered as they are added. A number gives both the place in the ring and the `seq`.
+    """
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
-        self._places: list[dict[str | None, int]] = _no_places()
+        self._numbers: list[dict[str | None, int]] = _no_numbers()
+        self._added = 0
         self._ids: list[str] = []
-        self._seqs, self._fingerprints = array("q"), array("I")
-        # A winner is known by their place in the order of users. -1 is nobody.
-        self._first_winners = array("i")
+        # By how much `seq` leads the number, and from which number on. It changes when `seq` leaps.
+        self._leads: list[tuple[int, int]] = []
+        # Unsigned, as CPython stores into such an array several times faster.
+        self._fingerprints = array("I")
+        # A winner is known by their place in the order of users.
+        self._first_winners = array("I")
         self._other_winners: dict[str, list[int]] = {}
-        self._oldest = 0
 
     def __len__(self) -> int:
         return len(self._ids)
 
     def find(self, id: str) -> int | None:
-        """The id's place in the ring."""
-        return self._places[_part(id)].get(id)
+        """The id's number."""
+        return self._numbers[_part(id)].get(id)
 
     def seq_of(self, id: str) -> int | None:
-        place = self.find(id)
-        return None if place is None else self._seqs[place]
+        number = self.find(id)
+        return None if number is None else self._seq(number)
 
-    def fingerprint(self, place: int) -> int:
-        return self._fingerprints[place]
+    def fingerprint(self, number: int) -> int:
+        return self._fingerprints[number % self._capacity]
 
     def winners(self, id: str) -> list[int]:
-        place = self.find(id)
-        if place is None or self._first_winners[place] < 0:
-            return []
-        return [self._first_winners[place], *self._other_winners.get(id, [])]
+        number = self.find(id)
+        first = _NOBODY if number is None else self._first_winners[number % self._capacity]
+        return [] if first == _NOBODY else [first, *self._other_winners.get(id, [])]
 
     def oldest_seq(self) -> int | None:
-        return self._seqs[self._oldest] if self._ids else None
+        return self._seq(self._added - len(self._ids)) if self._ids else None
 
     def add(self, id: str, seq: int, fingerprint: int, winners: list[int]) -> None:
-        first, place = winners[0] if winners else -1, len(self._ids)
-        if place < self._capacity:
+        first, number = winners[0] if winners else _NOBODY, self._added
+        if number < self._capacity:
             self._ids.append(id)
-            self._seqs.append(seq)
             self._fingerprints.append(fingerprint)
             self._first_winners.append(first)
         else:
-            place, self._oldest = self._oldest, (self._oldest + 1) % place
-            forgotten = self._ids[place]
-            del self._places[_part(forgotten)][forgotten]
+            place = number % self._capacity
+            forgotten, self._ids[place] = self._ids[place], id
+            del self._numbers[_part(forgotten)][forgotten]
             self._other_winners.pop(forgotten, None)
-            self._ids[place], self._seqs[place] = id, seq
             self._fingerprints[place], self._first_winners[place] = fingerprint, first
-        self._places[_part(id)][id] = place
+        self._numbers[_part(id)][id] = number
+        self._added += 1
+        if not self._leads or seq - number != self._leads[-1][0]:
+            self._leads.append((seq - number, number))
         if len(winners) > 1:
             self._other_winners[id] = winners[1:]
 
@@ -76,25 +83,35 @@ class RecentIds:
 
     def dump(self) -> tuple[list[str], list[Any]]:
         """The ids, oldest first, and the rest as plain data."""
-        oldest = self._oldest
+        forgotten = self._added - len(self._ids)
+        oldest = forgotten % self._capacity
         ids = self._ids[oldest:]
         ids.extend(islice(self._ids, oldest))
-        views = [memoryview(x) for x in (self._seqs, self._fingerprints, self._first_winners)]
+        views = [memoryview(each) for each in (self._fingerprints, self._first_winners)]
         packed = [b"".join([view[oldest:], view[:oldest]]) for view in views]
         for view in views:
             view.release()  # An array cannot grow while a view of it lives.
-        return ids, [*packed, dict(self._other_winners)]
+        return ids, [_renumbered(self._leads, forgotten), *packed, dict(self._other_winners)]
 
     def load(self, ids: list[str], details: list[Any]) -> None:
         """Replace everything by the newest of these that fit."""
         first = max(0, len(ids) - self._capacity)
-        self._ids, self._oldest, self._places = ids[first:], 0, _no_places()
-        self._seqs = array("q", details[0])[first:]
+        self._ids, self._added, self._numbers = ids[first:], len(ids) - first, _no_numbers()
+        self._leads = _renumbered([(each[0], each[1]) for each in details[0]], first)
         self._fingerprints = array("I", details[1])[first:]
-        self._first_winners = array("i", details[2])[first:]
-        for place, id in enumerate(self._ids):
-            self._places[_part(id)][id] = place
+        self._first_winners = array("I", details[2])[first:]
+        for number, id in enumerate(self._ids):
+            self._numbers[_part(id)][id] = number
         self._other_winners = {id: x for id, x in details[3].items() if self.find(id) is not None}
+
+    def _seq(self, number: int) -> int:
+        return number + [lead for lead, start in self._leads if start <= number][-1]
+
+
+def _renumbered(leads: list[tuple[int, int]], forgotten: int) -> list[tuple[int, int]]:
+    """For the ids that remain, when they are numbered from 0 again."""
+    by_start = {max(0, start - forgotten): lead + forgotten for lead, start in leads}
+    return [(lead, start) for start, lead in by_start.items()]
 
 
 def _part(id: str) -> int:
@@ -102,7 +119,7 @@ def _part(id: str) -> int:
     return (ord(id[-1]) + 10 * ord(id[-2]) + 100 * ord(id[-3])) % _PARTS if len(id) > 2 else 0
 
 
-def _no_places() -> list[dict[str | None, int]]:
+def _no_numbers() -> list[dict[str | None, int]]:
     # With one key that is no string, CPython stores the hashes, and grows without visiting each id.
     return [{None: 0} for _ in range(_PARTS)]
 

@@ -33,13 +33,11 @@ _decode_with_infinity: Final = msgspec.json.Decoder(float_hook=float).decode
 
 def split_records(payload: bytes) -> tuple[list[bytes], bool]:
     """A message's records, and whether it is a batch."""
-    if payload.startswith(_BYTE_ORDER_MARK):
-        payload = payload[len(_BYTE_ORDER_MARK) :]
-    if not (payload.startswith(b"{") and payload.endswith(b"}")):
-        payload = payload.strip(_PADDING)
+    if not (payload.startswith(b"{") and payload[-1] == ord("}")):
+        payload = payload.removeprefix(_BYTE_ORDER_MARK).strip(_PADDING)
     if payload.startswith(b"["):
         return _elements(payload), True
-    if payload.find(b"\n") < 0 or _is_one_value(payload):
+    if ord("\n") not in payload or _is_one_value(payload):
         return [payload], False
     lines = [line.strip(_PADDING) for line in payload.split(b"\n")]
     if not any(line[:1] + line[-1:] == b"{}" for line in lines):

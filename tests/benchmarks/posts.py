@@ -41,9 +41,16 @@ def post_all(port, payloads, connections, pause=0.0):
 
 
 def posts():
+    for client in "aiomqtt", "mqttium":
+        posts_with(client)
+
+
+def posts_with(client):
     lines, echo_port = list(workload.lines(63_200)), free_port()
     with fresh_site() as site:
-        site.use_mosquitto().configure(workload.pool(len(lines)), http="arrivals = true")
+        site.use_mosquitto().configure(
+            workload.pool(len(lines)), http="arrivals = true", mqtt=f'client = "{client}"'
+        )
         site.serve()
         site.server([*BASELINES, "echo", echo_port], echo_port)
         by_http, by_mqtt = [], []
@@ -57,9 +64,10 @@ def posts():
         ]
     detail = "{:,.0f}/s, {:,.0f}/s".format(*map(statistics.median, zip(*rounds, strict=True)))
     ratio = statistics.median(ours / echo for ours, echo in rounds)
-    report("POST on 64 connections: rate over an aiohttp echo's", ratio, detail)
+    report(f"{client}, POST on 64 connections: rate over an aiohttp echo's", ratio, detail)
     http, mqtt = (1e3 * statistics.median(each) for each in (by_http, by_mqtt))
-    report("p50 of a POST over the MQTT round trip's", http / mqtt, f"{http:.2f} ms, {mqtt:.2f} ms")
+    detail = f"{http:.2f} ms, {mqtt:.2f} ms"
+    report(f"{client}, p50 of a POST over the MQTT round trip's", http / mqtt, detail)
 
 
 def reading_back():
