@@ -87,10 +87,23 @@ def _with_own_header(file: TextFile, layout: Layout, grids: list[Grid], score: S
             if found > best_score or (found == best_score > 0 and is_earlier):
                 best, best_score = (grid, at), found
     grid, at = best
+    if header := _pivot_header(grid, at):
+        return Table(file, layout, grid, header)
     table = Table(file, layout, grid, _with_row_names(grid, at), is_recognised=best_score > 0)
     if table.is_recognised:
         _doubt_rows_above(table, grid.head[:at], max(3, grid.head[at].extent))
     return table
+
+
+def _pivot_header(grid: Grid, found: int) -> Row | None:
+    """pandas may head a pivot with three rows: what the values are, the columns, and the index."""
+    if len(grid.head) < 4 or found > 2:
+        return None
+    values, columns, index = (row.cells for row in grid.head[:3])
+    if values[0] or len(set(values[1:])) != 1 or not len(values) == len(columns) > 2:
+        return None
+    is_pivot = values[1] and not is_number(values[1]) and index[0] and not any(index[1:])
+    return Row(grid.head[2].line, ["", *columns[1:]]) if is_pivot else None
 
 
 def _doubt_rows_above(table: Table, above: list[Row], width: int) -> None:

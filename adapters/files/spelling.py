@@ -1,5 +1,6 @@
-"""Names that differ only in case or spacing."""
+"""Names that differ only in case or spacing, or as 7 and 7.0 do."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 
@@ -8,10 +9,16 @@ from allocator.messages.arrivals import Arrival
 from allocator.valuations.base import Offers
 
 _MOST_NAMES = 1_000_000
+# Soft hyphens, spaces of no width and marks of direction come with pasted text.
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 
 
 def folded(name: str) -> str:
-    return " ".join(name.casefold().split())
+    key = " ".join((name if name.isascii() else _INVISIBLE.sub("", name)).casefold().split())
+    # pandas writes 7 as 7.0 once a column has a gap.
+    if key.endswith(".0") and key[:-2].isdigit():
+        return key[:-2]
+    return name if key == name else key
 
 
 class Spellings:
@@ -44,4 +51,5 @@ def respelled(arrival: Arrival, users: Spellings, kinds: Spellings) -> Arrival |
 
 
 def differ_in_case(one: str, other: str) -> str:
-    return f"{quote(one)} and {quote(other)} differ only in case or spacing"
+    how = "case or spacing" if one.endswith(".0") == other.endswith(".0") else "a final .0"
+    return f"{quote(one)} and {quote(other)} differ only in {how}"

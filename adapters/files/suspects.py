@@ -1,4 +1,4 @@
-"""Columns of numbers that may hold no amounts: an index, a time or a total."""
+"""Columns of numbers that may hold no amounts: an index, a time, a total or a code."""
 
 import math
 import re
@@ -11,13 +11,14 @@ from adapters.files.numbers import Numbers
 from adapters.files.rows import heading
 from adapters.files.table import Table
 from adapters.files.totals import TOTAL_WORDS
+from allocator.errors import quote
 
 USER_HEADING = re.compile(
     r"(user|reviewer|referee|bidder|advertiser|student|agent|worker|driver|member|person|employee"
     r"|instructor|teacher|ta|assignee|judge|volunteer|participant|ad group|campaign)s? ?(id|name)?"
 )
 OFFER_HEADING = re.compile(
-    r"(\w+ )?(offer|score|bid|value|rating|affinity|similarity|preference|utility|weight|amount"
+    r"(\S+ )?(offer|score|bid|value|rating|affinity|similarity|preference|utility|weight|amount"
     r"|price|points|cpc)s?"
 )
 _BY_HEADING = {
@@ -32,10 +33,13 @@ _BY_HEADING = {
     "a total": re.compile(
         rf"(.* )?({TOTAL_WORDS}|average|avg|mean|median|count)\b.*|overall|all|\u03c3"
     ),
+    "a code": re.compile(r"(.* )?(zip|post ?code|code|plz|(tele)?phone|isbn|sku|age)"),
 }
 # These are people's names too, so the heading alone says nothing.
 _EXTREME = re.compile(r"(max|min)(imum)?|best")
 _DAY = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")
+# How pandas and R rename the second column with some heading.
+_RENAMED = re.compile(r"(.+?)(\.|\.\.\.)[1-9]\d?")
 _CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _SAMPLE_ROWS = 200
 
@@ -60,20 +64,24 @@ def suspects(
         values, what = numbers[at], _by_heading(title)
         is_whole = all(value.is_integer() for value in values)
         are_ids = is_whole and len(set(values)) == len(values)
-        if what == "a total":
+        if what == "a total" or (what == "a code" and not (is_whole and max(values) > 10)):
             continue
         if what == "a date":
             found[at] = Suspicion(
                 what, _are_times(values) or (min(values) > 1900 and _rises(values))
             )
         elif what:
-            found[at] = Suspicion(what, are_ids)
+            found[at] = Suspicion(what, are_ids and what == "an index")
         elif _are_times(values) and _dwarfs(at, numbers):
             found[at] = Suspicion("a date")
         elif are_ids and _is_index(at, numbers, id_column, bool(sure)):
             found[at] = Suspicion("an index")
         elif is_whole and USER_HEADING.fullmatch(title):
             found[at] = Suspicion("a list of users")
+        elif is_whole and _dwarfs_all(at, numbers):
+            found[at] = Suspicion("a code or a count")
+        elif (renamed := _RENAMED.fullmatch(table.header[at])) and renamed[1] in table.header:
+            found[at] = Suspicion(f"a second column for {quote(renamed[1])}")
         elif len(columns) == 1 and OFFER_HEADING.fullmatch(title):
             found[at] = Suspicion("a heading and not a name")
     found |= _totals({at: numbers[at] for at in columns if at not in found}, titles)
@@ -154,6 +162,13 @@ def _dwarfs(column: int, numbers: dict[int, _Column]) -> bool:
     least = min(numbers[column])
     small = sum(10 * max(values) < least for values in numbers.values())
     return 2 * small >= len(numbers) - 1 and (small > 0 or least > 1e9)
+
+
+def _dwarfs_all(column: int, numbers: dict[int, _Column]) -> bool:
+    """Such a column would win every arrival."""
+    least = min((value for value in numbers[column] if value), default=0.0)
+    others = (max(values) for at, values in numbers.items() if at != column)
+    return len(numbers) > 2 and least >= 1000 and all(100 * most < least for most in others)
 
 
 def _sums_up(values: _Column, rows: list[tuple[float, ...]]) -> bool:

@@ -118,13 +118,36 @@ class Table:
             self.file.warn(next(rows).line, "the row has no name and no number, and is left out")
         entries = (self._entry(row, numeric) for row in rows)
         if self.layout.totals == "keep":
-            return entries
+            return self._watched_for_headers(entries)
         counters = [at for at in self.index_columns if any(map(str.isdigit, self.sample(at)))]
         others = {*numeric, *counters}
         labels = (
             [at for at in range(len(self.header)) if at not in others] or counters or numeric[:1]
         )
-        return Summaries(self.file, self.layout, labels, numeric, names).left_out_of(entries)
+        summaries = Summaries(self.file, self.layout, labels, numeric, names)
+        return self._watched_for_headers(summaries.left_out_of(entries))
+
+    def _watched_for_headers(self, entries: Iterator[Entry]) -> Iterator[Entry]:
+        """Files get joined, and a sheet may hold a second table below the first."""
+        titles, last_line = list(map(heading, self.header)), 0
+        second: Entry | None = None
+        for entry in entries:
+            if entry.numbers:
+                if second:
+                    self.file.doubt(
+                        second.line,
+                        "the row looks like the header of another table, but the rows below it "
+                        "are read under the first header; give each table a file of its own",
+                    )
+                second, last_line = None, entry.line
+            elif entry.bad_number:
+                words = list(map(heading, entry.cells))
+                if words == titles:
+                    continue
+                is_apart = entry.line > last_line + 1 and all(words[:2])
+                if last_line and (is_apart or len({*words} & {*titles} - {""}) > 1):
+                    second = second or entry
+            yield entry
 
     def _starts_with_units(self, numeric: Sequence[int]) -> bool:
         """Some exports have a row of units under the header, with a dash where there is none."""
@@ -152,6 +175,8 @@ class Table:
     def _advice(self, cell: str) -> str:
         if cell.startswith("#"):
             return "; mend the formula, or let a spreadsheet calculate and save it"
+        if cell.casefold() == "-inf":
+            return f"; if it means no offer, add {self.layout.option('values', {cell: 0})}"
         if len(cell) > 30 or not cell[0].isalpha() or any(map(str.isdigit, cell)):
             return ""
         example = {cell: 0 if _REFUSAL.match(cell) else 1}

@@ -9,6 +9,7 @@ from adapters.files.log_layout import Known, LogColumns
 from adapters.files.numbers import is_missing
 from adapters.files.rows import Entry
 from adapters.files.sorting import in_order
+from adapters.files.spelling import differ_in_case, folded
 from adapters.files.table import Table
 from adapters.files.text import Unreadable
 from allocator.errors import Rejected, quote
@@ -111,14 +112,14 @@ class _Long:
         table, places = self._table, self._places
         id_column, pool_column = self._own["id"], self._own.get("pool")
         others = {name: at for name, at in self._own.items() if name not in ("id", "pool")}
-        id = folded = pool = ""
+        id = alike = pool = ""
         try:
             for entry in table.entries([places[1]], self._known.users):
                 cells = entry.cells
                 # A blank id continues the arrival above, as merged cells are saved.
                 if cells[id_column]:
                     id = str(cells[id_column])
-                    folded = id if id.islower() else id.casefold()
+                    alike = folded(id)
                     pool = pool if pool_column is None else str(cells[pool_column]) or pool
                 try:
                     offer: Offer | Rejected | None = offer_in(
@@ -128,11 +129,11 @@ class _Long:
                     reason = "malformed" if entry.fault else "invalid_offer"
                     offer = Rejected(reason, str(error), id or None)
                 fields = _own_fields(entry, others) if others else None
-                key = folded if table.layout.ignore_case else id
+                key = alike if table.layout.ignore_case else id
                 size = (700 if others else 400) + sum(map(len, cells))
                 if key != id:
                     fields = {**(fields or {}), "id": id}
-                yield (folded, pool, key, entry.line, fields, offer), size
+                yield (alike, pool, key, entry.line, fields, offer), size
         except Unreadable as error:
             self._unreadable = error
             table.file.doubt(0, "any arrival may lack offers from the rows that were not read")
@@ -142,7 +143,7 @@ class _Long:
         for key, group in groupby(in_order(self._rows()), itemgetter(0, 1, 2)):
             first_line, line, fields, count = self._arrival(group)
             if key[:2] == previous[:2] and key[2]:
-                twins = f"the ids {quote(previous[2])} and {quote(key[2])} differ only in case"
+                twins = f"the ids {differ_in_case(previous[2], key[2])}"
                 self._note("case", first_line, f"{twins}; --ignore-case makes them one arrival")
             previous = key
             yield (first_line, line, fields), 800 + 150 * count

@@ -1,4 +1,4 @@
-"""Rows that are not data: totals, subtotals and the footers of reports."""
+"""Rows that are not data: totals, subtotals, comments and the footers of reports."""
 
 import math
 import re
@@ -26,6 +26,8 @@ _FOOTER = re.compile(
     r"|(?:report )?(?:generated|exported|downloaded|printed|created)(?: on| at| by| from|:|$| \d)"
     r"|page \d+ of|end of (?:report|file|data)|©|copyright\b|confidential\b|[*#] |[-=_+]{3}"
 )
+# A sheet of scores often has one more row, which says how much each user may take.
+_LIMITS = re.compile(r"\s*((daily|max\.?|maximum) )?(budget|capacity|quota|limit|load)s?:?\s*")
 _MOST_HELD_ROWS = 100
 _MOST_WARNINGS = 5
 # Reports round each row and the total apart.
@@ -75,6 +77,10 @@ class Summaries:
     def _judge(self, entry: Entry, follows_summary: bool) -> _Verdict:
         cells = entry.cells
         text = " ".join([cells[at] for at in self._labels]).lower()
+        if cells[0].startswith("# ") and not entry.numbers:
+            return "summary"
+        if len(entry.numbers) > 1 and _LIMITS.fullmatch(text):
+            return self._judge_limits(entry)
         if not _MENTION.search(text) and entry.numbers and not follows_summary:
             if not self._is_sum_of_all(entry):
                 return "data"
@@ -113,6 +119,15 @@ class Summaries:
             self._doubt(entry)
             return "data"
         return "doubtful" if entry.numbers else "data"
+
+    def _judge_limits(self, entry: Entry) -> _Verdict:
+        """Such a row stands first or last."""
+        if self._count:
+            return "doubtful"
+        if self._layout.totals == "drop":
+            return "summary"
+        self._doubt(entry)
+        return "data"
 
     def _is_footer(self, entry: Entry, first: str, follows_summary: bool) -> bool:
         if not self._has_numbers or self._previous is None:
@@ -174,7 +189,7 @@ class Summaries:
         if self._warnings <= _MOST_WARNINGS and self._layout.totals != "drop":
             label = self._label(entry)
             is_total = entry.numbers or _TOTAL.fullmatch(label.lower())
-            what = "a total" if is_total else "a footer"
+            what = "a total" if is_total else "a comment" if label[:2] == "# " else "a footer"
             more = ", as are any later ones" * (self._warnings == _MOST_WARNINGS)
             self._file.warn(
                 entry.line,
@@ -186,5 +201,6 @@ class Summaries:
         self._warnings += 1
         if self._warnings <= _MOST_WARNINGS or not self._file.doubts:
             drop, keep = (self._layout.option("totals", each) for each in ("drop", "keep"))
-            problem = "the row looks like a total, but is read as data"
+            what = "limits" if _LIMITS.fullmatch(self._label(entry).lower()) else "a total"
+            problem = f"the row looks like {what}, but is read as data"
             self._file.doubt(entry.line, f"{problem}; settle it with {drop} or {keep}")

@@ -152,7 +152,9 @@ class Bidders:
 
     def _is_positive(self, name: str, amount: float) -> bool:
         if amount < 0.0 and self._roster.options.negative_offers == "reject":
-            raise Rejected("invalid_offer", f"the offer to {quote(name)} is negative: {amount}")
+            problem = f"the offer to {quote(name)} is negative: {amount}"
+            advice = 'with negative_offers = "ignore" it counts as no offer'
+            raise Rejected("invalid_offer", f"{problem}; {advice}")
         return amount > 0.0
 
     def _make_room(self, enforces_limits: bool) -> None:

@@ -36,6 +36,8 @@ def short(value):
             for x in ["N/A", "NaN", "null", "#N/A", "-", "\\N", "$ -", "None"]
         ),
         "id,user,offer\n" + LONG,
+        ",score,score\nreviewer,ann,bob\npaper,,\np1,0.9,0.6\np2,,0.8\n",
+        WIDE.replace("p2", "ID,Ann,Bob\np2"),
         "| id | ann | bob |\n|:---|---:|---:|\n| p1 | 0.9 | 0.6 |\n| p2 | | 0.8 |\n",
         WIDE.replace("0.9", "０．９"),
         '"id","user","offer","topic"\n"p1","ann",0.9,NA\n"p2","bob",0.8,NA\n',
@@ -60,6 +62,7 @@ def test_ordinary_forms_need_no_flag_and_get_no_warning(folder, content, pool):
         (WIDE + "All,1.1,1.4\nThis report is private\n", "line 5: 'This report is private'"),
         (WIDE + "\nGenerated,2026-01-05\nRows,2\n", "line 6: 'Rows' is left out"),
         ("id,RowTotal,ann,bob\np1,1.5,0.9,0.6\np2,1,0.2,0.8\n", "'RowTotal' looks like a total"),
+        (WIDE.replace("p2", "# late, by mail\np2"), "line 3: '# late' is left out as a comment"),
         (WIDE + "TOTAL,7,9\n", "line 4: 'TOTAL' is left out"),
         (WIDE + "Total papers,1.1,1.4\n", "line 4: 'Total papers' is left out"),
         (WIDE + "Gesamtergebnis,1.1,1.4\n", "line 4"),
@@ -404,3 +407,50 @@ def test_the_display_sample_replays_as_published(folder):
         98_081_336.806, abs=1e-3
     )
     assert "warning" not in result.err
+
+
+@pytest.mark.parametrize(
+    ("content", "words", "flag"),
+    [
+        (
+            WIDE.replace("p1", "Capacity,3,5\np1"),
+            "line 2: the row looks like limits",
+            "--totals drop",
+        ),
+        (WIDE + "Daily budget,30,50\n", "line 4: the row looks like limits", "--totals drop"),
+        ("id,Zip,ann,bob\np1,21,0.9,0.6\np2,7,0.2,0.8\n", "a code", "--columns ignore=Zip"),
+        ("id,seen,ann,bob\np1,9400,0.9,0.6\np2,1200,0.2,0.8\n", "a count", "--columns ignore=seen"),
+        (
+            "id,ann,bob,ann.1\np1,0.9,0.6,2\np2,0.2,0.8,0.1\n",
+            "a second column for 'ann'",
+            "--columns ignore=ann.1",
+        ),
+        ("id,user,offer\n" + LONG.replace("2,ann", "2,ann\u200b"), "spacing", "--ignore-case"),
+        ("id,user,offer\n" + LONG.replace("1,bob", "1\u00ad,bob"), "spacing", "--ignore-case"),
+    ],
+    ids=short,
+)
+def test_what_would_win_unseen_is_doubted_and_its_flag_settles_it(folder, content, words, flag):
+    doubted = folder.replay(content, pool=OPEN).err
+    assert words in doubted
+    assert flag in doubted
+    settled = folder.replay(content, flag, OPEN)
+    assert (settled.won, "warning" in settled.err) == (RIGHT, False)
+
+
+def test_whole_numbers_that_pandas_wrote_as_floats_are_the_same_names(folder):
+    content = "id,user,offer\n1,7,1\n1.0,8.0,2\n2,8,4\n"
+    assert folder.replay(content, pool=OPEN).err.count("differ only in a final .0") == 2
+    assert [id for id, _, _ in folder.replay(content, "--ignore-case", OPEN).won] == ["1", "2"]
+
+
+@pytest.mark.parametrize("second", ["id,bob,ann\np3,9,1\n", "\nname,budget,spent\nann,100,5\n"])
+def test_a_second_table_under_the_first_is_doubted(folder, second):
+    assert "the header of another table" in folder.replay(WIDE + second, status=1).err
+
+
+def test_minus_infinity_and_negative_offers_name_what_reads_them_as_no_offer(folder):
+    content = WIDE.replace("0.2", "-inf")
+    assert "--values -inf=0" in folder.replay(content, status=1).err
+    assert folder.replay(content, "--values -inf=0").won == RIGHT
+    assert 'negative_offers = "ignore"' in folder.replay(WIDE.replace("0.2", "-1"), status=1).err
