@@ -114,8 +114,9 @@ def test_export_reads_a_folder_that_cannot_be_written(site, number):
 def test_an_export_verifies_after_pruning(site):
     pool = '[pools.ads]\nepoch = { arrivals = 50 }\n[state]\nretention = "1s"\n'
     site.use_mosquitto().configure(f"{pool}[limits]\nremembered_ids = 120\n{ADS}")
-    daemon = site.serve()
+    daemon, client = site.serve(), site.client()
     send(site, arrivals(400))
+    client.heard("epochs", 8)  # An epoch has no witness until its final solve.
     daemon.wait_for_output("up to decision 250")
     assert "follows from the witness" in verify_export(site)
 
