@@ -147,9 +147,15 @@ class Descent:
         self._capacity = np.array(capacities if ruled else [], np.float64)  # NaN for none.
         self._parts = [_Part(columns, unpriced, *each, ruled) for each in sample]
 
-    def solve(self, earlier: Pricing | None) -> tuple[Floats, Floats, float]:
-        """The best prices found, of columns and of capacities, and their bound on the sample."""
+    def solve(self, earlier: Pricing | None, goal: float) -> tuple[Floats, Floats, float]:
+        """The best prices found, of columns and of capacities, and their bound on the sample.
+
+        The search ends early if that bound reaches `goal`.
+        """
         with np.errstate(all="ignore"):
+            nothing = np.append(np.full(self._count, np.nan), np.zeros(len(self._capacity)))
+            if (unpriced := self._value(nothing)) <= goal:
+                return nothing[: self._count], nothing[self._count :], unpriced
             lowest, highest = self._search_range()
             start = np.full(len(lowest), np.nan)
             if earlier is not None:
@@ -157,14 +163,17 @@ class Descent:
                 start[self._count :] = earlier.by_user()[: len(self._capacity)]
                 start[self._count :][start[self._count :] == 0.0] = np.nan
             offset = self._offsets()
-            descended = self._descend(start + offset, lowest + offset, highest + offset, offset)
-            nothing = np.where(np.arange(len(lowest)) < self._count, np.nan, 0.0)
+            descended = self._descend(
+                start + offset, lowest + offset, highest + offset, offset, goal
+            )
             candidates = nothing, self._without_useless(descended), descended
-            values = [self._value(price) for price in candidates]
+            values = [unpriced, *map(self._value, candidates[1:])]
         best = int(np.argmin(values))
         return candidates[best][: self._count], candidates[best][self._count :], values[best]
 
-    def _descend(self, start: Floats, lowest: Floats, highest: Floats, offset: Floats) -> Floats:
+    def _descend(
+        self, start: Floats, lowest: Floats, highest: Floats, offset: Floats, goal: float
+    ) -> Floats:
         """`start` and the range include the offset, and the result does not."""
         if not np.any(lowest < highest):
             return lowest - offset
@@ -189,6 +198,8 @@ class Descent:
                 value += part.value(price, shares) if is_judged else math.inf
             if value < best_value:
                 best, best_value = price, value
+            if best_value <= goal:
+                break
             slope = np.nan_to_num(slope)
             # Rivals' prices can be right against each other and wrong together, where no single
             # one has a slope. So all that are free also move as one, towards higher intercepts.

@@ -22,6 +22,8 @@ _FEWEST_ENTRIES, _ENTRIES_PER_PRICE, _MOST_ENTRIES = 100_000, 600, 4_000_000
 _PART_ENTRIES = 50_000
 # A sample that misjudges its own prices by more than this has missed arrivals that matter.
 _MISJUDGED = 0.005
+# A bound this near the welfare differs from it by rounding alone.
+_ROUNDING = 1e-12
 
 # Each share of a custom user is a call to their code, so the search for sets sees fewer.
 _SET_SEARCH_ENTRIES = 1500
@@ -39,12 +41,14 @@ class Solution:
 def solve(
     history: OfferHistory,
     holdings: Mapping[str, list[Offer]],
+    welfare: float,
     earlier: Prices | None = None,
     sample_entries: int | None = None,
 ) -> Solution:
     """The sample decides only how tight the bound is: the bound covers every arrival.
 
     `holdings` are those of the custom users, and `earlier` prices are where the search starts.
+    No bound is below the `welfare` that was reached, so one that meets it ends the search.
     """
     history.flush()
     if not history.entries:
@@ -52,14 +56,16 @@ def solve(
     if sample_entries is None:
         wanted = _ENTRIES_PER_PRICE * len(history.columns)
         sample_entries = min(max(wanted, _FEWEST_ENTRIES), _MOST_ENTRIES)
-    solver = _Solver(history, {}, earlier)
+    goal = welfare * (1 + _ROUNDING)
+    solver = _Solver(history, {}, earlier, goal)
     solutions = [solver.solve(sample_entries)]
-    if holdings:
+    if holdings and solutions[-1].upper_bound > goal:
         held: dict[str, Price] = {user: list(offers) for user, offers in holdings.items() if offers}
-        solutions.append(_Solver(history, held, earlier).solve(sample_entries))
+        solutions.append(_Solver(history, held, earlier, goal).solve(sample_entries))
+    if holdings and solutions[-1].upper_bound > goal:
         best = min(solutions, key=_BOUND).prices
         sets = solver.better_sets(best, holdings)
-        solutions.append(_Solver(history, sets, best).solve(sample_entries))
+        solutions.append(_Solver(history, sets, best, goal).solve(sample_entries))
     return min(solutions, key=_BOUND)
 
 
@@ -88,20 +94,27 @@ def appetites(history: OfferHistory, prices: Prices) -> dict[str, float]:
 
 class _Solver:
     def __init__(
-        self, history: OfferHistory, custom_sets: dict[str, Price], earlier: Prices | None
+        self,
+        history: OfferHistory,
+        custom_sets: dict[str, Price],
+        earlier: Prices | None,
+        goal: float,
     ) -> None:
         self._history, self._columns = history, history.columns
         self._fixed = Prices(custom_sets, {}, dict(self._columns.largest_budgets))
         self._unpriced = Pricing(self._columns, self._fixed)
         self._earlier = Pricing(self._columns, earlier) if earlier else None
+        self._goal = goal
         self._random = np.random.default_rng(0)
 
     def solve(self, sample_entries: int) -> Solution:
         fraction = sample_entries / self._history.entries
-        prices, estimate = self._descend(self._sample_evenly(fraction))
+        intercept, is_whole = self._unpriced.intercept(), fraction >= 1.0
+        # The bound on a part of the arrivals can meet the goal by chance.
+        goal = self._goal - intercept if is_whole else -math.inf
+        prices, estimate = self._descend(self._sample_evenly(fraction), goal)
         solution = evaluate(self._history, prices)
-        estimate += self._unpriced.intercept()
-        if fraction >= 1.0 or math.isclose(solution.upper_bound, estimate, rel_tol=_MISJUDGED):
+        if is_whole or math.isclose(solution.upper_bound, estimate + intercept, rel_tol=_MISJUDGED):
             return solution
         prices, _ = self._descend(self._sample(self._by_importance(fraction, prices)))
         return min(solution, evaluate(self._history, prices), key=_BOUND)
@@ -125,11 +138,11 @@ class _Solver:
 
         return chance
 
-    def _descend(self, sample: _Sample) -> tuple[Prices, float]:
+    def _descend(self, sample: _Sample, goal: float = -math.inf) -> tuple[Prices, float]:
         if not sample:
             return self._fixed, 0.0
         descent = Descent(self._columns, self._unpriced, sample)
-        of_columns, of_capacities, estimate = descent.solve(self._earlier)
+        of_columns, of_capacities, estimate = descent.solve(self._earlier, goal)
         return self._named(of_columns, of_capacities), estimate
 
     def _sample_evenly(self, fraction: float) -> _Sample:

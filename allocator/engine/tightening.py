@@ -14,7 +14,7 @@ def solve_epoch(
         for name, bidder in epoch.bidders.by_name.items()
         if isinstance(bidder.account, CustomAccount)
     }
-    return solve(epoch.history, holdings, earlier, sample_entries)
+    return solve(epoch.history, holdings, epoch.running.welfare.value(), earlier, sample_entries)
 
 
 def tighten(epoch: Epoch) -> Certificate:

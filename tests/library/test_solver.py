@@ -5,6 +5,7 @@ import random
 import pytest
 
 from allocator import Budget, Coverage, Custom, Linear, Pool, TopK
+from allocator.certificate.custom_sets import SetSearch
 from allocator.engine.tightening import solve_epoch
 from tests.support import datasets, definitions, instances, relaxation
 from tests.support.epochs import greedy_epoch
@@ -95,3 +96,15 @@ def test_a_set_of_offers_prices_a_custom_valuation():
     assert pool.certificate().bounds.dual == pytest.approx(0.1)
     assert pool.tighten().bounds.dual > 2 / 3
     assert set(pool.witness().prices["a"]) == {1.0}
+
+
+def test_the_search_ends_when_the_bound_meets_the_welfare(monkeypatch):
+    searches = []
+    search = SetSearch.run
+    monkeypatch.setattr(SetSearch, "run", lambda *args: searches.append(args) or search(*args))
+    users = {"a": Custom(definitions.RootOfTotal), "b": TopK(1)}
+    arrivals = [{"a": 4.0}, {"b": 3.0}, {"b": 1.0}]
+    assert solve_epoch(greedy_epoch(users, arrivals)).upper_bound == pytest.approx(5.0, rel=1e-9)
+    assert not searches
+    assert solve_epoch(greedy_epoch(users, [*arrivals, {"a": 5.0}])).upper_bound >= 6.0
+    assert searches
