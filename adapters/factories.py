@@ -32,7 +32,7 @@ class NamedFactory:
     def __hash__(self) -> int:
         return hash(self.name)
 
-    @property
+    @functools.cached_property
     def __wrapped__(self) -> Callable[..., Any]:
         module, _, attributes = self.name.partition(":")
         code: Any = functools.reduce(

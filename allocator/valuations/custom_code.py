@@ -19,7 +19,6 @@ class Factory(Protocol):
     def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
 
 
-@runtime_checkable
 class Incremental(Protocol):
     def gain(self, offer: Any) -> float:
         """What `offer` would add. It must change nothing."""
@@ -57,7 +56,7 @@ def build(factory: Factory, options: dict[str, Any]) -> tuple[Incremental, Any]:
     else:
         source = made = factory(**options)
     curvature = getattr(source, "curvature", 1.0)
-    if isinstance(made, Incremental):
+    if hasattr(made, "gain") and hasattr(made, "add"):
         return made, curvature
     if not callable(made):
         raise TypeError("the factory must give a function, or an object with gain and add")
