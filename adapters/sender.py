@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import msgspec
 from msgspec.structs import replace
 
-from adapters.bus.clients import Reconnector
 from adapters.bus.protocol import Bus, Connection, Delivery, Publication, Refused, Session
+from adapters.bus.reconnector import Reconnector
 from adapters.bus.topics import PoolTopics
 from adapters.errors import Failure
 from adapters.factories import encode_json

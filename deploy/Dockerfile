@@ -6,7 +6,7 @@ COPY pyproject.toml constraints.txt README.md hatch_build.py ./
 COPY allocator allocator
 COPY adapters adapters
 RUN python -m venv /opt/allocator \
-    && ALLOCATOR_COMPILE=always /opt/allocator/bin/pip install --no-cache-dir -c constraints.txt ".[fast]"
+    && ALLOCATOR_COMPILE=always /opt/allocator/bin/pip install --no-cache-dir -c constraints.txt .
 
 FROM python:3.12-slim
 RUN useradd --uid 10001 --no-create-home allocator \

@@ -38,11 +38,6 @@ def any_site(site, request):
     return site
 
 
-@pytest.fixture(params=["aiomqtt", "mqttium"])
-def mqtt_client(request):
-    return request.param
-
-
 @pytest.fixture
 def browser():
     chromium = need("chromium")

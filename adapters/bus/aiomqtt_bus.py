@@ -30,7 +30,8 @@ from adapters.bus.link import (
     Link,
     connect_seconds,
 )
-from adapters.bus.protocol import BusError, Connack, Delivery, Publication, Session
+from adapters.bus.negotiation import Negotiator
+from adapters.bus.protocol import Bus, BusError, Connack, Delivery, Publication, Session
 from adapters.bus.reasons import (
     INVALID_PACKET,
     check_granted,
@@ -244,10 +245,15 @@ def _make_client(broker: Broker, session: Session, version_5: bool) -> aiomqtt.C
 
 
 @contextlib.asynccontextmanager
-async def connect(broker: Broker, session: Session, version_5: bool) -> AsyncIterator[_Connection]:
+async def _connect(broker: Broker, session: Session, version_5: bool) -> AsyncIterator[_Connection]:
     connection = _Connection(broker, session, version_5)
     await connection.open()
     try:
         yield connection
     finally:
         await connection.close()
+
+
+def mqtt_bus(broker: Broker) -> Bus:
+    """The way to open connections to this broker, each on the best terms that it accepts."""
+    return Negotiator(broker, _connect).connect

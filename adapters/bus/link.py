@@ -1,4 +1,4 @@
-"""What both MQTT clients need around them: bounded buffers, confirmations, one way to fail."""
+"""What an MQTT client needs around it: bounded buffers, confirmations, one way to fail."""
 
 import asyncio
 import logging
@@ -94,7 +94,7 @@ class Link:
         return received
 
     def honour(self, connack: Connack) -> None:
-        """Keep to the broker's limits. Both clients follow its Server Keep Alive by themselves."""
+        """Keep to the broker's limits. The client follows its Server Keep Alive by itself."""
         self.connack = connack
         self._window = min(WINDOW, connack.receive_maximum or WINDOW)
         if connack.max_packet_bytes:

@@ -1,4 +1,4 @@
-"""MQTT's reason codes as words and errors, so that both clients report them alike."""
+"""MQTT's reason codes as words and errors."""
 
 from collections.abc import Sequence
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from adapters.audit.client import AuditProcess
 from adapters.bus.address import Broker, Listen
-from adapters.bus.clients import mqtt_bus
+from adapters.bus.aiomqtt_bus import mqtt_bus
 from adapters.bus.embedded import EmbeddedBroker
 from adapters.config.load import Config
 from adapters.config.schema import Cluster
@@ -75,7 +75,7 @@ def _allow_many_connections() -> None:
 @contextlib.asynccontextmanager
 async def assembled(config: Config, stopping: asyncio.Event) -> AsyncIterator[Daemon]:
     broker, access, directory = config.broker(), Access(config), config.state_directory
-    bus, cluster = mqtt_bus(broker, config.file.mqtt.client), config.cluster()
+    bus, cluster = mqtt_bus(broker), config.cluster()
     _allow_many_connections()
     async with contextlib.AsyncExitStack() as stack:
         store, placement = _open_store(directory, cluster, stack)

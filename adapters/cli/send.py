@@ -7,7 +7,7 @@ import time
 from collections.abc import AsyncIterator
 from pathlib import Path
 
-from adapters.bus.clients import mqtt_bus
+from adapters.bus.aiomqtt_bus import mqtt_bus
 from adapters.cli.inputs import LogSource
 from adapters.cli.preview import Preview, Routed
 from adapters.config.load import Config, load_config
@@ -63,7 +63,7 @@ async def _send(
     timeout_seconds: float | None,
 ) -> dict[str, int]:
     broker, mqtt, limits = config.broker(), config.file.mqtt, config.file.limits
-    bus, batch = mqtt_bus(broker, mqtt.client), min(batch, limits.batch_arrivals)
+    bus, batch = mqtt_bus(broker), min(batch, limits.batch_arrivals)
     routed = [pool for pool in router.pools if config.file.pools[pool].route_by_user]
     sender = Sender(
         bus, str(broker), mqtt.prefix, router.pools, batch, limits.message_bytes, routed

@@ -47,12 +47,10 @@ def init(directory: Path, example: str | None) -> None:
 
 
 def check(path: Path) -> None:
-    from adapters.bus.clients import check_client
     from adapters.config.load import load_config
 
     config = load_config(path)
     broker, mqtt = config.broker(), config.file.mqtt
-    check_client(mqtt.client)
     token, _ = config.tokens()
     login = f", as {broker.username!r}" if broker.username else ""
     for name, definition in config.pools.items():

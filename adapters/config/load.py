@@ -1,6 +1,7 @@
 """A checked configuration: flags beat environment variables, which beat the file."""
 
 import contextlib
+import logging
 import os
 import re
 import tomllib
@@ -25,6 +26,8 @@ from allocator.errors import quote, suggest
 from allocator.messages.definition import Definition
 from allocator.messages.limits import Limits
 from allocator.messages.validation import Invalid, blaming, convert
+
+log = logging.getLogger(__name__)
 
 _LARGEST_FILE_BYTES = 64 << 20
 _NATS_URL = re.compile(r"(nats|tls)://([\w.-]+|\[[0-9a-fA-F:]+\])(:[0-9]{1,5})?")
@@ -56,6 +59,11 @@ class Config:
 
     def broker(self) -> Broker:
         """Reads secrets and certificates, which commands that need no broker must not require."""
+        if self.file.mqtt.client != "aiomqtt":
+            log.warning(
+                'mqtt.client = "%s" has no effect, as aiomqtt is the only client; remove the key',
+                self.file.mqtt.client,
+            )
         with self._as_usage_error():
             return parse_broker(self.file, self.path.parent)
 

@@ -26,6 +26,7 @@ class Mqtt(Section, frozen=True):
     listen: str = "127.0.0.1:1883"
     sync_every_message: bool = True
     prefix: Text = "allocator"
+    # Configurations written for 0.1.0 may name mqttium. Either value gives aiomqtt.
     client: Literal["aiomqtt", "mqttium"] = "aiomqtt"
     control: bool = False
     client_id: Text | None = None

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 from msgspec.structs import asdict
 
-from adapters.bus.clients import Reconnector
 from adapters.bus.protocol import Connection, Publication, Session
+from adapters.bus.reconnector import Reconnector
 from adapters.bus.topics import status_topic
 from adapters.config.load import Config
 from adapters.daemon.pools import Placement, Pools

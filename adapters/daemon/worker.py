@@ -20,8 +20,8 @@ from typing import Self
 
 from adapters import wording
 from adapters.audit.client import Auditor
-from adapters.bus.clients import Reconnector
 from adapters.bus.protocol import Bus, Connection, Session
+from adapters.bus.reconnector import Reconnector
 from adapters.bus.topics import PoolTopics
 from adapters.config.load import Config
 from adapters.config.pools import edits

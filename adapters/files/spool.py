@@ -22,7 +22,7 @@ class Spool:
     @functools.cached_property
     def _file(self) -> "tempfile.SpooledTemporaryFile[bytes]":
         """Made on first use, as most short epochs never fill a table."""
-        file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=self._directory)  # noqa: SIM115
+        file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=self._directory)
         weakref.finalize(self, file.close)
         return file
 

@@ -75,7 +75,7 @@ class TextFile:
         try:
             # Not sys.stdin itself, which Python cannot close at exit while a thread reads it.
             source = sys.stdin.fileno() if is_input else path
-            self._file = open(source, "rb", closefd=not is_input)  # noqa: SIM115
+            self._file = open(source, "rb", closefd=not is_input)
             status = os.fstat(self._file.fileno())
             magic = self._file.peek(16)[:16]
         except OSError as error:
@@ -133,7 +133,7 @@ class TextFile:
 
     def saved(self) -> Path:
         """A copy in which a reader can seek, as it cannot in a pipe or a gzipped file."""
-        copy = self.closing(tempfile.NamedTemporaryFile())  # noqa: SIM115
+        copy = self.closing(tempfile.NamedTemporaryFile())
         copy.writelines(self._bytes)
         copy.flush()
         return Path(copy.name)

@@ -52,7 +52,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: allocator
-          image: allocator:0.1.0
+          image: allocator:0.2.0
           args: [serve, /etc/allocator/allocator.toml]
           envFrom:
             # For ALLOCATOR_MQTT_USERNAME, ALLOCATOR_MQTT_PASSWORD and ALLOCATOR_HTTP_TOKEN.

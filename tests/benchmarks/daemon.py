@@ -26,10 +26,10 @@ def batches(lines, size=100):
 
 
 @contextlib.contextmanager
-def on_mosquitto(program, pool, client="aiomqtt"):
+def on_mosquitto(program, pool):
     """A site whose broker `program` alone answers on: ours, the release, or the plain daemon."""
     with fresh_site() as site:
-        site.use_mosquitto().configure(pool, mqtt=f'client = "{client}"')
+        site.use_mosquitto().configure(pool)
         if program == "plain":
             command = [*BASELINES, "daemon", site.port, site.config, "plain.sqlite"]
             site.spawn(command).wait_for_output("ready")
@@ -43,18 +43,17 @@ def throughput():
     lines, budgets = list(workload.lines(200_000)), workload.pool(200_000)
     wide = [json.dumps(each).encode() for each in stream(1500, 1000, 1000)]
     by_default = '[pools.ads]\ndefault = { valuation = "budget", budget = 2 }'
-    for name, other, pool, client, payloads, size, window in [
-        ("singly", "plain", budgets, "aiomqtt", lines[:5000], 1, 500),
-        ("singly", "release", budgets, "aiomqtt", lines[:25_000], 1, 500),
-        ("singly, with mqttium", "release", budgets, "mqttium", lines[:40_000], 1, 500),
-        ("in batches of 100", "release", budgets, "aiomqtt", list(batches(lines)), 100, 50),
-        ("1,000 offers an arrival", "release", by_default, "aiomqtt", wide, 1, 50),
+    for name, other, pool, payloads, size, window in [
+        ("singly", "plain", budgets, lines[:5000], 1, 500),
+        ("singly", "release", budgets, lines[:25_000], 1, 500),
+        ("in batches of 100", "release", budgets, list(batches(lines)), 100, 50),
+        ("1,000 offers an arrival", "release", by_default, wide, 1, 50),
     ]:
         rounds = []
         for _ in range(3):
             rounds.append(rates := [])
             for program in "ours", other:
-                with on_mosquitto(program, pool, client) as site:
+                with on_mosquitto(program, pool) as site:
                     rates.append(len(payloads) * size / pump(site.port, payloads, window=window))
         ratios = [ours / theirs for ours, theirs in rounds]
         detail = "{:,.0f}/s, {:,.0f}/s".format(*np.median(rounds, axis=0))

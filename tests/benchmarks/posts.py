@@ -41,16 +41,9 @@ def post_all(port, payloads, connections, pause=0.0):
 
 
 def posts():
-    for client in "aiomqtt", "mqttium":
-        posts_with(client)
-
-
-def posts_with(client):
     lines, echo_port = list(workload.lines(63_200)), free_port()
     with fresh_site() as site:
-        site.use_mosquitto().configure(
-            workload.pool(len(lines)), http="arrivals = true", mqtt=f'client = "{client}"'
-        )
+        site.use_mosquitto().configure(workload.pool(len(lines)), http="arrivals = true")
         site.serve()
         site.server([*BASELINES, "echo", echo_port], echo_port)
         by_http, by_mqtt = [], []
@@ -64,10 +57,10 @@ def posts_with(client):
         ]
     detail = "{:,.0f}/s, {:,.0f}/s".format(*map(statistics.median, zip(*rounds, strict=True)))
     ratio = statistics.median(ours / echo for ours, echo in rounds)
-    report(f"{client}, POST on 64 connections: rate over an aiohttp echo's", ratio, detail)
+    report("POST on 64 connections: rate over an aiohttp echo's", ratio, detail)
     http, mqtt = (1e3 * statistics.median(each) for each in (by_http, by_mqtt))
     detail = f"{http:.2f} ms, {mqtt:.2f} ms"
-    report(f"{client}, p50 of a POST over the MQTT round trip's", http / mqtt, detail)
+    report("p50 of a POST over the MQTT round trip's", http / mqtt, detail)
 
 
 def reading_back():

@@ -8,7 +8,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from adapters.bus.address import Broker, Listen
-from adapters.bus.clients import mqtt_bus
+from adapters.bus.aiomqtt_bus import mqtt_bus
 
 CONNECT, PUBLISH, SUBSCRIBE, PING = 1, 3, 8, 12
 
@@ -34,10 +34,10 @@ class Scripted:
         self.writers[-1].close()
 
     @contextlib.asynccontextmanager
-    async def bus(self, client, **options):
+    async def bus(self, **options):
         async with await asyncio.start_server(self._serve, "127.0.0.1", 0) as server:
             address = Listen(*server.sockets[0].getsockname())
-            yield mqtt_bus(Broker("mqtt", address, **options), client)
+            yield mqtt_bus(Broker("mqtt", address, **options))
 
     async def _serve(self, reader, writer):
         self.writers.append(writer)

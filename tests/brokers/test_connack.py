@@ -1,12 +1,13 @@
-"""Both clients honour each field of a CONNACK, and ask for less when they are turned down."""
+"""The client honours each field of a CONNACK, and asks for less when it is turned down."""
 
 import asyncio
 
 import pytest
 
 from adapters.bus.address import Broker, Listen
-from adapters.bus.clients import Reconnector, mqtt_bus
+from adapters.bus.aiomqtt_bus import mqtt_bus
 from adapters.bus.protocol import BusError, Publication, Refused, Session
+from adapters.bus.reconnector import Reconnector
 from adapters.config.load import load_config
 from adapters.errors import Failure
 from adapters.sender import Sender
@@ -18,8 +19,8 @@ from tests.contracts.test_bus import KEPT, publish, receive, run
 WILL = Publication("t", b"gone", retain=True)
 
 
-def bus_of(site, client, **options):
-    return mqtt_bus(Broker("mqtt", Listen("127.0.0.1", site.port), **options), client)
+def bus_of(site, **options):
+    return mqtt_bus(Broker("mqtt", Listen("127.0.0.1", site.port), **options))
 
 
 async def confirm(connection, *publications):
@@ -29,10 +30,8 @@ async def confirm(connection, *publications):
 
 
 @pytest.mark.parametrize("protocol", ["auto", "3.1.1"])
-def test_without_retain_the_will_and_publications_go_unretained(
-    site, mqtt_client, protocol, caplog
-):
-    bus = bus_of(site.use_mosquitto("retain_available false\n"), mqtt_client, protocol=protocol)
+def test_without_retain_the_will_and_publications_go_unretained(site, protocol, caplog):
+    bus = bus_of(site.use_mosquitto("retain_available false\n"), protocol=protocol)
 
     async def step():
         async with bus(KEPT) as listener:
@@ -46,10 +45,10 @@ def test_without_retain_the_will_and_publications_go_unretained(
     assert caplog.text.count("does not retain") == 1
 
 
-def test_one_hang_up_is_not_taken_for_a_refusal_to_retain(mqtt_client):
+def test_one_hang_up_is_not_taken_for_a_refusal_to_retain():
     async def step():
         async with (
-            Scripted(hang_ups=1).bus(mqtt_client, protocol="3.1.1") as bus,
+            Scripted(hang_ups=1).bus(protocol="3.1.1") as bus,
             bus(Session("mortal", will=WILL)) as connection,
         ):
             assert connection.connack.retain_available
@@ -58,8 +57,8 @@ def test_one_hang_up_is_not_taken_for_a_refusal_to_retain(mqtt_client):
 
 
 @pytest.mark.parametrize("will", [None, WILL])
-def test_a_broker_without_qos_1_is_refused_in_words(site, mqtt_client, will):
-    bus = bus_of(site.use_mosquitto("max_qos 0\n"), mqtt_client)
+def test_a_broker_without_qos_1_is_refused_in_words(site, will):
+    bus = bus_of(site.use_mosquitto("max_qos 0\n"))
 
     async def step():
         with pytest.raises(Refused, match="only QoS 0"):
@@ -69,10 +68,10 @@ def test_a_broker_without_qos_1_is_refused_in_words(site, mqtt_client, will):
     run(step())
 
 
-def test_the_largest_payload_fits_on_the_longest_topic(site, mqtt_client, caplog):
+def test_the_largest_payload_fits_on_the_longest_topic(site, caplog):
     prefix = "p" * 1000
     site.use_mosquitto("max_packet_size 3000\n").configure(mqtt=f'prefix = "{prefix}"')
-    bus = mqtt_bus(load_config(site.config).broker(), mqtt_client)
+    bus = mqtt_bus(load_config(site.config).broker())
     topic = f"{prefix}/{'a' * 100}/decisions/{'%20' * 256}"
 
     async def step():
@@ -91,9 +90,9 @@ def test_the_largest_payload_fits_on_the_longest_topic(site, mqtt_client, caplog
 @pytest.mark.parametrize(
     ("limit", "protocol"), [("max_packet_size", "3.1.1"), ("message_size_limit", "5")]
 )
-def test_arrays_shrink_to_a_limit_that_is_not_announced(site, mqtt_client, limit, protocol):
+def test_arrays_shrink_to_a_limit_that_is_not_announced(site, limit, protocol):
     site.use_mosquitto(f"{limit} 30000\n")
-    bus = bus_of(site, mqtt_client, protocol=protocol, max_publish_bytes=100_000)
+    bus = bus_of(site, protocol=protocol, max_publish_bytes=100_000)
 
     async def use(connection):
         await confirm(connection, Publication("t", b"x" * connection.max_array_bytes))
@@ -105,8 +104,8 @@ def test_arrays_shrink_to_a_limit_that_is_not_announced(site, mqtt_client, limit
     run(step())
 
 
-def test_hanging_up_on_a_publication_is_not_blamed_on_another_daemon(site, mqtt_client, caplog):
-    bus = bus_of(site.use_mosquitto("max_packet_size 1000\n"), mqtt_client, protocol="3.1.1")
+def test_hanging_up_on_a_publication_is_not_blamed_on_another_daemon(site, caplog):
+    bus = bus_of(site.use_mosquitto("max_packet_size 1000\n"), protocol="3.1.1")
     reconnector = Reconnector(bus, Session("out"), "it")
     sending = reconnector.run(lambda each: confirm(each, Publication("t", b"x" * 1500)))
     run(first_of(sending, until(lambda: reconnector.reconnects >= 3)))
@@ -114,11 +113,11 @@ def test_hanging_up_on_a_publication_is_not_blamed_on_another_daemon(site, mqtt_
     assert "the largest of 1,500 bytes" in caplog.text
 
 
-def test_no_more_is_unconfirmed_than_the_broker_receives(mqtt_client):
+def test_no_more_is_unconfirmed_than_the_broker_receives():
     broker = Scripted({"ReceiveMaximum": 3})
 
     async def step():
-        async with broker.bus(mqtt_client) as bus, bus(KEPT) as connection:
+        async with broker.bus() as bus, bus(KEPT) as connection:
             connection.publish([Publication("t", b"x")] * 10, lambda: None)
             await connection.subscribe(["allocator/behind-the-publications"])
             assert len(broker.bodies(PUBLISH)) == 3
@@ -126,21 +125,21 @@ def test_no_more_is_unconfirmed_than_the_broker_receives(mqtt_client):
     run(step())
 
 
-def test_pings_follow_the_servers_keep_alive(mqtt_client):
+def test_pings_follow_the_servers_keep_alive():
     broker = Scripted({"ServerKeepAlive": 1})
 
     async def step():
-        async with broker.bus(mqtt_client, keepalive_seconds=600) as bus, bus(KEPT):
+        async with broker.bus(keepalive_seconds=600) as bus, bus(KEPT):
             await until(lambda: broker.bodies(PING))
 
     run(step())
 
 
-def test_a_short_expiry_is_reported_once_and_an_assigned_id_is_kept(mqtt_client, caplog):
+def test_a_short_expiry_is_reported_once_and_an_assigned_id_is_kept(caplog):
     broker = Scripted({"SessionExpiryInterval": 3600, "AssignedClientIdentifier": "given"})
 
     async def step():
-        async with broker.bus(mqtt_client) as bus:
+        async with broker.bus() as bus:
             reconnector = Reconnector(bus, KEPT, "it")
 
             async def interrupt():
@@ -157,8 +156,8 @@ def test_a_short_expiry_is_reported_once_and_an_assigned_id_is_kept(mqtt_client,
 
 
 @pytest.mark.parametrize("protocol", ["5", "3.1.1"])
-def test_a_lost_session_is_counted_and_a_kept_one_is_not(site, mqtt_client, protocol, caplog):
-    bus = bus_of(site.use_mosquitto(), mqtt_client, protocol=protocol)
+def test_a_lost_session_is_counted_and_a_kept_one_is_not(site, protocol, caplog):
+    bus = bus_of(site.use_mosquitto(), protocol=protocol)
 
     async def losses(session, **options):
         reconnector = Reconnector(bus, session, "it", **options)
@@ -186,17 +185,17 @@ def test_a_lost_session_is_counted_and_a_kept_one_is_not(site, mqtt_client, prot
     assert caplog.text.count("lost the session") == 2
 
 
-def test_auto_tries_3_1_1_after_a_hang_up_and_5_again_next_time(mqtt_client):
+def test_auto_tries_3_1_1_after_a_hang_up_and_5_again_next_time():
     broker = Scripted(speaks_5=False)
 
     async def step():
-        async with broker.bus(mqtt_client) as bus:
+        async with broker.bus() as bus:
             await publish(bus, [])
             broker.speaks_5 = True
             await publish(bus, [])
         assert broker.versions() == [5, 4, 5]
         broker.speaks_5 = False
-        async with broker.bus(mqtt_client, protocol="5") as bus:
+        async with broker.bus(protocol="5") as bus:
             with pytest.raises(BusError):
                 await publish(bus, [])
         assert broker.versions()[3:] == [5]
@@ -204,12 +203,12 @@ def test_auto_tries_3_1_1_after_a_hang_up_and_5_again_next_time(mqtt_client):
     run(step())
 
 
-def test_send_uses_no_wildcard_where_there_is_none(mqtt_client):
+def test_send_uses_no_wildcard_where_there_is_none():
     broker = Scripted({"WildcardSubscriptionAvailable": 0})
     pools = [f"p{number}" for number in range(20)]
 
     async def step():
-        async with broker.bus(mqtt_client) as bus:
+        async with broker.bus() as bus:
             sender = Sender(bus, "it", "allocator", pools, 1, 1000)
             await first_of(sender.run(None), sender.send("p0", Arrival("a", {"u": 1.0})))
             filters = b"".join(body[2:] for body in broker.bodies(SUBSCRIBE))

@@ -23,8 +23,8 @@ retain_available false
 """
 
 
-def test_a_kill_loses_nothing_on_mosquitto_with_every_limit(site, mqtt_client):
-    site.use_mosquitto(LIMITS).configure(mqtt=f'client = "{mqtt_client}"')
+def test_a_kill_loses_nothing_on_mosquitto_with_every_limit(site):
+    site.use_mosquitto(LIMITS)
     assert "does not retain" in survives_a_kill(site).output
 
 
@@ -50,9 +50,9 @@ def test_arrays_are_no_larger_than_messages_by_default(site, message_bytes, expe
     assert config.keeping({"mqtt": unset}).broker().max_publish_bytes == expected
 
 
-def test_a_dotted_prefix_works_on_the_embedded_broker_whatever_is_on_path(site, mqtt_client):
+def test_a_dotted_prefix_works_on_the_embedded_broker_whatever_is_on_path(site):
     site.write("nats-server", "#!/bin/sh\nexit 1\n").chmod(0o755)
-    site.configure(mqtt=f'prefix = "acme.prod"\nclient = "{mqtt_client}"')
+    site.configure(mqtt='prefix = "acme.prod"')
     site.serve(env={"PATH": str(site.path)})
     client = site.client(["acme.prod/ads/decisions"])
     client.publish("acme.prod/ads/arrivals", arrivals(1)[0])

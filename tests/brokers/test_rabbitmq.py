@@ -6,7 +6,7 @@ import paho.mqtt.client as paho
 import pytest
 
 from adapters.bus.address import Broker, Listen
-from adapters.bus.clients import mqtt_bus
+from adapters.bus.aiomqtt_bus import mqtt_bus
 from tests.brokers.kills import survives_a_kill
 from tests.contracts import test_bus as contract
 from tests.support.processes import wait_for
@@ -43,22 +43,18 @@ def test_the_contract_holds_and_a_kill_loses_nothing_under_auto(rabbit_site):
         client.disconnect()
 
     assert STEPS
-    for client in "aiomqtt", "mqttium":
-        bus = mqtt_bus(Broker("mqtt", Listen("127.0.0.1", site.port), protocol="auto"), client)
-        fixtures = {"bus": bus, "end_connection": take_over_the_session}
-        for step in STEPS:
-            step(*(fixtures[name] for name in inspect.signature(step).parameters))
-            take_over_the_session()
-            contract.run(contract.publish(bus, [b""], retain=True))
-        site.configure(
-            mqtt=f'prefix = "{client}"\nclient = "{client}"\nprotocol = "auto"\n',
-            http=f'[state]\ndirectory = "{client}"',
-        )
-        daemon = survives_a_kill(site, prefix=client)
-        assert "speaking MQTT 3.1.1" in daemon.output
-        log = site.write("log.jsonl", arrivals(5, 2000))
-        assert site.run("send", site.config, log).out.startswith("5 decided")
-        assert daemon.stop() == 0
+    bus = mqtt_bus(Broker("mqtt", Listen("127.0.0.1", site.port), protocol="auto"))
+    fixtures = {"bus": bus, "end_connection": take_over_the_session}
+    for step in STEPS:
+        step(*(fixtures[name] for name in inspect.signature(step).parameters))
+        take_over_the_session()
+        contract.run(contract.publish(bus, [b""], retain=True))
+    site.configure(mqtt='prefix = "own"\nprotocol = "auto"')
+    daemon = survives_a_kill(site, prefix="own")
+    assert "speaking MQTT 3.1.1" in daemon.output
+    log = site.write("log.jsonl", arrivals(5, 2000))
+    assert site.run("send", site.config, log).out.startswith("5 decided")
+    assert daemon.stop() == 0
 
 
 def test_a_prefix_that_rabbitmq_rewrites_is_logged_and_counted(rabbit_site):

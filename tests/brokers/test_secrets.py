@@ -6,7 +6,7 @@ import subprocess
 import pytest
 import trustme
 
-from adapters.bus.clients import mqtt_bus
+from adapters.bus.aiomqtt_bus import mqtt_bus
 from adapters.bus.embedded import find_server
 from adapters.bus.protocol import BusError
 from adapters.config.load import load_config
@@ -36,7 +36,7 @@ def issue(site, password):
     site.write("password", password)
 
 
-def test_the_brokers_secrets_can_be_replaced(site, mqtt_client):
+def test_the_brokers_secrets_can_be_replaced(site):
     def start_broker(password):
         issue(site, password)
         logins = site.write("logins", "")
@@ -50,7 +50,7 @@ def test_the_brokers_secrets_can_be_replaced(site, mqtt_client):
     start_broker("first")
     site.url = f"mqtts://127.0.0.1:{site.port}"
     site.configure(mqtt=FILES)
-    bus = mqtt_bus(load_config(site.config).broker(), mqtt_client)
+    bus = mqtt_bus(load_config(site.config).broker())
     run(publish(bus, [b"1"]))
     for name, key in ("client.key", "key_file"), ("password", "password_file"):
         (site.path / name).unlink()

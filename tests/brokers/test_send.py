@@ -8,14 +8,10 @@ from tests.support.site import ADS, TUNED, arrivals
 
 def test_batches_shrink_to_the_brokers_limit_and_an_oversize_record_is_rejected(site):
     site.use_mosquitto(TUNED + "max_packet_size 131072\n").serve()
-    for first, client, protocol in (
-        (1, "aiomqtt", "5"),
-        (3001, "aiomqtt", "3.1.1"),
-        (6001, "mqttium", "3.1.1"),
-    ):
+    for first, protocol in (1, "5"), (3001, "3.1.1"):
         huge = {"id": "huge", "offers": {"acme": 1}, "meta": "x" * 140_000}
         log = site.write("log.jsonl", [*arrivals(2999, first), huge, *arrivals(1, first + 2999)])
-        env = {"ALLOCATOR_MQTT_CLIENT": client, "ALLOCATOR_MQTT_PROTOCOL": protocol}
+        env = {"ALLOCATOR_MQTT_PROTOCOL": protocol}
         flags = "--batch", 5000, "--timeout", 30
         result = site.run("send", site.config, log, *flags, env=env, status=1)
         assert result.out.startswith(

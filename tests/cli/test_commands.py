@@ -15,7 +15,7 @@ def test_help_and_version_load_none_of_the_machinery(site):
     assert all(name in result.out for name in ("demo", "serve", "replay", "verify", "export"))
     assert "numpy" not in result.err
     built = "interpreted" if engine.__file__.endswith(".py") else "compiled"
-    assert site.run("--version").out == f"allocator 0.1.0 ({built})\n"
+    assert site.run("--version").out == f"allocator 0.2.0 ({built})\n"
 
 
 def test_the_package_under_test_is_the_one_that_was_built():

@@ -10,22 +10,23 @@ import sys
 import pytest
 
 from adapters.bus.address import Broker, Listen
-from adapters.bus.clients import Reconnector, mqtt_bus
+from adapters.bus.aiomqtt_bus import mqtt_bus
 from adapters.bus.protocol import BusError, Publication, Refused, Session
+from adapters.bus.reconnector import Reconnector
 from tests.support.processes import free_port
 
 KEPT = Session("kept", persistent=True)
 
 
 @pytest.fixture(params=["5", "3.1.1", "embedded"])
-def bus(request, site, mqtt_client):
+def bus(request, site):
     if request.param == "embedded":
         site.configure(mqtt="sync_every_message = false")
         site.broker = site.serve()
     else:
         site.use_mosquitto()
     protocol = "auto" if request.param == "embedded" else request.param
-    return mqtt_bus(Broker("mqtt", Listen("127.0.0.1", site.port), protocol=protocol), mqtt_client)
+    return mqtt_bus(Broker("mqtt", Listen("127.0.0.1", site.port), protocol=protocol))
 
 
 @pytest.fixture
@@ -136,12 +137,12 @@ def test_the_broker_says_whether_it_kept_the_session(bus):
     run(step())
 
 
-def test_an_absent_broker_and_a_refused_login_are_errors(site, mqtt_client):
+def test_an_absent_broker_and_a_refused_login_are_errors(site):
     site.use_mosquitto(whole=f"listener {site.port} 127.0.0.1\n")
 
     async def step(port, error):
         with pytest.raises(error):
-            async with mqtt_bus(Broker("mqtt", Listen("127.0.0.1", port)), mqtt_client)(KEPT):
+            async with mqtt_bus(Broker("mqtt", Listen("127.0.0.1", port)))(KEPT):
                 pass
 
     run(step(free_port(), BusError))
@@ -169,7 +170,7 @@ def test_retries_back_off_with_jitter_up_to_a_limit(monkeypatch):
 GIVE_UP_WHILE_CONNECTING = """
 import asyncio, gc, os, socket, sys, time
 from adapters.bus.address import Broker, Listen
-from adapters.bus.clients import mqtt_bus
+from adapters.bus.aiomqtt_bus import mqtt_bus
 from adapters.bus.protocol import Session
 from adapters.tasks import first_of
 
@@ -185,7 +186,7 @@ async def turns(count):
 async def main(bus, count):
     await first_of(stay(bus), turns(count))
 
-bus = mqtt_bus(Broker("mqtt", Listen("127.0.0.1", int(sys.argv[1]))), sys.argv[2])
+bus = mqtt_bus(Broker("mqtt", Listen("127.0.0.1", int(sys.argv[1]))))
 connect, descriptors = socket.create_connection, len(os.listdir("/dev/fd"))
 for delay in 0, 0.02:
     socket.create_connection = lambda *a, **k: time.sleep(delay) or connect(*a, **k)
@@ -196,7 +197,7 @@ for delay in 0, 0.02:
 """
 
 
-def test_giving_up_at_any_moment_of_connecting_leaves_nothing_behind(site, mqtt_client):
+def test_giving_up_at_any_moment_of_connecting_leaves_nothing_behind(site):
     command = [sys.executable, "-c", GIVE_UP_WHILE_CONNECTING, str(site.use_mosquitto().port)]
-    result = subprocess.run([*command, mqtt_client], capture_output=True, text=True, timeout=40)
+    result = subprocess.run(command, capture_output=True, text=True, timeout=40)
     assert (result.returncode, result.stderr) == (0, "")

@@ -56,9 +56,9 @@ def secured(site):
     ],
     ids=["private CA", "unverified", "client certificate", "ws", "wss"],
 )
-def test_each_transport_carries_a_load(secured, mqtt_client, url, settings):
+def test_each_transport_carries_a_load(secured, url, settings):
     secured.url = url.format(**secured.ports)
-    secured.configure(mqtt=f'client = "{mqtt_client}"\n{settings}')
+    secured.configure(mqtt=settings)
     secured.serve()
     log = secured.write("log.jsonl", arrivals(600))
     assert "600 decided" in secured.run("send", secured.config, log, "--batch", 3).out
@@ -73,9 +73,9 @@ def test_each_transport_carries_a_load(secured, mqtt_client, url, settings):
     ],
     ids=["unknown CA", "wrong name", "no client certificate"],
 )
-def test_tls_that_does_not_check_out_never_connects(secured, mqtt_client, url, settings, words):
+def test_tls_that_does_not_check_out_never_connects(secured, url, settings, words):
     secured.url = url.format(**secured.ports)
-    secured.configure(mqtt=f'client = "{mqtt_client}"\n{settings}')
+    secured.configure(mqtt=settings)
     daemon = secured.serve(ready=False)
     daemon.wait_for_output(words)
     assert daemon.get("/-/ready")[0] == 503

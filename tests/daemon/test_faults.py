@@ -17,9 +17,8 @@ from tests.support.processes import free_port, wait_for
 from tests.support.site import ADS, TUNED, arrivals
 
 
-def test_kill_9_under_load_loses_and_changes_nothing(any_site, mqtt_client):
+def test_kill_9_under_load_loses_and_changes_nothing(any_site):
     site, rng, count = any_site, random.Random(0), 900
-    site.configure(mqtt=f'client = "{mqtt_client}"')
     daemon = site.serve()
     consumer = site.client(["allocator/ads/decisions"], keep=True)
     stream = arrivals(count)
@@ -45,9 +44,8 @@ def test_kill_9_under_load_loses_and_changes_nothing(any_site, mqtt_client):
     assert {json.loads(each)["id"] for each in decisions} == {each["id"] for each in stream}
 
 
-def test_a_broker_absent_at_the_start_and_then_restarted_without_its_sessions(site, mqtt_client):
+def test_a_broker_absent_at_the_start_and_then_restarted_without_its_sessions(site):
     site.use_mosquitto().broker.kill()
-    site.configure(mqtt=f'client = "{mqtt_client}"')
     daemon = site.serve(ready=False)
     daemon.wait_for_output("trying again")
     assert (daemon.get("/-/healthy")[0], daemon.get("/-/ready")[0]) == (200, 503)
@@ -65,8 +63,8 @@ def test_a_broker_absent_at_the_start_and_then_restarted_without_its_sessions(si
     assert daemon.stop() == 0
 
 
-def test_a_silent_broker_is_noticed_and_does_not_hold_up_shutdown(site, mqtt_client):
-    site.use_mosquitto().configure(mqtt=f'keepalive_seconds = 1\nclient = "{mqtt_client}"')
+def test_a_silent_broker_is_noticed_and_does_not_hold_up_shutdown(site):
+    site.use_mosquitto().configure(mqtt="keepalive_seconds = 1")
     daemon = site.serve()
     site.broker.send(signal.SIGSTOP)
     wait_for(lambda: daemon.metric("broker_connected") == 0)
@@ -87,7 +85,7 @@ def test_shutdown_during_a_handshake_that_never_ends(site):
             assert daemon.stop() == 0
 
 
-def test_a_refused_subscription_is_said(site, mqtt_client):
+def test_a_refused_subscription_is_said(site):
     """Mosquitto's ACL filters messages and refuses no subscription, so a stand-in answers."""
 
     def refuse(connection):
@@ -106,15 +104,15 @@ def test_a_refused_subscription_is_said(site, mqtt_client):
     with socket.create_server(("127.0.0.1", site.port)) as listener:
         threading.Thread(target=accept, args=[listener], daemon=True).start()
         site.url = f"mqtt://127.0.0.1:{site.port}"
-        site.configure(mqtt=f'protocol = "3.1.1"\nclient = "{mqtt_client}"')
+        site.configure(mqtt='protocol = "3.1.1"')
         daemon = site.serve(ready=False)
         daemon.wait_for_output("refused the subscription to allocator/ads/arrivals")
         assert daemon.get("/-/ready")[0] == 503
 
 
-def test_a_refused_publication_is_said_and_never_counts_as_delivered(site, mqtt_client):
+def test_a_refused_publication_is_said_and_never_counts_as_delivered(site):
     acl = site.write("acl", "topic readwrite #\ntopic deny allocator/ads/decisions\n")
-    site.use_mosquitto(f"{TUNED}acl_file {acl}\n").configure(mqtt=f'client = "{mqtt_client}"')
+    site.use_mosquitto(f"{TUNED}acl_file {acl}\n")
     daemon, client = site.serve(), site.client()
     client.publish("allocator/ads/arrivals", arrivals(1)[0], qos=0)
     daemon.wait_for_output("refused a publication on 'allocator/ads/decisions'")

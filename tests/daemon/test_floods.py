@@ -82,10 +82,8 @@ def test_each_limit_refuses_under_a_cap_on_memory_and_time(site):
     assert len(site.exported_decisions()) == 2
 
 
-def test_a_flood_at_qos_0_is_pushed_back_to_the_broker(site, mqtt_client):
-    site.use_mosquitto().configure(
-        ADS + QUIET, mqtt=f'keepalive_seconds = 2\nclient = "{mqtt_client}"'
-    )
+def test_a_flood_at_qos_0_is_pushed_back_to_the_broker(site):
+    site.use_mosquitto().configure(ADS + QUIET, mqtt="keepalive_seconds = 2")
     daemon = site.serve()
     idle_mb = daemon.peak_memory_mb()
     flood(site.port, 20_000, "x" * 4000)(qos=0)

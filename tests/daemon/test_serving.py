@@ -162,10 +162,8 @@ def test_pools_are_separate_and_may_route_by_user(any_site):
     assert len(any_site.exported_decisions()) == 5
 
 
-def test_response_topics(site, mqtt_client):
-    site.use_mosquitto().configure(
-        mqtt=f'control = true\nresponse_prefix = "replies"\nclient = "{mqtt_client}"'
-    )
+def test_response_topics(site):
+    site.use_mosquitto().configure(mqtt='control = true\nresponse_prefix = "replies"')
     daemon, client = site.serve(), site.client(["#"], paho.MQTTv5)
 
     def request(payload, reply_to, on="arrivals"):

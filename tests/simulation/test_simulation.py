@@ -117,7 +117,7 @@ class Simulation:
         try:
             await first_of(service.run(), life.over.wait(), stop_politely())
         except JournalError as error:
-            assert "the write failed" in str(error), error  # noqa: PT017
+            assert "the write failed" in str(error), error
         life.over.set()
         return witness
 

@@ -14,7 +14,7 @@ from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from adapters.bus.clients import mqtt_bus
+from adapters.bus.aiomqtt_bus import mqtt_bus
 from adapters.cli import summary
 from adapters.cli.assembly import Daemon, assembled
 from adapters.cli.demo import scenarios
@@ -77,7 +77,7 @@ class _Demo:
 
     async def _produce(self, daemon: Daemon, worker: Worker) -> None:
         file = self._config.file
-        bus = mqtt_bus(daemon.broker, file.mqtt.client)
+        bus = mqtt_bus(daemon.broker)
         sender = Sender(
             bus, str(daemon.broker), file.mqtt.prefix, [self._pool], 5, file.limits.message_bytes
         )

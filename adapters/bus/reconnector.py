@@ -1,7 +1,6 @@
-"""Opens connections with the configured client, and keeps them open."""
+"""Keeps a connection to the broker open, and explains why it keeps ending."""
 
 import asyncio
-import importlib
 import logging
 import random
 import time
@@ -9,12 +8,9 @@ from collections.abc import Awaitable, Callable
 
 from msgspec.structs import replace
 
-from adapters.bus.address import Broker
 from adapters.bus.link import NEVER_EXPIRES, STABLE_SECONDS
-from adapters.bus.negotiation import Negotiator
 from adapters.bus.protocol import Bus, BusError, Connack, Connection, HungUp, Session
 from adapters.bus.reasons import TAKEN_OVER
-from adapters.errors import require_extra
 from adapters.tasks import first_of
 
 log = logging.getLogger(__name__)
@@ -23,16 +19,6 @@ _FIRST_DELAY_SECONDS, _LONGEST_DELAY_SECONDS = 0.1, 5.0
 _REMINDER_SECONDS = 30.0
 # So many short connections in a row, each ended by the broker, call for a hint at the cause.
 _HANG_UPS_FOR_A_HINT = 3
-
-
-def check_client(client: str) -> None:
-    require_extra(client, "fast", "mqtt.client")
-
-
-def mqtt_bus(broker: Broker, client: str) -> Bus:
-    check_client(client)
-    connect = importlib.import_module(f"adapters.bus.{client}_bus").connect
-    return Negotiator(broker, connect).connect
 
 
 class Reconnector:
