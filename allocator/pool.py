@@ -8,11 +8,10 @@ from typing import Any, Literal, Self, cast
 import msgspec
 from msgspec.structs import asdict, replace
 
-from allocator.bidders import User
 from allocator.certificate.table import decode_table, encode_table
 from allocator.engine import snapshot
 from allocator.engine.engine import Duplicate, Engine
-from allocator.engine.tightening import tighten
+from allocator.engine.solving import tighten
 from allocator.engine.views import view_of
 from allocator.errors import Rejected, as_rejection, quote
 from allocator.messages.arrivals import Decision
@@ -25,6 +24,7 @@ from allocator.messages.views import UserView
 from allocator.names import canonical, check_name
 from allocator.plain_values import plain, plain_offers, table_of_offers
 from allocator.policies import POLICIES
+from allocator.roster import User
 from allocator.saving import SavedPool, from_bytes, to_bytes
 from allocator.valuations.specs import AnyValuation, Valuation, to_count, to_number
 

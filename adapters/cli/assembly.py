@@ -8,7 +8,6 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from adapters.audit.client import AuditProcess
 from adapters.bus.address import Broker, Listen
 from adapters.bus.aiomqtt_bus import mqtt_bus
 from adapters.bus.embedded import EmbeddedBroker
@@ -21,6 +20,7 @@ from adapters.errors import Failure, UsageError
 from adapters.journal.protocol import Store
 from adapters.journal.sqlite import FILE_NAME, MIGRATED_NAME, RESTORING_NAME, SqliteStore
 from adapters.journal.state_directory import claimed
+from adapters.solver.client import SolverProcess
 from adapters.tasks import first_of
 from adapters.web.access import Access
 from adapters.web.server import serving
@@ -80,9 +80,9 @@ async def assembled(config: Config, stopping: asyncio.Event) -> AsyncIterator[Da
     async with contextlib.AsyncExitStack() as stack:
         store, placement = _open_store(directory, cluster, stack)
         stack.push_async_callback(store.close)
-        auditor = AuditProcess(config.file.audit, directory, cluster)
-        stack.push_async_callback(auditor.close)
-        environment = Environment(bus, str(broker), auditor, is_shared=bool(cluster.servers))
+        solver = SolverProcess(config.file.audit, directory, cluster)
+        stack.push_async_callback(solver.close)
+        environment = Environment(bus, str(broker), solver, is_shared=bool(cluster.servers))
         service = Service(config, environment, store, placement, stopping)
         http = await stack.enter_async_context(serving(service, config.listen, access))
         embedded = None

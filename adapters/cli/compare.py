@@ -7,7 +7,8 @@ from typing import TextIO
 
 from adapters import wording
 from adapters.cli import summary
-from adapters.cli.inputs import LogSource, progress
+from adapters.cli.log_source import LogSource
+from adapters.cli.progress import progress
 from adapters.cli.solve import warn_of_ignored, with_greedy_m
 from adapters.config.load import load_config
 from adapters.errors import require_extra

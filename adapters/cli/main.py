@@ -162,7 +162,7 @@ def send(
     layout: "Layout",
 ) -> None:
     """Publish a log, and send each id again until it is answered."""
-    from adapters.cli.inputs import LogSource
+    from adapters.cli.log_source import LogSource
     from adapters.cli.send import send
 
     source = LogSource(log, pool, layout, id_prefix=id_prefix, is_sent=True)
@@ -190,7 +190,7 @@ def replay(
     layout: "Layout",
 ) -> None:
     """Run the engine over a recorded log, with no broker."""
-    from adapters.cli.inputs import LogSource
+    from adapters.cli.log_source import LogSource
     from adapters.cli.replay import replay
 
     source = LogSource(log, pool, layout, reconfigure, allow_factory or (), epoch)
@@ -278,7 +278,7 @@ def verify(
     layout: "Layout",
 ) -> None:
     """Check decisions and a certificate without solving anything."""
-    from adapters.cli.inputs import LogSource
+    from adapters.cli.log_source import LogSource
     from adapters.cli.verify import verify
 
     verify(
@@ -311,7 +311,7 @@ def solve(
     layout: "Layout",
 ) -> None:
     """Allocate a log with hindsight: GREEDY-M, or the true optimum."""
-    from adapters.cli.inputs import LogSource
+    from adapters.cli.log_source import LogSource
     from adapters.cli.solve import Method, solve
 
     if exact and best:
@@ -337,7 +337,7 @@ def compare(
 ) -> None:
     """Run every policy on one log, against the bound on the optimum."""
     from adapters.cli.compare import compare
-    from adapters.cli.inputs import LogSource
+    from adapters.cli.log_source import LogSource
 
     raise typer.Exit(
         compare(

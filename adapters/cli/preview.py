@@ -37,7 +37,7 @@ class Preview:
         has_control = config.file.mqtt.control or config.file.http.control
         has_catalog = any(config.pools[pool].catalog for pool in router.pools)
         self._replay.findings.knows_the_kinds = has_catalog or not has_control
-        self._file = router.reader.file.closing(tempfile.TemporaryFile())
+        self._file = router.reader.file.closing(tempfile.TemporaryFile())  # noqa: SIM115
         self._block: list[Routed] = []
         self._lock, self._ended = threading.Lock(), threading.Event()
         self._error: Exception | None = None

@@ -7,11 +7,13 @@ from typing import Any
 
 import msgspec
 
-from adapters.cli.inputs import LogSource, progress, writing
+from adapters.cli.log_source import LogSource
+from adapters.cli.outputs import writing
+from adapters.cli.progress import progress
 from adapters.config.load import load_config
 from adapters.files.output import open_output, print_json, refuse_overwriting, summary_stream
 from adapters.replay.driver import Replay
-from allocator.engine.tightening import tighten
+from allocator.engine.solving import tighten
 
 
 def replay(

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from adapters import wording
 from adapters.cli import summary
-from adapters.cli.inputs import open_text, progress
+from adapters.cli.log_source import open_text
+from adapters.cli.progress import progress
 from adapters.errors import UsageError
 from adapters.files.items import read_items
 from adapters.files.layout import Layout

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 
 from adapters.bus.aiomqtt_bus import mqtt_bus
-from adapters.cli.inputs import LogSource
+from adapters.cli.log_source import LogSource
 from adapters.cli.preview import Preview, Routed
 from adapters.config.load import Config, load_config
 from adapters.errors import UsageError

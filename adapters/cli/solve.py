@@ -16,7 +16,9 @@ import msgspec
 
 from adapters import wording
 from adapters.cli import summary
-from adapters.cli.inputs import LogSource, progress, writing
+from adapters.cli.log_source import LogSource
+from adapters.cli.outputs import writing
+from adapters.cli.progress import progress
 from adapters.config.load import load_config
 from adapters.errors import require_extra
 from adapters.files.output import print_json, refuse_overwriting, summary_stream
@@ -24,13 +26,13 @@ from adapters.logs import printable
 from adapters.replay.driver import Replay
 from adapters.replay.problems import Problems
 from adapters.replay.routing import Router
-from allocator.engine.tightening import solve_epoch, tighten
+from allocator.engine.solving import solve_epoch, tighten
 from allocator.messages.certificates import Certificate
 from allocator.offline.exact import exact, needs_highs
 from allocator.offline.greedy_m import greedy_m
 from allocator.offline.improvement import best_of
 from allocator.offline.problem import (
-    Outcome,
+    Allocation,
     Pick,
     Problem,
     carry_out,
@@ -75,11 +77,11 @@ def solve(
 
         def allocate(problem: Problem) -> _Result:
             warn_of_ignored(problem)
-            outcome, optimal = _allocate(problem, method, deadline)
-            for decision in outcome.decisions:
+            allocation, optimal = _allocate(problem, method, deadline)
+            for decision in allocation.decisions:
                 writer.write(decision)
-            empty = empty_places(problem, outcome) if problem.has_rules else None
-            return _Result(outcome.epoch.certificate(), optimal, empty, problem.ignored)
+            empty = empty_places(problem, allocation) if problem.has_rules else None
+            return _Result(allocation.epoch.certificate(), optimal, empty, problem.ignored)
 
         problems = Problems(allocate) if decisions or users else Problems()
         run = Replay(config, router, problems, only_epoch=source.epoch, is_quiet=is_quiet)
@@ -108,7 +110,7 @@ def warn_of_ignored(problem: Problem) -> None:
         )
 
 
-def with_greedy_m(problem: Problem) -> Outcome:
+def with_greedy_m(problem: Problem) -> Allocation:
     # Millions of small objects that all stay alive: collecting them would take most of the time.
     gc.disable()
     picks: list[Pick] = []
@@ -139,19 +141,21 @@ class _Deadline:
             signal.signal(signal.SIGINT, previous)
 
 
-def _allocate(problem: Problem, method: Method, deadline: _Deadline) -> tuple[Outcome, bool | None]:
+def _allocate(
+    problem: Problem, method: Method, deadline: _Deadline
+) -> tuple[Allocation, bool | None]:
     if method == "exact" and needs_highs(problem):
         require_extra("highspy", "exact", "--exact")
-    outcome = with_greedy_m(problem)
+    allocation = with_greedy_m(problem)
     with progress("Solving", lambda: (0, None)):
         if method == "best":
             online = [run_online(problem, problem.open(policy)) for policy in POLICIES]
-            outcome = best_of(problem, [outcome, *online])
+            allocation = best_of(problem, [allocation, *online])
         if method != "exact":
-            tighten(outcome.epoch)
-            return outcome, None
+            tighten(allocation.epoch)
+            return allocation, None
         with deadline.running() as seconds_left:
-            start = best_of(problem, [outcome]) if seconds_left() > 0 else outcome
+            start = best_of(problem, [allocation]) if seconds_left() > 0 else allocation
             return exact(problem, start, solve_epoch(start.epoch), seconds_left)
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from adapters import wording
-from adapters.cli.inputs import LogSource
+from adapters.cli.log_source import LogSource
 from adapters.config.load import load_config
 from adapters.errors import Failure, UsageError
 from adapters.files.decisions import read_decisions, read_witnesses

@@ -11,13 +11,13 @@ from adapters.config import schema
 from adapters.config.tables import read_catalog, read_roster
 from adapters.factories import search_beside
 from adapters.schedule import duration_seconds, time_zone
-from allocator.engine.roster import Roster
 from allocator.errors import quote
 from allocator.messages.control import Control, RetireUser, SetOffers, SetOptions, SetUser, Start
 from allocator.messages.definition import Definition, EpochRule, Options
 from allocator.messages.limits import Limits
 from allocator.messages.validation import Invalid, blaming, join_key
 from allocator.names import canonical, check_name
+from allocator.roster import Roster
 from allocator.valuations.specs import AnyValuation, Custom
 
 _POOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,100}")

@@ -17,13 +17,13 @@ from adapters.files.spelling import Spellings, differ_in_case
 from adapters.files.table import Table
 from adapters.files.table_logs import add_offer, offer_in
 from adapters.files.text import TextFile, Unreadable
-from allocator.engine.bidding import counted_offers
-from allocator.engine.roster import Roster
+from allocator.engine.bidders import counted_offers
 from allocator.errors import quote, suggest
 from allocator.messages.decoding import Decoder
 from allocator.messages.limits import Limits
 from allocator.messages.validation import Invalid, blaming, convert
 from allocator.names import canonical, check_name
+from allocator.roster import Roster
 from allocator.valuations.base import Offers
 from allocator.valuations.specs import VALUATIONS, AnyValuation
 

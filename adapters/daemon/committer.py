@@ -20,7 +20,7 @@ from adapters.journal.entries import decisions_in
 from adapters.journal.protocol import Journal, JournalError
 
 # Repeats come in bursts, for decisions near each other, so whole blocks of them are kept.
-_RECALLED_BYTES = 8 << 20
+_CACHED_BYTES = 8 << 20
 
 
 @dataclass
@@ -48,8 +48,8 @@ class Committer:
         self._is_shared = is_shared
         self._lock = asyncio.Lock()
         self._broken = False
-        self._recalled: OrderedDict[int, bytes] = OrderedDict()
-        self._recalled_bytes = 0
+        self._cached: OrderedDict[int, bytes] = OrderedDict()
+        self._cached_bytes = 0
 
     @contextlib.asynccontextmanager
     async def reading(self) -> AsyncIterator[JournaledEngine]:
@@ -92,19 +92,19 @@ class Committer:
     def release(self) -> None:
         self._lock.release()
 
-    async def recall(self, seq: int) -> bytes:
+    async def read_decision(self, seq: int) -> bytes:
         """A committed decision, as it was published."""
-        if (decision := self._recalled.get(seq)) is None:
+        if (decision := self._cached.get(seq)) is None:
             block = await self.journal.find(seq)
             found = dict(decisions_in(block) if block else ())
             if (decision := found.get(seq)) is None:
                 raise JournalError(f"the journal is damaged: decision {seq} is missing")
-            self._keep_recalled(found)
+            self._cache(found)
         return decision
 
-    def _keep_recalled(self, decisions: dict[int, bytes]) -> None:
-        for seq in decisions.keys() - self._recalled.keys():
-            self._recalled[seq] = decisions[seq]
-            self._recalled_bytes += len(decisions[seq])
-        while self._recalled_bytes > _RECALLED_BYTES:
-            self._recalled_bytes -= len(self._recalled.popitem(last=False)[1])
+    def _cache(self, decisions: dict[int, bytes]) -> None:
+        for seq in decisions.keys() - self._cached.keys():
+            self._cached[seq] = decisions[seq]
+            self._cached_bytes += len(decisions[seq])
+        while self._cached_bytes > _CACHED_BYTES:
+            self._cached_bytes -= len(self._cached.popitem(last=False)[1])

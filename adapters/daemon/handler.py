@@ -144,7 +144,7 @@ class MessageHandler:
         uncommitted = transaction.tally.decisions
         if uncommitted and seq >= uncommitted[0].seq:
             return msgspec.json.encode(uncommitted[seq - uncommitted[0].seq])
-        return await self._committer.recall(seq)
+        return await self._committer.read_decision(seq)
 
     def _answer(
         self, transaction: Transaction, message: Delivery | Call, answers: _Answers, as_one: bool

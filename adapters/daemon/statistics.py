@@ -66,8 +66,8 @@ class Statistics:
         self.latest_decisions: deque[Decision] = deque(maxlen=_LATEST)
         self.latest_rejections: deque[Rejection] = deque(maxlen=_LATEST)
         self.last_decision_at = 0.0
-        self.last_audit_at = 0.0
-        self.audit_failures = 0
+        self.last_solve_at = 0.0
+        self.solver_failures = 0
         self.dropped_responses = 0
         self.history: deque[Moment] = deque(maxlen=_MOMENTS)
         self._at_last_moment = time.time(), 0, 0.0

@@ -19,13 +19,11 @@ from dataclasses import dataclass
 from typing import Self
 
 from adapters import wording
-from adapters.audit.client import Auditor
 from adapters.bus.protocol import Bus, Connection, Session
 from adapters.bus.reconnector import Reconnector
 from adapters.bus.topics import PoolTopics
 from adapters.config.load import Config
 from adapters.config.pools import edits
-from adapters.daemon.audits import Audits
 from adapters.daemon.clock import EpochClock
 from adapters.daemon.committer import Committer, Transaction
 from adapters.daemon.handler import MessageHandler
@@ -34,9 +32,11 @@ from adapters.daemon.maintenance import Maintenance
 from adapters.daemon.outgoing import Outgoing
 from adapters.daemon.queues import Inbox, Outbox
 from adapters.daemon.recovery import checked, recover
+from adapters.daemon.solving import SolveScheduler
 from adapters.journal.entries import decode_block
 from adapters.journal.protocol import MOVING_NOTE, Journal, JournalError, scan
 from adapters.logs import Throttled
+from adapters.solver.client import Solver
 from adapters.tasks import first_of
 from allocator.messages.certificates import Certificate, Witness
 from allocator.messages.decoding import Decoder
@@ -52,7 +52,7 @@ class Environment:
 
     bus: Bus
     broker_name: str
-    auditor: Auditor
+    solver: Solver
     # Whether other workers may write the same journals.
     is_shared: bool = False
     tick_seconds: float = 0.2
@@ -76,7 +76,7 @@ class Worker:
         self.outgoing = Outgoing(PoolTopics(mqtt.prefix, pool))
         self.handler = MessageHandler(pool, committer, self.outgoing, mqtt)
         self.inbox = Inbox(self.outgoing.topics, mqtt.control)
-        self.audits = Audits(committer, self.outgoing, environment.auditor)
+        self.solves = SolveScheduler(committer, self.outgoing, environment.solver)
         client_id = f"{client_id_of(config)}-{pool}"
         self.receiver = Reconnector(
             environment.bus, Session(f"{client_id}-in", True), environment.broker_name, has_decided
@@ -141,9 +141,9 @@ class Worker:
         assert self._shown is not None
         return self._shown
 
-    async def unaudited(self) -> int:
+    async def unsolved(self) -> int:
         certificate = (await self.witness()).certificate
-        return self.audits.unaudited(certificate.epoch, certificate.arrivals)
+        return self.solves.unsolved(certificate.epoch, certificate.arrivals)
 
     async def run(self, current_config: Callable[[], Config]) -> None:
         """Returns after `stop`, and raises as soon as any part fails."""
@@ -161,7 +161,7 @@ class Worker:
         await first_of(
             self._decide(),
             self._keep_up(tick, current_config),
-            self.audits.run(tick),
+            self.solves.run(tick),
             self._maintenance.run(tick),
             self._until_stopped(),
         )
@@ -193,7 +193,7 @@ class Worker:
             async with self.committer.transaction() as transaction:
                 self._follow_clock(transaction)
                 await self.handler.handle(transaction, deliveries)
-                self.audits.settle_overflow(transaction)
+                self.solves.settle_overflow(transaction)
 
     async def _keep_up(self, tick_seconds: float, current_config: Callable[[], Config]) -> None:
         while True:
@@ -233,7 +233,7 @@ class Worker:
         self._maintenance.retention_seconds = config.retention_seconds
         self.outgoing.route_by_user = config.file.pools[self.pool].route_by_user
         self.handler.decoder = Decoder(config.file.limits)
-        self.audits.shadow_policies = config.file.pools[self.pool].shadow
+        self.solves.shadow_policies = config.file.pools[self.pool].shadow
 
     def _configure(self, transaction: Transaction, config: Config) -> None:
         """Journal whatever the file now says differently."""

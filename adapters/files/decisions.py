@@ -108,7 +108,7 @@ def read_decisions(file: TextFile) -> Iterator[Decision]:
             if decision:
                 yield decision
         else:
-            for line, record in json_values(file):
+            for line, record in json_values(file):  # noqa: B007
                 yield _decode_decision(record)
     except (ValueError, msgspec.DecodeError, Unreadable) as error:
         raise Failure(f"{file.name}, line {line or 1}: not a decision: {error}") from None

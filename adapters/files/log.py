@@ -163,7 +163,7 @@ class LogReader:
             for line in lines:
                 self.line += 1
                 if line.strip():
-                    for record in self._message(line):
+                    for record in self._message(line):  # noqa: UP028
                         yield record
 
     def _messages(self, messages: Iterator[Message]) -> Iterator[Record]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from adapters.errors import Failure, explain
-from allocator.certificate.table import Table, decode_table, encode_table
+from allocator.certificate.table import OfferTable, decode_table, encode_table
 
 _IN_MEMORY_BYTES = 1 << 20
 
@@ -22,11 +22,11 @@ class Spool:
     @functools.cached_property
     def _file(self) -> "tempfile.SpooledTemporaryFile[bytes]":
         """Made on first use, as most short epochs never fill a table."""
-        file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=self._directory)
+        file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=self._directory)  # noqa: SIM115
         weakref.finalize(self, file.close)
         return file
 
-    def append(self, table: Table) -> None:
+    def append(self, table: OfferTable) -> None:
         data = encode_table(table)
         try:
             self._file.seek(self._ends[-1])
@@ -35,7 +35,7 @@ class Spool:
             raise Failure(f"cannot write the solver's temporary file: {explain(error)}") from None
         self._ends.append(self._ends[-1] + len(data))
 
-    def __iter__(self) -> Iterator[Table]:
+    def __iter__(self) -> Iterator[OfferTable]:
         for start, end in pairwise(self._ends):
             self._file.seek(start)
             yield decode_table(self._file.read(end - start))

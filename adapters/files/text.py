@@ -43,7 +43,7 @@ class Unreadable(Exception):
 
 
 @dataclass
-class Progress:
+class ReadProgress:
     bytes_read: int = 0
     # The number of the last line, once it is known to lack its line break.
     unterminated_line: int | None = None
@@ -52,7 +52,7 @@ class Progress:
 class _Counted(io.RawIOBase):
     """Counts what is read, and hands over what a pipe has without waiting for more."""
 
-    def __init__(self, file: io.BufferedReader, progress: Progress) -> None:
+    def __init__(self, file: io.BufferedReader, progress: ReadProgress) -> None:
         self._file = file
         self._progress = progress
 
@@ -75,7 +75,7 @@ class TextFile:
         try:
             # Not sys.stdin itself, which Python cannot close at exit while a thread reads it.
             source = sys.stdin.fileno() if is_input else path
-            self._file = open(source, "rb", closefd=not is_input)
+            self._file = open(source, "rb", closefd=not is_input)  # noqa: SIM115
             status = os.fstat(self._file.fileno())
             magic = self._file.peek(16)[:16]
         except OSError as error:
@@ -88,7 +88,7 @@ class TextFile:
                 f"{self.name} is a database; `allocator export` writes a journal as a log"
             )
         self.limits = limits
-        self.progress = Progress()
+        self.progress = ReadProgress()
         # What a place in the file is called, and how many warnings said that it may be misread.
         self.unit = "line"
         self.doubts = 0
@@ -133,7 +133,7 @@ class TextFile:
 
     def saved(self) -> Path:
         """A copy in which a reader can seek, as it cannot in a pipe or a gzipped file."""
-        copy = self.closing(tempfile.NamedTemporaryFile())
+        copy = self.closing(tempfile.NamedTemporaryFile())  # noqa: SIM115
         copy.writelines(self._bytes)
         copy.flush()
         return Path(copy.name)

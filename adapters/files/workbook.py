@@ -60,7 +60,7 @@ def sheets_of(file: TextFile, layout: Layout) -> list[Grid]:
 def _unpack(file: TextFile, sheet: str | None) -> IO[bytes]:
     path = file.saved()
     _check_archive(file, path)
-    unpacked = file.closing(tempfile.TemporaryFile())
+    unpacked = file.closing(tempfile.TemporaryFile())  # noqa: SIM115
     memory = _LEAST_MEMORY_BYTES + file.limits.gzip_expansion * path.stat().st_size
     request = {"path": str(path), "sheet": sheet, "memory": memory}
     # -P keeps the program's folder off the path, where numbers.py would hide Python's own.

@@ -28,7 +28,7 @@ def main(path: str, sheet: str | None, memory: int) -> None:
         with contextlib.suppress(ValueError, OSError):  # A lower limit is already in force.
             resource.setrlimit(limit, (most, most))
     # As an open file, since its content tells the format and its name may not.
-    with open(path, "rb") as file:
+    with open(path, "rb") as file:  # noqa: PTH123
         book = CalamineWorkbook.from_filelike(file)
     print(json.dumps(book.sheet_names))
     room = memory

@@ -5,7 +5,7 @@ from msgspec import Struct
 from adapters.journal.protocol import Journal
 from adapters.journal.reading import find_final, follow_to_start
 from adapters.schedule import timestamp
-from allocator.engine.tightening import tighten
+from allocator.engine.solving import tighten
 from allocator.engine.views import view_of
 from allocator.messages.arrivals import Decision, winners_of
 from allocator.messages.certificates import Certificate, prices_in

@@ -64,7 +64,7 @@ class JetStreamStore:
 
     async def pools(self) -> list[str]:
         prefix, pools, offset = f"{self.nats.settings.name}-journal-", [], 0
-        while page := await self.nats.persistently(lambda: self.nats.streams.streams_info(offset)):
+        while page := await self.nats.persistently(lambda: self.nats.streams.streams_info(offset)):  # noqa: B023
             names = [each.config.name or "" for each in page if each.state.messages]
             pools += [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
             offset += len(page)

@@ -13,7 +13,7 @@ from adapters.files.spool import Spool
 from adapters.files.users import UserWriter
 from adapters.replay.findings import Findings
 from adapters.replay.routing import Router
-from allocator.bidders import Bid
+from allocator.bids import Bid
 from allocator.engine.engine import Duplicate, Engine
 from allocator.engine.epoch import Epoch
 from allocator.errors import Rejected

@@ -6,8 +6,8 @@ from typing import Any
 from msgspec.structs import replace
 
 from adapters.replay.driver import Listener
-from allocator.bidders import Bid
-from allocator.engine.bidding import offers_in
+from allocator.bids import Bid
+from allocator.engine.bidders import offers_in
 from allocator.engine.epoch import Epoch
 from allocator.messages.arrivals import Decision
 from allocator.messages.definition import Options

@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from collections.abc import Collection, Iterator
 
 from adapters.replay.driver import Listener
-from allocator.bidders import Bid
+from allocator.bids import Bid
 from allocator.checker import Mismatch, WitnessChecker, check_decision
 from allocator.engine.epoch import Epoch
 from allocator.errors import quote

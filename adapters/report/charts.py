@@ -64,7 +64,7 @@ def welfare_by_policy(comparison: Comparison) -> str:
 def spread_of_discriminants(comparison: Comparison) -> str:
     labels = ["tie", *(f"≤{edge:g}" for edge in _DISCRIMINANT_EDGES[1:]), ">5", "no rival"]
     counts = [0] * len(labels)
-    for decision in comparison.outcomes["greedy"].decisions:
+    for decision in comparison.allocations["greedy"].decisions:
         if decision.discriminant:
             counts[sum(decision.discriminant > edge for edge in _DISCRIMINANT_EDGES)] += 1
         elif decision.gain:

@@ -7,7 +7,7 @@ from adapters import wording
 from adapters.report import charts
 from adapters.report.document import document, html_cells, html_table
 from allocator.offline.comparison import Comparison
-from allocator.offline.problem import Outcome
+from allocator.offline.problem import Allocation
 
 _MOST_USERS = 100
 
@@ -42,8 +42,8 @@ allocation in hindsight that a policy is proved to reach.
 
 
 def _users(comparison: Comparison) -> str:
-    shares = {policy: _shares(outcome) for policy, outcome in comparison.outcomes.items()}
-    everyone = comparison.outcomes["greedy"].epoch.bidders.by_name
+    shares = {policy: _shares(allocation) for policy, allocation in comparison.allocations.items()}
+    everyone = comparison.allocations["greedy"].epoch.bidders.by_name
     users = heapq.nsmallest(_MOST_USERS, everyone, key=lambda u: (-shares["greedy"].get(u, 0.0), u))
     largest = max((share for each in shares.values() for share in each.values()), default=1.0)
     rows = []
@@ -51,7 +51,7 @@ def _users(comparison: Comparison) -> str:
         cells = [_cell(each.get(user, 0.0), largest) for each in shares.values()]
         cells += [
             _cell(o.epoch.bidders.by_name[user].account.saturation(), 1.0)
-            for o in comparison.outcomes.values()
+            for o in comparison.allocations.values()
         ]
         rows.append(html_cells([user]) + "".join(cells))
     headings = [f"{what}, {policy}" for what in ("share", "saturation") for policy in shares]
@@ -60,11 +60,11 @@ def _users(comparison: Comparison) -> str:
 {html_table(["user", *headings], rows)}"""
 
 
-def _shares(outcome: Outcome) -> dict[str, float]:
+def _shares(allocation: Allocation) -> dict[str, float]:
     won = {
-        user: each.winnings.gains.value() for user, each in outcome.epoch.bidders.by_name.items()
+        user: each.winnings.gains.value() for user, each in allocation.epoch.bidders.by_name.items()
     }
-    return {user: welfare / outcome.welfare for user, welfare in won.items() if welfare}
+    return {user: welfare / allocation.welfare for user, welfare in won.items() if welfare}
 
 
 def _cell(value: float | None, full: float) -> str:

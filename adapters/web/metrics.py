@@ -16,10 +16,10 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from adapters.audit.jobs import ShadowResult
 from adapters.daemon.service import Service
 from adapters.daemon.statistics import Histogram, Statistics
 from adapters.daemon.worker import Worker
+from adapters.solver.jobs import ShadowResult
 from adapters.version import is_compiled, version
 from allocator.engine.views import leading_users, view_of
 from allocator.messages.certificates import Certificate, Prices
@@ -45,7 +45,7 @@ class _Pool:
 
     @property
     def shadows(self) -> ShadowResult:
-        return self.worker.audits.shadows_of(self.certificate.epoch)
+        return self.worker.solves.shadows_of(self.certificate.epoch)
 
 
 _Samples = Iterable[tuple[list[str], float | None]]
@@ -92,17 +92,17 @@ class _Scrape(Collector):
         yield one(
             "last_audit_timestamp_seconds",
             "When prices were last solved; 0 if not since the start.",
-            lambda p: p.statistics.last_audit_at,
+            lambda p: p.statistics.last_solve_at,
         )
         yield one(
             "unaudited_arrivals",
             "Arrivals of this epoch since the last solve.",
-            lambda p: p.worker.audits.unaudited(p.certificate.epoch, p.certificate.arrivals),
+            lambda p: p.worker.solves.unsolved(p.certificate.epoch, p.certificate.arrivals),
         )
         yield one(
             "audit_failures_total",
             "Solves that failed or timed out.",
-            lambda p: p.statistics.audit_failures,
+            lambda p: p.statistics.solver_failures,
         )
         yield many(
             "shadow_welfare",

@@ -21,13 +21,12 @@ from adapters.journal.entries import decode_decision
 from adapters.journal.reading import Dropped, decisions_after
 from adapters.schedule import timestamp
 from adapters.web.replies import HttpError, json_response, worker_for
-from allocator.bidders import User
-from allocator.engine.roster import Roster
 from allocator.engine.views import view_of
 from allocator.errors import Rejected, quote
 from allocator.messages.arrivals import winners_of
 from allocator.messages.views import UserView
 from allocator.names import canonical
+from allocator.roster import Roster, User
 
 DEFAULT_PAGE, LARGEST_PAGE = 100, 1000
 _PAGE_BYTES = 4 << 20
@@ -86,7 +85,7 @@ class ReadingRoutes:
         worker = worker_for(self._service, request)
         async with worker.committer.reading() as state:
             shown = state.shown_summary()
-        shadows = worker.audits.shadows_of(shown.certificate.epoch).welfare
+        shadows = worker.solves.shadows_of(shown.certificate.epoch).welfare
         return json_response(_with_facts(replace(shown, shadows=shown.shadows or shadows)))
 
     async def _epochs(self, request: web.Request) -> web.Response:
@@ -98,7 +97,7 @@ class ReadingRoutes:
         if id := query.get("id"):
             async with committer.reading() as state:
                 if seq := state.engine.recent.seq_of(id):
-                    return json_response(await committer.recall(seq))
+                    return json_response(await committer.read_decision(seq))
             raise HttpError(404, f"no decision for {quote(id)} is among the ids remembered")
         if query.keys().isdisjoint(("after", "limit", "user")):
             raise HttpError(400, "say which decisions, with ?id=, ?after= or ?user=")

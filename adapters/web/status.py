@@ -13,10 +13,10 @@ from adapters.daemon.index import EpochSummary
 from adapters.daemon.service import Service
 from adapters.daemon.worker import Worker
 from adapters.version import version
-from allocator.bidders import User
 from allocator.engine.epoch import Epoch
 from allocator.engine.views import leading_users, view_of
 from allocator.messages.certificates import Prices
+from allocator.roster import User
 
 _MOST_USERS = 15
 _MOST_EPOCHS = 10
@@ -122,9 +122,9 @@ def _fill_rate(epoch: EpochSummary) -> str:
 
 
 def _shadows(worker: Worker, epoch: Epoch, number: int) -> str:
-    if worker.audits.shadow_policies and epoch.ignores_concurrency:
+    if worker.solves.shadow_policies and epoch.ignores_concurrency:
         return "Shadows are off: releases answer the real winners, so no other policy compares."
-    result = worker.audits.shadows_of(number)
+    result = worker.solves.shadows_of(number)
     said = [wording.shadow(*each, result.own_welfare) for each in result.welfare.items()]
     return f"On the same {result.arrivals:,} arrivals, {' and '.join(said)}." if said else ""
 

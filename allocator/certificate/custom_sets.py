@@ -15,7 +15,7 @@ import numpy as np
 
 from allocator.certificate.columns import Columns, UserColumns
 from allocator.certificate.dual import Pricing, holding
-from allocator.certificate.table import Table, starts
+from allocator.certificate.table import OfferTable, starts
 from allocator.errors import Rejected
 from allocator.messages.certificates import Price, Prices
 from allocator.valuations.base import Floats, Offer
@@ -42,7 +42,7 @@ class _Choice:
 
 class SetSearch:
     def __init__(
-        self, columns: Columns, prices: Prices, table: Table, multiplicity: Floats
+        self, columns: Columns, prices: Prices, table: OfferTable, multiplicity: Floats
     ) -> None:
         """`table` is a sample, whose arrivals each stand for `multiplicity`."""
         self._table, self._multiplicity, self._prices = table, multiplicity, prices

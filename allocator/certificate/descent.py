@@ -14,7 +14,7 @@ import numpy as np
 
 from allocator.certificate.columns import Columns
 from allocator.certificate.dual import Pricing, intercepts
-from allocator.certificate.table import Ranking, Table, starts
+from allocator.certificate.table import OfferTable, Ranking, starts
 from allocator.valuations.base import Floats
 
 _HOTTEST, _COLDEST = 0.3, 3e-4
@@ -47,7 +47,12 @@ class _Part:
     """One table of the sample. `multiplicity` says for how many arrivals each one stands."""
 
     def __init__(
-        self, columns: Columns, unpriced: Pricing, table: Table, multiplicity: Floats, ruled: bool
+        self,
+        columns: Columns,
+        unpriced: Pricing,
+        table: OfferTable,
+        multiplicity: Floats,
+        ruled: bool,
     ) -> None:
         self.table, self.multiplicity = table, multiplicity
         self.column = table.column.astype(np.intp)
@@ -137,7 +142,7 @@ class _Part:
 
 class Descent:
     def __init__(
-        self, columns: Columns, unpriced: Pricing, sample: list[tuple[Table, Floats]]
+        self, columns: Columns, unpriced: Pricing, sample: list[tuple[OfferTable, Floats]]
     ) -> None:
         """`unpriced` has the custom users' sets and the budgets, and no other price."""
         self._columns, self._count = columns, len(columns)

@@ -12,7 +12,7 @@ import numpy as np
 from msgspec.structs import astuple, replace
 
 from allocator.certificate.columns import Columns, UserColumns
-from allocator.certificate.table import Growing, Table
+from allocator.certificate.table import FloatBuffer, OfferTable
 from allocator.errors import Rejected, quote
 from allocator.messages.certificates import Bounds, Certificate, Price, Prices
 from allocator.valuations.base import Account, Floats, Offer
@@ -25,7 +25,11 @@ class Pricing:
     def __init__(self, columns: Columns, prices: Prices) -> None:
         self.prices = prices
         self._columns = columns
-        self._price, self._parameter, self._capacity_price = Growing(), Growing(), Growing()
+        self._price, self._parameter, self._capacity_price = (
+            FloatBuffer(),
+            FloatBuffer(),
+            FloatBuffer(),
+        )
         self._custom: dict[str, tuple[Account | None, float]] = {}
 
     def by_column(self) -> tuple[Floats, Floats]:
@@ -60,7 +64,7 @@ class Pricing:
                 terms.append(user.valuation.weight * raised)
         return math.fsum(terms)
 
-    def entry_shares(self, table: Table) -> Floats:
+    def entry_shares(self, table: OfferTable) -> Floats:
         """Each entry's share, before the price of any capacity."""
         columns, result = self._columns, np.zeros(len(table.column))
         price, parameters = self.by_column()
@@ -76,7 +80,7 @@ class Pricing:
             result[entry] = self._custom_share(columns.owners[table.column[entry]], offer)
         return result
 
-    def shares(self, table: Table) -> Floats:
+    def shares(self, table: OfferTable) -> Floats:
         """Each offer's share."""
         shares = table.per_offer(self.entry_shares(table))
         if self.prices.of_capacities:
@@ -84,7 +88,7 @@ class Pricing:
             shares = np.maximum(0.0, shares - charged)
         return shares
 
-    def terms(self, table: Table) -> Floats:
+    def terms(self, table: OfferTable) -> Floats:
         """What each arrival adds to the bound."""
         return table.winning_total(self.shares(table))
 
@@ -138,7 +142,7 @@ class DualBound:
         # The part of the total that arrivals have added.
         self.shares = 0.0
 
-    def count(self, table: Table) -> None:
+    def count(self, table: OfferTable) -> None:
         if len(table.column):
             added = float(self.pricing.terms(table).sum())
             self.total += added

@@ -9,7 +9,7 @@ from librt.strings import BytesWriter, write_f64_le, write_i32_le
 
 from allocator.certificate.columns import Columns, UserColumns
 from allocator.certificate.dual import DualBound
-from allocator.certificate.table import Table, TableStore, concatenate
+from allocator.certificate.table import OfferTable, TableStore, concatenate
 from allocator.valuations.base import Offer
 
 # A table of this size stays in the processor's cache while NumPy works on it.
@@ -27,7 +27,7 @@ class OfferHistory:
         self.arrivals = self.entries = 0
         self._store = store
         # Frequent flushes must not fill the store with tiny tables, so those wait here.
-        self._small: list[Table] = []
+        self._small: list[OfferTable] = []
         self._small_entries = 0
         self._column, self._amount, self._ends = BytesWriter(), BytesWriter(), BytesWriter()
         self._custom: dict[int, Offer] = {}
@@ -64,7 +64,7 @@ class OfferHistory:
         self._column, self._amount, self._ends = BytesWriter(), BytesWriter(), BytesWriter()
         self._custom, self._buffered = {}, 0
 
-    def keep(self, table: Table) -> None:
+    def keep(self, table: OfferTable) -> None:
         if self._store is None or not len(table.column):
             return
         self.arrivals += len(table.offers_per_arrival)
@@ -75,7 +75,7 @@ class OfferHistory:
             self._store.append(concatenate(self._small))
             self._small, self._small_entries = [], 0
 
-    def tables(self) -> Iterator[Table]:
+    def tables(self) -> Iterator[OfferTable]:
         self.flush()
         if len(self._small) > 1:
             self._small = [concatenate(self._small)]
@@ -86,7 +86,7 @@ class OfferHistory:
         write_f64_le(self._amount, amount)
         self._buffered += 1
 
-    def _buffered_table(self) -> Table:
+    def _buffered_table(self) -> OfferTable:
         column = np.frombuffer(self._column.getvalue(), "<i4")
         ends, places = np.frombuffer(self._ends.getvalue(), "<i4").reshape(-1, 2).T
         entries_per_offer = None
@@ -98,5 +98,5 @@ class OfferHistory:
             ends = np.cumsum(is_last)[ends - 1]
         sizes = np.diff(ends, prepend=0).astype(np.int32)
         amount = np.frombuffer(self._amount.getvalue(), "<f8")
-        table = Table(sizes, places.copy(), entries_per_offer, column, amount, self._custom)
+        table = OfferTable(sizes, places.copy(), entries_per_offer, column, amount, self._custom)
         return table if places.all() else table.select(places > 0)

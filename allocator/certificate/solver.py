@@ -13,7 +13,7 @@ from allocator.certificate.custom_sets import SetSearch
 from allocator.certificate.descent import Descent
 from allocator.certificate.dual import Pricing
 from allocator.certificate.history import OfferHistory
-from allocator.certificate.table import Table, concatenate, starts
+from allocator.certificate.table import OfferTable, concatenate, starts
 from allocator.messages.certificates import Price, Prices
 from allocator.valuations.base import Floats, Offer
 
@@ -29,7 +29,7 @@ _ROUNDING = 1e-12
 _SET_SEARCH_ENTRIES = 1500
 _BOUND = operator.attrgetter("upper_bound")
 
-_Sample: TypeAlias = list[tuple[Table, Floats]]
+_Sample: TypeAlias = list[tuple[OfferTable, Floats]]
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class _Solver:
         sample = self._sample_evenly(_SET_SEARCH_ENTRIES / self._history.entries)
         return SetSearch(self._columns, prices, *sample[0]).run(holdings) if sample else {}
 
-    def _by_importance(self, fraction: float, prices: Prices) -> Callable[[Table], Floats]:
+    def _by_importance(self, fraction: float, prices: Prices) -> Callable[[OfferTable], Floats]:
         """Equal parts of the sample go by chance, by value alone, and by weight in the bound."""
         history, means = self._history, []
         for pricing in Pricing(self._columns, prices), self._unpriced:
@@ -132,7 +132,7 @@ class _Solver:
             if 0.0 < total < math.inf:
                 means.append((pricing, total / history.arrivals))
 
-        def chance(table: Table) -> Floats:
+        def chance(table: OfferTable) -> Floats:
             parts = [pricing.terms(table) / mean for pricing, mean in means]
             return sum(parts, np.ones(len(table.places))) * fraction / (1 + len(parts))
 
@@ -151,7 +151,7 @@ class _Solver:
         total = sum(float(multiplicity.sum()) for _, multiplicity in sample)
         return [(table, each * (self._history.arrivals / total)) for table, each in sample]
 
-    def _sample(self, chance: Callable[[Table], Floats]) -> _Sample:
+    def _sample(self, chance: Callable[[OfferTable], Floats]) -> _Sample:
         """Some arrivals, and for how many each stands."""
         groups: list[_Sample] = []
         room = 0
@@ -183,7 +183,7 @@ class _Solver:
         return Prices({**prices, **by_topic}, capacities, self._fixed.budgets)
 
 
-def _merge_equal(pieces: _Sample) -> tuple[Table, Floats]:
+def _merge_equal(pieces: _Sample) -> tuple[OfferTable, Floats]:
     """One arrival for all that look alike, as those from a catalog do. A mistake only loosens."""
     table = concatenate([piece for piece, _ in pieces])
     multiplicity = np.concatenate([each for _, each in pieces])

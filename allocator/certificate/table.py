@@ -18,7 +18,7 @@ Selection: TypeAlias = NDArray[np.intp] | slice
 
 
 @dataclass(frozen=True)
-class Table:
+class OfferTable:
     offers_per_arrival: Indices
     # How many winners each arrival may have: at least one, and at most its offers.
     places: Indices
@@ -28,7 +28,7 @@ class Table:
     # Offers to custom valuations, by entry. No formula covers them.
     custom: dict[int, Offer]
 
-    def select(self, chosen: NDArray[np.bool_]) -> "Table":
+    def select(self, chosen: NDArray[np.bool_]) -> "OfferTable":
         entries = offers = np.repeat(chosen, self.offers_per_arrival)
         sizes = self.entries_per_offer
         if sizes is not None:
@@ -36,7 +36,7 @@ class Table:
         position = np.cumsum(entries) - 1 if self.custom else entries
         custom = {int(position[at]): offer for at, offer in self.custom.items() if entries[at]}
         arrivals = self.offers_per_arrival[chosen], self.places[chosen]
-        return Table(*arrivals, sizes, self.column[entries], self.amount[entries], custom)
+        return OfferTable(*arrivals, sizes, self.column[entries], self.amount[entries], custom)
 
     def per_offer(self, per_entry: Floats) -> Floats:
         if self.entries_per_offer is None:
@@ -59,7 +59,7 @@ class Table:
         return Ranking(self).rank(per_offer)[0]
 
 
-class Growing:
+class FloatBuffer:
     """Floats that are appended to. Unlike an `array`, it may grow while NumPy holds a view."""
 
     def __init__(self) -> None:
@@ -81,7 +81,7 @@ class Growing:
 class Ranking:
     """Sorts the offers within each arrival. Arrivals of similar width are sorted as one matrix."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: OfferTable) -> None:
         sizes, first = table.offers_per_arrival, starts(table.offers_per_arrival)
         # Always wider than the arrival, so that there is a value after the last winner's.
         widths = 2 ** np.ceil(np.log2(sizes + 1)).astype(np.intp)
@@ -108,7 +108,7 @@ def starts(sizes: Indices) -> NDArray[np.intp]:
     return np.cumsum(sizes, dtype=np.intp) - sizes
 
 
-def concatenate(tables: Sequence[Table]) -> Table:
+def concatenate(tables: Sequence[OfferTable]) -> OfferTable:
     if len(tables) == 1:
         return tables[0]
     sizes = None
@@ -126,7 +126,7 @@ def concatenate(tables: Sequence[Table]) -> Table:
     for table in tables:
         custom.update((at + offset, offer) for at, offer in table.custom.items())
         offset += len(table.column)
-    return Table(
+    return OfferTable(
         np.concatenate([table.offers_per_arrival for table in tables]),
         np.concatenate([table.places for table in tables]),
         sizes,
@@ -136,19 +136,19 @@ def concatenate(tables: Sequence[Table]) -> Table:
     )
 
 
-def encode_table(table: Table) -> bytes:
+def encode_table(table: OfferTable) -> bytes:
     arrays = table.offers_per_arrival, table.places, table.entries_per_offer, table.column
     integers = [None if each is None else each.astype("<i4").data for each in arrays]
     return msgspec.msgpack.encode([integers, table.amount.astype("<f8").data, table.custom])
 
 
-def decode_table(data: bytes) -> Table:
+def decode_table(data: bytes) -> OfferTable:
     integers, amount, custom = _decode(data)
     sizes, places, entries, column = (
         each and np.frombuffer(each, "<i4").astype(np.int32) for each in integers
     )
     amounts = np.frombuffer(amount, "<f8").astype(np.float64)
-    return Table(sizes, places, entries, column, amounts, custom)
+    return OfferTable(sizes, places, entries, column, amounts, custom)
 
 
 _decode: Callable[[bytes], Any] = msgspec.msgpack.Decoder(
@@ -159,6 +159,6 @@ _decode: Callable[[bytes], Any] = msgspec.msgpack.Decoder(
 class TableStore(Protocol):
     """Where tables are kept: a list, or something on disk."""
 
-    def append(self, table: Table, /) -> None: ...
+    def append(self, table: OfferTable, /) -> None: ...
 
-    def __iter__(self) -> Iterator[Table]: ...
+    def __iter__(self) -> Iterator[OfferTable]: ...

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping
 
 from msgspec import Struct
 
-from allocator.bidders import User
 from allocator.errors import quote
+from allocator.roster import User
 from allocator.valuations.base import Offer
 from allocator.valuations.checking import counterexample_among, counterexample_without_offers
 from allocator.valuations.specs import Valuation

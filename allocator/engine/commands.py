@@ -8,16 +8,15 @@ import math
 from decimal import Decimal
 from typing import TypeAlias
 
-from allocator.bidders import User
-from allocator.engine.bidding import counted_offers
+from allocator.engine.bidders import counted_offers
 from allocator.engine.epoch import Epoch
-from allocator.engine.recent import RecentIds
-from allocator.engine.roster import Roster
+from allocator.engine.recent_ids import RecentIds
 from allocator.engine.rules import OpenSlots
 from allocator.errors import Rejected, quote
 from allocator.messages.control import Adjust, Release, ResumeUser, RetireUser, SetOffers, SetUser
 from allocator.messages.definition import Options
 from allocator.names import canonical
+from allocator.roster import Roster, User
 from allocator.valuations.base import SMALLEST_NUMBER, Account
 from allocator.valuations.budget import BudgetAccount
 from allocator.valuations.specs import to_count, to_number

@@ -11,13 +11,13 @@ Invariants:
 from collections.abc import Callable
 from typing import final
 
-from allocator.bidders import UNLIMITED, Bid
+from allocator.bids import Bid
 from allocator.certificate.table import TableStore
 from allocator.engine import commands
 from allocator.engine.code_checks import CodeChecks
 from allocator.engine.epoch import Epoch
-from allocator.engine.recent import RecentCommands, RecentIds
-from allocator.engine.roster import Roster
+from allocator.engine.recent_commands import RecentCommands
+from allocator.engine.recent_ids import RecentIds
 from allocator.engine.rules import OpenSlots, places_for
 from allocator.errors import Rejected, as_rejection, quote
 from allocator.messages.arrivals import Arrival, Decision
@@ -39,6 +39,7 @@ from allocator.messages.control import (
 )
 from allocator.messages.definition import Definition, Options
 from allocator.messages.digest import command_fingerprint, fingerprint
+from allocator.roster import UNLIMITED, Roster
 from allocator.valuations.base import Offers
 
 

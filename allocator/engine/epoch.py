@@ -3,13 +3,12 @@
 import math
 from typing import Any, Final, Literal, final
 
-from allocator.bidders import Bid, User, limit_of
+from allocator.bids import Bid
 from allocator.certificate.dual import DualBound, with_dual
 from allocator.certificate.history import OfferHistory
 from allocator.certificate.running import RunningBounds, discriminant_of
 from allocator.certificate.table import TableStore
-from allocator.engine.bidding import Bidders
-from allocator.engine.roster import Roster
+from allocator.engine.bidders import Bidders
 from allocator.engine.rules import is_ahead, is_full, reason_for_empty_places
 from allocator.errors import Rejected
 from allocator.messages.arrivals import Decision, Winner, winners_of
@@ -19,6 +18,7 @@ from allocator.messages.digest import extend
 from allocator.policies import POLICIES
 from allocator.policies.base import Policy, Progress, best_open
 from allocator.policies.greedy import Greedy
+from allocator.roster import Roster, User, limit_of
 from allocator.valuations.budget import BudgetAccount
 
 

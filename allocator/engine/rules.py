@@ -2,9 +2,10 @@
 
 from typing import Final, final
 
-from allocator.bidders import UNLIMITED, Bid, Bidder, User
+from allocator.bids import Bid, Bidder
 from allocator.errors import Rejected
 from allocator.messages.arrivals import Reason
+from allocator.roster import UNLIMITED, User
 from allocator.valuations.budget import BudgetAccount
 
 # How far ahead of an even use `spread` lets a user run, with room for rounding.

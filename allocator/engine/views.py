@@ -4,10 +4,10 @@ import heapq
 
 from msgspec.structs import replace
 
-from allocator.bidders import UNLIMITED, User
 from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Prices
 from allocator.messages.views import UserView
+from allocator.roster import UNLIMITED, User
 from allocator.valuations.budget import BudgetAccount
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from allocator.certificate.solver import Solution
 from allocator.messages.certificates import Prices
 from allocator.offline.improvement import completed, improved
-from allocator.offline.problem import Outcome, Problem, carry_out
+from allocator.offline.problem import Allocation, Problem, carry_out
 from allocator.offline.program import Program, is_piecewise_linear
 from allocator.offline.search import Search
 
@@ -18,9 +18,9 @@ def needs_highs(problem: Problem) -> bool:
 
 
 def exact(
-    problem: Problem, start: Outcome, dual: Solution, seconds_left: Callable[[], float]
-) -> tuple[Outcome, bool]:
-    """The outcome, never worse than `start`, and whether it is proved optimal.
+    problem: Problem, start: Allocation, dual: Solution, seconds_left: Callable[[], float]
+) -> tuple[Allocation, bool]:
+    """The allocation, never worse than `start`, and whether it is proved optimal.
 
     `seconds_left` is asked again and again, so the caller may end the search at any moment.
     """
@@ -36,8 +36,8 @@ def exact(
         complete = search.run(lambda: seconds_left() <= 0.0)
         found = search.best
     candidates = [start.winners] if found is None else [found, start.winners]
-    outcomes = (carry_out(problem, completed(problem, x), greedy=False) for x in candidates)
-    best = max(outcomes, key=lambda outcome: outcome.welfare)
+    allocations = (carry_out(problem, completed(problem, x), greedy=False) for x in candidates)
+    best = max(allocations, key=lambda allocation: allocation.welfare)
     if bound < best.welfare * _OPTIMAL:
         bound = dual.upper_bound  # An allocation in hand refutes the solver's bound.
     optimal = (complete or best.welfare >= bound * _OPTIMAL) and not problem.counterexample

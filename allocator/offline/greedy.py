@@ -14,7 +14,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
-from allocator.offline.matroids import Growing, Matroid, grower
+from allocator.offline.matroids import IndependentSet, Matroid, empty_set_maker
 from allocator.offline.objectives import (
     FunctionObjective,
     MatrixObjective,
@@ -83,9 +83,12 @@ def select(
         raise ValueError("a function needs `count`, the number of items")
     else:
         function = FunctionObjective(objective, count)
-    given, empty = [operator.index(item) for item in initial], grower(matroid, function.count)
+    given, empty = (
+        [operator.index(item) for item in initial],
+        empty_set_maker(matroid, function.count),
+    )
 
-    def with_given() -> Growing:
+    def with_given() -> IndependentSet:
         chosen = empty()
         for place, item in enumerate(given):
             if not 0 <= item < function.count or item in given[:place] or not chosen.allows(item):
@@ -122,7 +125,7 @@ class _Run:
     def __init__(
         self,
         objective: Objective,
-        empty: Callable[[], Growing],
+        empty: Callable[[], IndependentSet],
         lazy: bool,
         given: list[int],
         value: float,

@@ -17,7 +17,6 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
-from allocator.bidders import limit_of
 from allocator.offline.offer_queues import (
     OfferQueue,
     OpenArrivals,
@@ -28,6 +27,7 @@ from allocator.offline.offer_queues import (
 )
 from allocator.offline.problem import Pick, Problem
 from allocator.policies.base import EQUAL_CURVATURE
+from allocator.roster import limit_of
 from allocator.valuations.base import Account, Offer
 from allocator.valuations.specs import Reach, TopicValuation
 

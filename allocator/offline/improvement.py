@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from itertools import chain
 from typing import Any, cast
 
-from allocator.bidders import limit_of
-from allocator.offline.problem import Outcome, Problem, carry_out, run_online
+from allocator.offline.problem import Allocation, Problem, carry_out, run_online
+from allocator.roster import limit_of
 from allocator.valuations.base import Account, Offer
 from allocator.valuations.specs import AnyValuation, Budget, Linear, Log, Power
 
@@ -21,12 +21,12 @@ _BETTER, _EVEN = 1 + 1e-12, 1 - 1e-12
 _PASSES = _BETTER, _EVEN, _EVEN, _BETTER, _BETTER
 
 
-def best_of(problem: Problem, known: list[Outcome]) -> Outcome:
+def best_of(problem: Problem, known: list[Allocation]) -> Allocation:
     """Never worse than any of `known`. The time is linear in the problem's size."""
     # Shuffled, any log is a steady stream of known length, which is where pacing does best.
     order, rng = list(range(len(problem.offers))), random.Random(0)
 
-    def paced() -> Outcome:
+    def paced() -> Allocation:
         rng.shuffle(order)
         epoch = problem.open("paced", guarantee=0.0, expected_arrivals=None)
         return run_online(problem, epoch, order)
@@ -35,8 +35,8 @@ def best_of(problem: Problem, known: list[Outcome]) -> Outcome:
     start = max(starts, key=lambda each: each.welfare)
     moved = improved(problem, start.winners, order)
     candidates = (dict(sorted(each.items())) for each in (moved, start.winners))
-    outcomes = [carry_out(problem, completed(problem, x), greedy=False) for x in candidates]
-    return max(outcomes, key=lambda outcome: outcome.welfare)
+    allocations = [carry_out(problem, completed(problem, x), greedy=False) for x in candidates]
+    return max(allocations, key=lambda allocation: allocation.welfare)
 
 
 def improved(

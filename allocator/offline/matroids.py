@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
 
-class Growing(Protocol):
+class IndependentSet(Protocol):
     """An independent set that starts empty."""
 
     def allows(self, item: int) -> bool: ...
@@ -61,7 +61,7 @@ class Graphic:
 Matroid: TypeAlias = Uniform | Partition | Graphic | Callable[[list[int]], bool]
 
 
-def grower(matroid: Matroid, item_count: int) -> Callable[[], Growing]:
+def empty_set_maker(matroid: Matroid, item_count: int) -> Callable[[], IndependentSet]:
     match matroid:
         case Uniform(k=k):
             return lambda: _Room(k)

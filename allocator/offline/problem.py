@@ -6,12 +6,12 @@ from typing import Any, TypeAlias
 
 from msgspec.structs import replace
 
-from allocator.bidders import Bid
+from allocator.bids import Bid
 from allocator.engine.epoch import Epoch
-from allocator.engine.roster import Roster
 from allocator.messages.arrivals import Decision
 from allocator.messages.control import Start
 from allocator.messages.definition import Definition, Options, PolicyName
+from allocator.roster import Roster
 from allocator.valuations.base import Offers
 from allocator.valuations.specs import AnyValuation
 
@@ -57,7 +57,7 @@ class Problem:
 
 
 @dataclass
-class Outcome:
+class Allocation:
     epoch: Epoch
     # By arrival, in the order decided.
     winners: dict[int, list[str]] = field(default_factory=dict)
@@ -77,16 +77,16 @@ def run_online(
     problem: Problem,
     epoch: Epoch,
     order: Iterable[int] | None = None,
-    after_each: Callable[[Outcome], None] = lambda _: None,
-) -> Outcome:
+    after_each: Callable[[Allocation], None] = lambda _: None,
+) -> Allocation:
     """Let an empty epoch's policy decide the arrivals, by default in the log's order."""
-    outcome = Outcome(epoch)
+    allocation = Allocation(epoch)
     for index in range(len(problem.offers)) if order is None else order:
         (id, meta), places = problem.label(index), problem.places(index)
         bids = epoch.bidders.bids_for(problem.offers[index], False)
-        outcome.apply(index, bids, places, epoch.decide(id, bids, places, meta))
-        after_each(outcome)
-    return outcome
+        allocation.apply(index, bids, places, epoch.decide(id, bids, places, meta))
+        after_each(allocation)
+    return allocation
 
 
 def grouped(picks: Iterable[Pick]) -> dict[int, list[str]]:
@@ -96,14 +96,14 @@ def grouped(picks: Iterable[Pick]) -> dict[int, list[str]]:
     return winners
 
 
-def carry_out(problem: Problem, winners: dict[int, list[str]], *, greedy: bool) -> Outcome:
+def carry_out(problem: Problem, winners: dict[int, list[str]], *, greedy: bool) -> Allocation:
     """Apply the winners of every arrival, in their order.
 
     `greedy` says that each arrival goes to whoever gains most. That is all that the paper's bounds
     need, whatever the order; without it they do not apply.
     """
     greedy = greedy and not problem.has_rules
-    outcome = Outcome(epoch := problem.open())
+    allocation = Allocation(epoch := problem.open())
     epoch.follows_policy = greedy
     for index, users in winners.items():
         (id, meta), places = problem.label(index), problem.places(index)
@@ -121,11 +121,11 @@ def carry_out(problem: Problem, winners: dict[int, list[str]], *, greedy: bool) 
         if not greedy:
             # With hindsight, a user who is free now may be needed later, and so counts as full.
             decision = replace(decision, discriminant=None, reason=decision.reason and "full")
-        outcome.apply(index, bids, places, decision)
-    return outcome
+        allocation.apply(index, bids, places, decision)
+    return allocation
 
 
-def empty_places(problem: Problem, outcome: Outcome) -> dict[str, int]:
+def empty_places(problem: Problem, allocation: Allocation) -> dict[str, int]:
     """By arrival id, the places that have no winner."""
-    missing = {i: problem.places(i) - len(users) for i, users in sorted(outcome.winners.items())}
+    missing = {i: problem.places(i) - len(users) for i, users in sorted(allocation.winners.items())}
     return {problem.label(index)[0]: count for index, count in missing.items() if count}

@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Callable, Collection
 from typing import Any
 
-from allocator.bidders import limit_of
 from allocator.offline.highs import maximise
 from allocator.offline.problem import Problem, grouped
+from allocator.roster import limit_of
 from allocator.valuations.base import Topics
 from allocator.valuations.specs import Budget, Coverage, Linear, TopK, Valuation
 

@@ -6,11 +6,11 @@ import math
 from collections.abc import Callable, Iterator
 from itertools import chain
 
-from allocator.bidders import limit_of
 from allocator.certificate.dual import Pricing
 from allocator.certificate.solver import Solution
 from allocator.messages.certificates import Prices
 from allocator.offline.problem import Problem, run_online
+from allocator.roster import limit_of
 
 # A branch must promise this much more than the best so far, which is far inside the 1e-9 allowed.
 _WORTH_A_LOOK = 1 + 1e-11

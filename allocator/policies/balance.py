@@ -8,7 +8,7 @@
 
 from typing import final
 
-from allocator.bidders import Bid
+from allocator.bids import Bid
 from allocator.policies.base import Policy
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any, Final, final
 
-from allocator.bidders import Bid, PolicyState
+from allocator.bids import Bid, PolicyState
 from allocator.certificate.running import RunningBounds
 from allocator.messages.certificates import Bounds
 

@@ -9,7 +9,7 @@ The largest gain wins; then the least curvature, this arrival included; then the
 
 from typing import final
 
-from allocator.bidders import Bid
+from allocator.bids import Bid
 from allocator.certificate.running import RunningBounds
 from allocator.messages.certificates import Bounds
 from allocator.policies.base import Policy

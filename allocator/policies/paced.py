@@ -18,10 +18,11 @@ from typing import Any, Final, cast, final
 
 from mypy_extensions import mypyc_attr
 
-from allocator.bidders import UNLIMITED, Bid, Bidder, PolicyState
+from allocator.bids import Bid, Bidder, PolicyState
 from allocator.certificate.running import RunningBounds
 from allocator.messages.certificates import Bounds
 from allocator.policies.base import Policy, Progress, pick
+from allocator.roster import UNLIMITED
 from allocator.valuations.budget import BudgetAccount
 from allocator.valuations.summation import Sum
 

@@ -9,7 +9,7 @@ import random
 import time
 
 from allocator import Budget
-from allocator.engine.tightening import solve_epoch
+from allocator.engine.solving import solve_epoch
 from tests.benchmarks.harness import fresh_site, report
 from tests.benchmarks.wire import pump
 from tests.support import relaxation, streams

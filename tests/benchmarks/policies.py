@@ -10,7 +10,7 @@ def shares(users, arrivals):
     problem = Problem(users, arrivals)
     hindsight = carry_out(problem, grouped(greedy_m(problem)), greedy=True)
     comparison = compare_with(problem, hindsight, with_history=False)
-    welfare = {name: each.welfare for name, each in comparison.outcomes.items()}
+    welfare = {name: each.welfare for name, each in comparison.allocations.items()}
     variants = {
         "0.33": {"guarantee": 0.33},
         "low": {"expected_arrivals": round(0.8 * len(arrivals))},

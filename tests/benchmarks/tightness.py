@@ -5,7 +5,7 @@ import time
 
 from allocator import Pool
 from allocator.certificate.solver import evaluate
-from allocator.engine.tightening import solve_epoch
+from allocator.engine.solving import solve_epoch
 from allocator.messages.certificates import Prices
 from allocator.offline.exact import exact
 from allocator.offline.improvement import best_of

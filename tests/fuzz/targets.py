@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from adapters.cli.inputs import LogSource
+from adapters.cli.log_source import LogSource
 from adapters.config.load import load_config
 from adapters.daemon.journaled import JournaledEngine
 from adapters.errors import Failure, UsageError

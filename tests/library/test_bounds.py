@@ -8,7 +8,7 @@ import msgspec
 import pytest
 
 from allocator import Budget, Linear, Log, Pool, Power, Waterfilling
-from allocator.engine.tightening import solve_epoch
+from allocator.engine.solving import solve_epoch
 from allocator.messages.certificates import Prices
 from allocator.offline.problem import Problem, run_online
 from allocator.valuations.specs import AnyValuation
@@ -84,7 +84,7 @@ def test_arbitrary_prices_bound_the_optimum(kind):
 def test_a_solve_on_a_sample_bounds_the_whole_and_its_prices_give_its_bound(kind):
     for rng, _, users, arrivals, optima in small_instances(kind, 12):
         problem = Problem(users, arrivals)
-        flush = lambda outcome, rng=rng: rng.random() < 0.5 and outcome.epoch.history.flush()
+        flush = lambda so_far, rng=rng: rng.random() < 0.5 and so_far.epoch.history.flush()  # noqa: E731
         epoch = run_online(problem, problem.open(), after_each=flush).epoch
         solution = solve_epoch(epoch, sample_entries=rng.choice([1, 4, 8]))
         assert solution.upper_bound * SLACK >= optima[-1]

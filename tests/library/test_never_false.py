@@ -13,7 +13,7 @@ from msgspec.structs import astuple
 from adapters import wording
 from allocator import Budget, Coverage, Custom, Linear, Log, Pool, Power, TopK, Uniform, select
 from allocator.certificate.solver import Solution, evaluate
-from allocator.engine.tightening import solve_epoch
+from allocator.engine.solving import solve_epoch
 from allocator.messages.certificates import Prices
 from allocator.offline.exact import exact
 from allocator.offline.problem import Problem, carry_out

@@ -9,13 +9,13 @@ import msgspec
 import pytest
 
 from allocator import Budget, Log, Pool
-from allocator.engine.tightening import solve_epoch
+from allocator.engine.solving import solve_epoch
 from allocator.offline.exact import exact
 from allocator.offline.greedy_m import greedy_m
 from allocator.offline.problem import Problem, carry_out, grouped
-from allocator.offline.tight import partition_family
 from allocator.valuations.specs import AnyValuation
 from tests.support import datasets, definitions, instances
+from tests.support.tight import partition_family
 
 every_mix = pytest.mark.parametrize("kind", [*instances.KINDS, "mixed"])
 
@@ -27,8 +27,8 @@ def hindsight(users, arrivals):
 
 def optimum_of(users, arrivals, seconds=100):
     problem, start = hindsight(users, arrivals)
-    outcome, optimal = exact(problem, start, solve_epoch(start.epoch), lambda: seconds)
-    return outcome.epoch.certificate(), optimal
+    allocation, optimal = exact(problem, start, solve_epoch(start.epoch), lambda: seconds)
+    return allocation.epoch.certificate(), optimal
 
 
 def plain_greedy_m(users, arrivals):
@@ -111,9 +111,9 @@ def test_out_of_effort_only_the_tie_rule_gives_way(monkeypatch, kind):
     monkeypatch.setattr("allocator.offline.greedy_m._EFFORT_PER_PICK", 0)
     for seed in range(20):
         users, arrivals = instances.instance(random.Random(seed), kind, 80, 5)
-        outcome = hindsight(users, arrivals)[1]
-        gains = [decision.gain for decision in outcome.decisions]
-        assert sorted(outcome.winners) == list(range(80))
+        allocation = hindsight(users, arrivals)[1]
+        gains = [decision.gain for decision in allocation.decisions]
+        assert sorted(allocation.winners) == list(range(80))
         assert all(later <= earlier * (1 + 1e-12) for earlier, later in itertools.pairwise(gains))
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from allocator import Budget, Linear, Pool
-from allocator.engine.tightening import solve_epoch
+from allocator.engine.solving import solve_epoch
 from allocator.offline.comparison import compare_with
 from allocator.offline.greedy_m import greedy_m
 from allocator.offline.improvement import best_of
@@ -120,5 +120,5 @@ def test_the_best_found_quickly_is_never_worse_than_another_method(kind):
     for seed in range(5):
         problem = Problem(*instances.instance(random.Random(seed), kind, 40, 5))
         hindsight = carry_out(problem, grouped(greedy_m(problem)), greedy=True)
-        outcomes = compare_with(problem, hindsight, with_history=False).outcomes
+        outcomes = compare_with(problem, hindsight, with_history=False).allocations
         assert outcomes["best"].welfare * SLACK >= max(each.welfare for each in outcomes.values())

@@ -5,7 +5,7 @@ import random
 import msgspec
 import pytest
 
-from allocator.engine.recent import RecentIds
+from allocator.engine.recent_ids import RecentIds
 
 
 @pytest.mark.parametrize("seed", range(20))

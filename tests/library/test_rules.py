@@ -9,9 +9,8 @@ import pytest
 from msgspec.structs import replace
 
 from allocator import Budget, Custom, Linear, Pool, Rejected, TopK
-from allocator.bidders import limit_of
 from allocator.engine.engine import Engine
-from allocator.engine.tightening import solve_epoch, tighten
+from allocator.engine.solving import solve_epoch, tighten
 from allocator.messages.arrivals import Arrival, winners_of
 from allocator.messages.control import Release, Start
 from allocator.messages.definition import Definition, Options
@@ -20,6 +19,7 @@ from allocator.offline.exact import exact
 from allocator.offline.greedy_m import greedy_m
 from allocator.offline.improvement import best_of
 from allocator.offline.problem import Problem, carry_out, grouped
+from allocator.roster import limit_of
 from tests.support import datasets, definitions, instances, relaxation, streams
 from tests.support.epochs import greedy_epoch
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from allocator import Graphic, Partition, Uniform, select
-from allocator.offline.tight import matroid_family
 from tests.support import datasets
+from tests.support.tight import matroid_family
 
 COUNT = 7
 

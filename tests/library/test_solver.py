@@ -6,7 +6,7 @@ import pytest
 
 from allocator import Budget, Coverage, Custom, Linear, Pool, TopK
 from allocator.certificate.custom_sets import SetSearch
-from allocator.engine.tightening import solve_epoch
+from allocator.engine.solving import solve_epoch
 from tests.support import datasets, definitions, instances, relaxation
 from tests.support.epochs import greedy_epoch
 

@@ -21,7 +21,7 @@ from adapters.tasks import first_of
 from allocator.certificate import descent
 from allocator.checker import WitnessChecker
 from allocator.engine.engine import Engine
-from tests.simulation.world import Auditor, Clock, Disk, Life, SimulatedBroker, Store
+from tests.simulation.world import Clock, Disk, Life, SimulatedBroker, Solver, Store
 from tests.support.site import ADS, arrivals
 
 SEEDS = int(os.environ.get("ALLOCATOR_SEEDS", "200"))
@@ -96,7 +96,7 @@ class Simulation:
         self.lives += 1
         life, stopping = Life(self.rng, fault_rate), asyncio.Event()
         store = Store(self.disk, life)
-        world = Environment(self.broker.bus(life), "simulated", Auditor(store, life), now=time.time)
+        world = Environment(self.broker.bus(life), "simulated", Solver(store, life), now=time.time)
         service, witness = (
             Service(self._edited_config(), world, store, AllHere(0.2), stopping),
             None,
@@ -117,7 +117,7 @@ class Simulation:
         try:
             await first_of(service.run(), life.over.wait(), stop_politely())
         except JournalError as error:
-            assert "the write failed" in str(error), error
+            assert "the write failed" in str(error), error  # noqa: PT017
         life.over.set()
         return witness
 

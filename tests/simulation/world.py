@@ -5,12 +5,12 @@ import contextlib
 import functools
 import selectors
 
-from adapters.audit.jobs import Result
-from adapters.audit.solver import Solver
 from adapters.bus.address import Broker, Listen
 from adapters.bus.link import Link
 from adapters.bus.protocol import BusError, Delivery
 from adapters.journal.protocol import JournalError
+from adapters.solver.jobs import Result
+from adapters.solver.runner import JobRunner
 
 
 class Clock(selectors.SelectSelector):
@@ -100,9 +100,9 @@ class Store:
             raise JournalError("the write failed, or so it seemed")
 
 
-class Auditor:
+class Solver:
     def __init__(self, store, life):
-        self._solver, self._life = Solver(store, None), life
+        self._runner, self._life = JobRunner(store, None), life
 
     @contextlib.asynccontextmanager
     async def turn(self):
@@ -110,7 +110,7 @@ class Auditor:
         yield
 
     async def solve(self, job):
-        return Result(error="it died") if self._life.unlucky(5) else await self._solver.solve(job)
+        return Result(error="it died") if self._life.unlucky(5) else await self._runner.solve(job)
 
 
 class SimulatedBroker:

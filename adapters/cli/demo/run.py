@@ -92,7 +92,7 @@ class _Demo:
         await first_of(sender.run(None), feed())
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_SETTLE_SECONDS):
-                while await worker.unaudited():
+                while await worker.unsolved():
                     await asyncio.sleep(0.05)
 
     async def _watch(self, worker: Worker) -> None:
@@ -115,7 +115,7 @@ class _Demo:
             if view.budget and view.remaining is not None:
                 left = round(_BAR_WIDTH * view.remaining / view.budget)
                 budgets.add_row(view.user, f"{'#' * left:.<{_BAR_WIDTH}}", spend(view))
-        result = worker.audits.shadows_of(certificate.epoch)
+        result = worker.solves.shadows_of(certificate.epoch)
         shadows = [
             Text(f"On the same arrivals, {shadow(*each, result.own_welfare)}.", "bold")
             for each in result.welfare.items()

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from adapters.audit.jobs import Job, Result
-from adapters.audit.shadows import Shadows
 from adapters.errors import Failure
 from adapters.journal.follower import Follower
 from adapters.journal.protocol import Journal, Store, scan
+from adapters.solver.jobs import Job, Result
+from adapters.solver.shadows import Shadows
 from allocator.certificate.dual import DualBound
 from allocator.engine.epoch import Epoch
-from allocator.engine.tightening import solve_epoch
+from allocator.engine.solving import solve_epoch
 from allocator.messages.certificates import Prices
 
 
@@ -24,7 +24,7 @@ class _Followed:
     bound: tuple[Epoch, DualBound] | None = None
 
 
-class Solver:
+class JobRunner:
     def __init__(self, store: Store, scratch: str | None) -> None:
         self._store, self._scratch = store, scratch
         self._followed: dict[str, _Followed] = {}

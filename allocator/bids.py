@@ -1,35 +1,13 @@
 """What is known about a user across epochs, within one epoch, and for one arrival."""
 
-from typing import Any, Final, final
+from typing import Any, final
 
 from mypy_extensions import mypyc_attr
 
 from allocator.certificate.columns import UserColumns
 from allocator.certificate.running import Winnings
+from allocator.roster import User, limit_of
 from allocator.valuations.base import Account
-from allocator.valuations.specs import AnyValuation
-
-# Stands for no capacity or concurrency. No count reaches it.
-UNLIMITED: Final = 2**61
-
-
-@final
-@mypyc_attr(acyclic=True)
-class User:
-    """A member of a pool. Within an epoch, only the concurrency of their valuation changes."""
-
-    def __init__(self, name: str, order: int, valuation: AnyValuation) -> None:
-        self.name = name
-        # The place among the pool's users, which breaks the last ties.
-        self.order = order
-        self.valuation = valuation
-        self.concurrency = limit_of(valuation.concurrency)
-        self.open_slots = 0
-        # Whether they joined by being offered something, and so follow the pool's default.
-        self.is_admitted = False
-        self.is_retired = False
-        # Whether a control message retired them, which no edit of the configuration undoes.
-        self.is_paused = False
 
 
 @mypyc_attr(acyclic=True)
@@ -76,7 +54,3 @@ class Bid:
         # Whether no rule shuts it out.
         self.is_allowed = True
         self.has_won = False
-
-
-def limit_of(limit: int | None) -> int:
-    return UNLIMITED if limit is None else limit

@@ -6,13 +6,13 @@ import time
 
 from msgspec.structs import replace
 
-from adapters.audit.client import Auditor
-from adapters.audit.jobs import Job, Result, ShadowResult
 from adapters.daemon.committer import Committer, Transaction
 from adapters.daemon.index import Unsettled
 from adapters.daemon.outgoing import Outgoing
 from adapters.daemon.recovery import PricesNote, with_checksum
 from adapters.logs import Throttled
+from adapters.solver.client import Solver
+from adapters.solver.jobs import Job, Result, ShadowResult
 from allocator.certificate.dual import with_dual
 from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Witness, with_prices
@@ -29,10 +29,10 @@ _MOST_UNSETTLED = 64
 _ATTEMPTS = 2
 
 
-class Audits:
-    def __init__(self, committer: Committer, outgoing: Outgoing, auditor: Auditor) -> None:
+class SolveScheduler:
+    def __init__(self, committer: Committer, outgoing: Outgoing, solver: Solver) -> None:
         self.shadow_policies: tuple[PolicyName, ...] = ()
-        self._committer, self._outgoing, self._auditor = committer, outgoing, auditor
+        self._committer, self._outgoing, self._solver = committer, outgoing, solver
         # Of the last solve, which also says what it covered.
         self._shadows = ShadowResult()
         # What else would make a solve differ: the shadow policies, and the adjustments.
@@ -47,8 +47,8 @@ class Audits:
             if ended:
                 await self._finalise(ended)
             elif due:
-                async with self._auditor.turn():
-                    is_solved = await self._tighten()
+                async with self._solver.turn():
+                    is_solved = await self._solve_running_epoch()
                 await asyncio.sleep(0 if is_solved else _PAUSE_SECONDS)
             else:
                 await asyncio.sleep(tick_seconds)
@@ -61,7 +61,7 @@ class Audits:
     def shadows_of(self, epoch: int) -> ShadowResult:
         return self._shadows if self._shadows.epoch == epoch else ShadowResult()
 
-    def unaudited(self, epoch: int, arrivals: int) -> int:
+    def unsolved(self, epoch: int, arrivals: int) -> int:
         return arrivals - self.shadows_of(epoch).arrivals
 
     def _terms(self, epoch: Epoch) -> object:
@@ -72,26 +72,26 @@ class Audits:
         if not epoch.arrivals:
             return False
         statistics, now = self._committer.statistics, time.time()
-        growth = self.unaudited(epoch.number, epoch.arrivals) / epoch.arrivals
+        growth = self.unsolved(epoch.number, epoch.arrivals) / epoch.arrivals
         # As distances, so that a clock which has gone back delays no solve.
         paused = abs(now - statistics.last_decision_at) >= _PAUSE_SECONDS
-        rested = abs(now - statistics.last_audit_at) >= _TRICKLE_SECONDS
+        rested = abs(now - statistics.last_solve_at) >= _TRICKLE_SECONDS
         if growth >= _GROWTH or self._terms(epoch) != self._solved_for:
             return True
         return paused and (growth >= _TRICKLE_GROWTH or (rested and growth > 0))
 
     async def _solve(self, job: Job) -> Result | None:
-        result, statistics = await self._auditor.solve(job), self._committer.statistics
+        result, statistics = await self._solver.solve(job), self._committer.statistics
         if result.error is None:
             return result
-        statistics.audit_failures += 1
+        statistics.solver_failures += 1
         self._warnings.warn(
             f"the solver failed on pool {job.pool!r}: {result.error}. "
             "Decisions go on, and the certificate stays true but may be loose"
         )
         return None
 
-    async def _tighten(self) -> bool:
+    async def _solve_running_epoch(self) -> bool:
         committer = self._committer
         async with committer.reading() as state:
             epoch, index = state.engine.epoch, state.index
@@ -124,7 +124,7 @@ class Audits:
             )
         await committer.journal.put("prices", with_checksum(note))
         self._shadows, self._solved_for = result.shadows, terms
-        committer.statistics.last_audit_at = time.time()
+        committer.statistics.last_solve_at = time.time()
         return True
 
     async def _finalise(self, ended: Unsettled) -> None:
@@ -135,11 +135,11 @@ class Audits:
         )
         job = Job(witness.pool, witness.epoch, arrivals, *positions, self.shadow_policies, "final")
         for _ in range(_ATTEMPTS if arrivals else 0):
-            async with self._auditor.turn():
+            async with self._solver.turn():
                 result = await self._solve(job)
             if result:
                 self._shadows, shadows = result.shadows, result.shadows.welfare
-                self._committer.statistics.last_audit_at = time.time()
+                self._committer.statistics.last_solve_at = time.time()
                 certificate = with_dual(witness.certificate, result.upper_bound)
                 if (certificate.bounds.dual or 0.0) > (witness.certificate.bounds.dual or 0.0):
                     witness = with_prices(witness, result.prices, certificate)

@@ -12,8 +12,8 @@ from typing import Protocol
 
 import msgspec
 
-from adapters.audit.jobs import LENGTH_BYTES, Job, Result, Setup, frame
 from adapters.config.schema import Audit, Cluster
+from adapters.solver.jobs import LENGTH_BYTES, Job, Result, Setup, frame
 
 # Work that may be done at once after a quiet spell, beyond the long-run share.
 _BURST_SECONDS = 2.0
@@ -21,7 +21,7 @@ _PATIENCE_SECONDS_PER_ARRIVAL = 1e-4
 _REST_AFTER_FAILURE_SECONDS = 1.0
 
 
-class Auditor(Protocol):
+class Solver(Protocol):
     def turn(self) -> AbstractAsyncContextManager[None]:
         """Waits until a job may start. Make the job inside, so that it is fresh."""
 
@@ -29,7 +29,7 @@ class Auditor(Protocol):
         """Never raises: a failure is a result with an `error`."""
 
 
-class AuditProcess:
+class SolverProcess:
     def __init__(self, settings: Audit, state_directory: Path, cluster: Cluster) -> None:
         self._settings = settings
         self._directory, self._cluster = state_directory, cluster
@@ -85,7 +85,7 @@ class AuditProcess:
         request = frame(job)
         if self._process is None:
             self._process = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-P", "-m", "adapters.audit.process"),
+                *(sys.executable, "-P", "-m", "adapters.solver.process"),
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
                 env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},

@@ -2,9 +2,9 @@
 
 from msgspec.structs import replace
 
-from adapters.audit.jobs import ShadowResult
 from adapters.journal.entries import Commanded, Entry
-from allocator.engine.bidding import offers_in
+from adapters.solver.jobs import ShadowResult
+from allocator.engine.bidders import offers_in
 from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
 from allocator.errors import Rejected

@@ -1,16 +1,11 @@
-"""The ids that a pool remembers, so that each arrival and each command takes effect once."""
+"""The ids of the last arrivals, so that each is decided once."""
 
 from array import array
-from collections import OrderedDict
 from itertools import islice
 from typing import Any, Final, final
 
-from allocator.messages.control import Change
-
 # A dictionary that grows needs its old and its new table at once. In parts, that peak is small.
 _PARTS: Final = 24
-# There is a release for nearly every arrival, and carrying one out again changes nothing.
-_MOST_RELEASES: Final = 20_000
 _NOBODY: Final = 0xFFFF_FFFF
 
 
@@ -122,31 +117,3 @@ def _part(id: str) -> int:
 def _no_numbers() -> list[dict[str | None, int]]:
     # With one key that is no string, CPython stores the hashes, and grows without visiting each id.
     return [{None: 0} for _ in range(_PARTS)]
-
-
-@final
-class RecentCommands:
-    """The answers to the last control messages, each with its command's fingerprint."""
-
-    def __init__(self, capacity: int) -> None:
-        self._capacity = capacity
-        self._changes: OrderedDict[str, tuple[int, Change]] = OrderedDict()
-        self._releases: OrderedDict[str, tuple[int, Change]] = OrderedDict()
-
-    def find(self, id: str) -> tuple[int, Change] | None:
-        return self._changes.get(id) or self._releases.get(id)
-
-    def add(self, fingerprint: int, change: Change) -> None:
-        kept = self._releases if change.command == "release" else self._changes
-        kept[change.id] = fingerprint, change
-        self.resize(self._capacity)
-
-    def resize(self, capacity: int) -> None:
-        self._capacity = capacity
-        while len(self._changes) > capacity:
-            self._changes.popitem(last=False)
-        while len(self._releases) > min(capacity, _MOST_RELEASES):
-            self._releases.popitem(last=False)
-
-    def dump(self) -> list[tuple[int, Change]]:
-        return [*self._changes.values(), *self._releases.values()]

@@ -2,14 +2,14 @@
 
 from typing import Any, final
 
-from allocator.bidders import UNLIMITED, Bid, Bidder, User
+from allocator.bids import Bid, Bidder
 from allocator.certificate.columns import Columns
-from allocator.engine.roster import Roster
 from allocator.errors import Rejected, quote, suggest
 from allocator.messages.arrivals import Arrival
 from allocator.names import canonical, check_name
 from allocator.policies.base import Policy, Progress
 from allocator.policies.greedy import Greedy
+from allocator.roster import UNLIMITED, Roster, User
 from allocator.valuations.base import Offers, Topics
 
 

@@ -15,12 +15,12 @@ from tests.support.site import ADS, arrivals, fetch
 def solver_of(daemon):
     def find():
         children = descendants(daemon.popen.pid).items()
-        return [pid for pid, command in children if "adapters.audit" in command]
+        return [pid for pid, command in children if "adapters.solver" in command]
 
     return wait_for(find, "the solver")[0]
 
 
-def audited(daemon):
+def solved(daemon):
     wait_for(lambda: daemon.metric("unaudited_arrivals") == 0, lambda: f"a solve: {daemon.output}")
     return daemon.json("/api/pools/ads/certificate")
 
@@ -48,7 +48,7 @@ def test_adwords_through_mosquitto_into_prometheus(site):
         "23,945 decided"
         in site.run("send", site.config, datasets.folder("adwords") / "queries.txt").out
     )
-    certificate = audited(daemon)
+    certificate = solved(daemon)
     assert certificate["welfare"] == pytest.approx(16_730.1)
     assert 17_843.82 <= certificate["upper_bound"] <= 17_843.83 * 1.005
     client.heard("decisions", 23_945)
@@ -70,12 +70,12 @@ def test_decisions_and_a_true_bound_outlast_the_solver(site, number):
     site.configure(ADS + "[audit]\ntimeout_seconds = 4")
     daemon, client = site.serve(), site.client()
     client.ask(arrivals(300))
-    audited(daemon)
+    solved(daemon)
     solver, failures = solver_of(daemon), daemon.metric("audit_failures_total")
     os.kill(solver, number)
     assert len(client.ask(arrivals(700, 301, seed=1))) == 700
     assert "1,000 arrivals: the ratio" in verify_live(site, daemon)
-    tight = audited(daemon)
+    tight = solved(daemon)
     assert daemon.metric("audit_failures_total") > failures
     assert solver_of(daemon) != solver
     assert tight["ratio"] == pytest.approx(
@@ -87,7 +87,7 @@ def test_decisions_and_a_true_bound_outlast_the_solver(site, number):
 def test_prices_survive_a_restart(site, number):
     daemon, client = site.serve(), site.client()
     client.ask(arrivals(2000))
-    certificate = audited(daemon)
+    certificate = solved(daemon)
     assert certificate["bounds"]["dual"] > certificate["bounds"]["stepwise"]
     daemon.stop(number)
     # With no time to answer, the new solver cannot be what makes the bound tight.
@@ -104,7 +104,7 @@ def test_a_witness_taken_in_full_flow_verifies(site):
         client.publish("allocator/ads/arrivals", stream[start : start + 60])
         witnesses.append(daemon.json("/api/pools/ads/witness"))
         if start == 600:
-            audited(daemon)
+            solved(daemon)
     wait_for(lambda: daemon.metric("arrivals_total", outcome="assigned") == 6000)
     assert witnesses[-1]["prices"]
     site.write("decisions.jsonl", b"\n".join(site.exported_decisions()))

@@ -1,26 +1,19 @@
-"""Opening the log that a command was given, with a progress bar on a terminal."""
+"""Opening the log that a command was given."""
 
 import contextlib
-import sys
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-
-from msgspec.structs import replace
 
 from adapters import factories
+from adapters.cli.progress import progress
 from adapters.config.load import Config
 from adapters.config.pools import check_encoding
 from adapters.errors import UsageError
-from adapters.files.decisions import writing_decisions
 from adapters.files.layout import Layout
 from adapters.files.log import LogReader
 from adapters.files.log_layout import Known
 from adapters.files.text import TextFile
-from adapters.files.users import writing_users
-from adapters.replay.driver import WritingListener
 from adapters.replay.routing import Router
 from allocator.messages.limits import Limits
 
@@ -70,59 +63,9 @@ def _known(config: Config) -> Known:
     )
 
 
-@contextlib.contextmanager
-def writing(
-    config: Config, overrides: dict[str, Any], decisions: Path | None, users: Path | None
-) -> Iterator[WritingListener]:
-    declared = {pool: definition.users for pool, definition in config.pools.items()}
-    with (
-        writing_decisions(decisions, _has_rules(config, overrides)) as of_decisions,
-        writing_users(users, declared) if users else contextlib.nullcontext() as of_users,
-    ):
-        yield WritingListener(of_decisions, of_users)
-
-
-def _has_rules(config: Config, overrides: dict[str, Any]) -> bool:
-    """Whether a decision may have several winners, or a reason for having none."""
-    for pool in config.pools.values():
-        options = replace(pool.options, **overrides)
-        users = [*pool.users.values(), *filter(None, [options.default])]
-        limited = any(each.capacity is not None or each.concurrency is not None for each in users)
-        if limited or options.winners is not None or options.spread:
-            return True
-    return False
-
-
 def open_text(path: Path, limits: Limits, encoding: str | None) -> TextFile:
     try:
         check_encoding(encoding)
     except ValueError as error:
         raise UsageError(f"--encoding: {error}") from None
     return TextFile(path, limits, encoding)
-
-
-@contextlib.contextmanager
-def progress(activity: str, measure: Callable[[], tuple[int, int | None]]) -> Iterator[None]:
-    """`measure` gives how much is done and of how much. A thread asks, so the work pays nothing."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    finished = threading.Event()
-    bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-
-    def follow() -> None:
-        task = bar.add_task(activity, total=measure()[1])
-        while not finished.wait(0.1):
-            done, total = measure()
-            bar.update(task, completed=done, total=total)
-
-    follower = threading.Thread(target=follow, daemon=True)
-    try:
-        with bar:
-            follower.start()
-            yield
-    finally:
-        finished.set()

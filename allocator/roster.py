@@ -2,17 +2,39 @@
 
 from collections.abc import Iterable
 from itertools import islice
-from typing import final
+from typing import Final, final
 
 from msgspec.structs import replace
+from mypy_extensions import mypyc_attr
 
-from allocator.bidders import User, limit_of
 from allocator.errors import Rejected, quote, suggest
 from allocator.messages.control import Start
 from allocator.messages.definition import Definition, Options
 from allocator.names import canonical
 from allocator.valuations.base import Offers
 from allocator.valuations.specs import AnyValuation
+
+# Stands for no capacity or concurrency. No count reaches it.
+UNLIMITED: Final = 2**61
+
+
+@final
+@mypyc_attr(acyclic=True)
+class User:
+    """A member of a pool. Within an epoch, only the concurrency of their valuation changes."""
+
+    def __init__(self, name: str, order: int, valuation: AnyValuation) -> None:
+        self.name = name
+        # The place among the pool's users, which breaks the last ties.
+        self.order = order
+        self.valuation = valuation
+        self.concurrency = limit_of(valuation.concurrency)
+        self.open_slots = 0
+        # Whether they joined by being offered something, and so follow the pool's default.
+        self.is_admitted = False
+        self.is_retired = False
+        # Whether a control message retired them, which no edit of the configuration undoes.
+        self.is_paused = False
 
 
 @final
@@ -139,3 +161,7 @@ class Roster:
             self._with_capacity += change
         if valuation.concurrency is not None:
             self._with_concurrency += change
+
+
+def limit_of(limit: int | None) -> int:
+    return UNLIMITED if limit is None else limit

@@ -10,11 +10,11 @@ from typing import BinaryIO
 
 import msgspec
 
-from adapters.audit.jobs import LENGTH_BYTES, Job, Result, Setup, frame
-from adapters.audit.solver import Solver
 from adapters.errors import Failure
 from adapters.factories import from_name
 from adapters.journal.stores import open_to_read
+from adapters.solver.jobs import LENGTH_BYTES, Job, Result, Setup, frame
+from adapters.solver.runner import JobRunner
 from allocator.errors import Rejected
 
 
@@ -29,7 +29,7 @@ def _serve(frames: queue.SimpleQueue[bytes], replies: BinaryIO) -> None:
     sys.path[:] = setup.module_path
     scratch = None if setup.cluster.servers else setup.state_directory
     with asyncio.Runner() as runner:
-        solver = Solver(
+        jobs = JobRunner(
             runner.run(open_to_read(Path(setup.state_directory), setup.cluster)), scratch
         )
         while True:
@@ -37,7 +37,7 @@ def _serve(frames: queue.SimpleQueue[bytes], replies: BinaryIO) -> None:
             request = runner.run(asyncio.to_thread(frames.get))
             job = msgspec.msgpack.decode(request, type=Job, dec_hook=from_name)
             try:
-                result = runner.run(solver.solve(job))
+                result = runner.run(jobs.solve(job))
             except (Failure, Rejected) as error:
                 result = Result(error=str(error))
             replies.write(frame(result))

@@ -1,0 +1,36 @@
+"""Opening the files to which a command writes decisions and users."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from adapters.config.load import Config
+from adapters.files.decisions import writing_decisions
+from adapters.files.users import writing_users
+from adapters.replay.driver import WritingListener
+
+
+@contextlib.contextmanager
+def writing(
+    config: Config, overrides: dict[str, Any], decisions: Path | None, users: Path | None
+) -> Iterator[WritingListener]:
+    declared = {pool: definition.users for pool, definition in config.pools.items()}
+    with (
+        writing_decisions(decisions, _has_rules(config, overrides)) as of_decisions,
+        writing_users(users, declared) if users else contextlib.nullcontext() as of_users,
+    ):
+        yield WritingListener(of_decisions, of_users)
+
+
+def _has_rules(config: Config, overrides: dict[str, Any]) -> bool:
+    """Whether a decision may have several winners, or a reason for having none."""
+    for pool in config.pools.values():
+        options = replace(pool.options, **overrides)
+        users = [*pool.users.values(), *filter(None, [options.default])]
+        limited = any(each.capacity is not None or each.concurrency is not None for each in users)
+        if limited or options.winners is not None or options.spread:
+            return True
+    return False
