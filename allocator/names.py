@@ -6,11 +6,12 @@ from allocator.errors import Rejected, quote
 
 
 def canonical(name: str) -> str:
-    """Composed and decomposed accents look the same, so they name the same thing."""
+    """A name with its accents composed, since both forms look alike and must name one thing."""
     return name if name.isascii() else unicodedata.normalize("NFC", name)
 
 
 def check_name(what: str, name: object, limit_bytes: int) -> str:
+    """Return `name` if it is valid, non-empty text within the limit, or raise `Rejected`."""
     if not isinstance(name, str) or not name:
         raise Rejected("malformed", f"{what} must be non-empty text, not {quote(name)}")
     try:

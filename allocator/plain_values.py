@@ -12,7 +12,10 @@ from allocator.valuations.base import Floats
 
 
 def plain(value: Any) -> Any:
-    """A copy, as deep as its dictionaries and lists go. Other types are left for the decoder."""
+    """Copy a value with Python's own types in it, as deep as its dictionaries and lists go.
+
+    Types that are not known here are left for the decoder.
+    """
     if type(value) in (float, str, int) or value is None:
         return value
     if isinstance(value, Mapping):
@@ -27,7 +30,7 @@ def plain(value: Any) -> Any:
 
 
 def plain_offers(offers: Any) -> Any:
-    """In a pandas Series, a missing value is no offer."""
+    """An arrival's offers in Python's own types. In a Series, a missing value is no offer."""
     if hasattr(offers, "dropna"):
         if not offers.index.is_unique:
             raise Rejected("invalid_offer", "the Series names a user twice")

@@ -17,6 +17,8 @@ _FORMAT = 1
 
 
 class SavedPool(Struct):
+    """All that `Pool.save` stores, and from which `Pool.load` makes the same pool again."""
+
     name: str
     state: snapshot.EngineState
     recent: tuple[list[str], list[Any]]
@@ -27,6 +29,7 @@ class SavedPool(Struct):
 
 
 def to_bytes(saved: SavedPool) -> bytes:
+    """Encode a pool with its format and a checksum. Custom code is stored by its name only."""
     named: dict[str, object] = {}
 
     def name_code(code: object) -> str:
@@ -45,6 +48,7 @@ def to_bytes(saved: SavedPool) -> bytes:
 
 
 def from_bytes(data: bytes, factories: Iterable[Callable[..., Any]]) -> SavedPool:
+    """Check and decode what `to_bytes` made. Custom code comes only from `factories`."""
     known = {_name_of(factory): factory for factory in factories}
 
     def find_code(_: type, name: str) -> object:

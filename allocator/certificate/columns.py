@@ -45,12 +45,14 @@ class Columns:
         return len(self.owners)
 
     def add_user(self, user: UserColumns) -> None:
+        """Give a user who joins the epoch their number and their own column."""
         user.number, user.column = len(self.users), len(self.owners)
         self.users.append(user)
         self.owners.append(user)
         self.topics.append(None)
 
     def add_topic(self, user: UserColumns, topic: str) -> int:
+        """Give one of a user's topics the next column, and return it."""
         user.topics[topic] = column = len(self.owners)
         self.owners.append(user)
         self.topics.append(topic)
@@ -58,15 +60,19 @@ class Columns:
         return column
 
     def capacity(self, user: UserColumns) -> int | None:
+        """The largest capacity that the user has had in this epoch, or None for no limit."""
         return self.largest_capacities.get(user.name, user.valuation.capacity)
 
     def user_of(self, column: Indices) -> Indices:
+        """The number of the user who owns each of these columns."""
         return cast(Indices, self._read(self._user, np.int32, column))
 
     def weight(self, column: Indices) -> Floats:
+        """The weight of each of these columns: its user's, times its topic's if it has one."""
         return cast(Floats, self._read(self._weight, np.float64, column))
 
     def parameter(self, column: Indices) -> Floats:
+        """The valuation's parameter, such as a budget, for each of these columns."""
         return cast(Floats, self._read(self._parameter, np.float64, column))
 
     def families(self, column: Indices) -> list[tuple[Majorant, Selection]]:

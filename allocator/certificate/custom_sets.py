@@ -28,7 +28,7 @@ _BETTER = 1 - 1e-9
 
 
 class _OutOfEffort(Exception):
-    pass
+    """The search has used up its calls to the users' code."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,8 @@ class _Choice:
 
 
 class SetSearch:
+    """Searches for the custom users' sets that make the dual bound smallest on a sample."""
+
     def __init__(
         self, columns: Columns, prices: Prices, table: OfferTable, multiplicity: Floats
     ) -> None:
@@ -62,7 +64,7 @@ class SetSearch:
         self._bound = math.inf
 
     def run(self, holdings: Mapping[str, list[Offer]]) -> dict[str, Price]:
-        """The best sets found."""
+        """Search, starting from the present sets and from what users hold, and return the best."""
         given = self._prices.of_valuations
         sets = {user: each for user, each in given.items() if isinstance(each, list)}
         with contextlib.suppress(_OutOfEffort):

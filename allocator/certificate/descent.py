@@ -30,12 +30,15 @@ _CAPACITY_OFFSET = 0.25
 
 
 class _Strides:
+    """Keeps how far each price moves in a round, which adapts to the signs of its slopes."""
+
     def __init__(self, first: Floats) -> None:
         self._length = first
         self._longest = 4.0 * np.maximum(first, 1.0)
         self._last_sign: Floats = np.zeros(len(first))
 
     def against(self, slope: Floats, temperature: float) -> Floats:
+        """The next move of each price's logarithm, against its slope."""
         sign = np.sign(slope)
         turn, self._last_sign = sign * self._last_sign, sign
         length = self._length * np.where(turn > 0.0, _FASTER, np.where(turn < 0.0, _SLOWER, 1.0))
@@ -68,24 +71,25 @@ class _Part:
         ]
 
     def shares(self, price: Floats) -> Floats:
-        """By entry. Not lowered to the value alone, which would flatten the slopes."""
+        """Each entry's share. It is not lowered to the value alone, which would flatten slopes."""
         result = self.alone.copy()
         for majorant, at, column, parameter, amount, weight in self._families:
             result[at] = majorant.share(parameter, price.take(column), amount) * weight
         return result
 
     def net(self, price: Floats, shares: Floats) -> Floats:
-        """By offer, less the capacity's price. It may be negative."""
+        """Each offer's share less its capacity's price. It may be negative."""
         net = self.table.per_offer(shares)
         return net if self.capacity is None else net - price.take(self.capacity)
 
     def value(self, price: Floats, shares: Floats) -> float:
+        """What these arrivals add to the bound at these prices."""
         net = np.maximum(0.0, self.net(price, np.fmin(shares, self.alone)))
         best = self._ranking.rank(net)[0] if self._ranking else self._largest(net)
         return float((best * self.multiplicity).sum())
 
     def add_slopes(self, slopes: Floats, price: Floats, lower: Floats, shares: Floats) -> None:
-        """How the softened sum over these arrivals changes from `lower` to `price`."""
+        """Add how the softened sum over these arrivals changes from `lower` to `price`."""
         change = shares - self.shares(lower)
         movement = self.table.per_offer(np.abs(change))
         if self.capacity is not None:
@@ -100,7 +104,7 @@ class _Part:
             slopes -= np.bincount(self.capacity, charge * won, len(slopes))
 
     def add_savings(self, savings: Floats, price: Floats) -> None:
-        """By how much the sum would rise if a column had no price."""
+        """Add, for each column, by how much the sum would rise if it had no price."""
         shares = np.fmin(self.shares(price), self.alone)
         net = self.net(price, shares)
         allowed = np.maximum(0.0, net)
@@ -111,6 +115,7 @@ class _Part:
         savings += np.bincount(self.column, excess, len(savings))
 
     def per_offer(self, per_arrival: Floats) -> Floats:
+        """Repeat each arrival's value for each of its offers."""
         return np.repeat(per_arrival, self._sizes)
 
     def _largest(self, per_offer: Floats) -> Floats:
@@ -141,6 +146,8 @@ class _Part:
 
 
 class Descent:
+    """Searches for the prices of columns and capacities that minimise a sample's dual bound."""
+
     def __init__(
         self, columns: Columns, unpriced: Pricing, sample: list[tuple[OfferTable, Floats]]
     ) -> None:
@@ -179,7 +186,10 @@ class Descent:
     def _descend(
         self, start: Floats, lowest: Floats, highest: Floats, offset: Floats, goal: float
     ) -> Floats:
-        """`start` and the range include the offset, and the result does not."""
+        """Run the rounds, and return the best prices seen.
+
+        `start` and the range include the offset, and the result does not.
+        """
         if not np.any(lowest < highest):
             return lowest - offset
         known = ~np.isnan(start)
@@ -216,7 +226,11 @@ class Descent:
         return best
 
     def _search_range(self) -> tuple[Floats, Floats]:
-        """NaN for a column with no entry in the sample, which thus stays without a price."""
+        """The lowest and the highest value to try for each price.
+
+        The lowest is NaN for a column with no entry in the sample, which thus stays without a
+        price.
+        """
         size = self._count + len(self._capacity)
         smallest, largest, total = np.full(size, np.inf), np.zeros(size), np.zeros(size)
         for part in self._parts:

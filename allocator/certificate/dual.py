@@ -122,7 +122,7 @@ def holding(valuation: Valuation, offers: list[Offer]) -> tuple[Account, float]:
 
 
 def intercepts(columns: Columns, price: Floats, parameter: Floats) -> Floats:
-    """Of every column."""
+    """Every column's weighted intercept at these prices, with 0 where it has no price."""
     every, result = np.arange(len(price), dtype=np.int32), np.zeros(len(price))
     with np.errstate(all="ignore"):
         for majorant, part in columns.families(every):
@@ -143,12 +143,14 @@ class DualBound:
         self.shares = 0.0
 
     def count(self, table: OfferTable) -> None:
+        """Add the terms of a table's arrivals to the bound."""
         if len(table.column):
             added = float(self.pricing.terms(table).sum())
             self.total += added
             self.shares += added
 
     def raise_by(self, amount: float) -> None:
+        """Add to the intercepts, as when a user's budget or capacity is raised."""
         self.total += amount
 
 

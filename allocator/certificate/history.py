@@ -18,7 +18,10 @@ TABLE_ENTRIES: Final = 32_768
 
 @final
 class OfferHistory:
-    """Offers gather in buffers. Each flush makes a table, for the bounds and for the store."""
+    """Records an epoch's offers, and keeps the dual bounds up to date with them.
+
+    Offers gather in buffers. Each flush makes a table, for the bounds and for the store.
+    """
 
     def __init__(self, store: TableStore | None) -> None:
         self.columns = Columns()
@@ -34,6 +37,7 @@ class OfferHistory:
         self._buffered = 0
 
     def add_offer(self, user: UserColumns, offer: Any) -> None:
+        """Record one offer of the present arrival, and give any new topic a column."""
         if isinstance(offer, dict):
             for topic, amount in offer.items():
                 known = user.topics.get(topic)
@@ -47,13 +51,14 @@ class OfferHistory:
             self._add_entry(user.column, offer)
 
     def end_arrival(self, places: int) -> None:
-        """Call after an arrival's offers, of which there must be at least `places`."""
+        """Close an arrival after its offers, of which there must be at least `places`."""
         write_i32_le(self._ends, self._buffered)
         write_i32_le(self._ends, places)
         if self._buffered >= TABLE_ENTRIES:
             self.flush()
 
     def flush(self) -> None:
+        """Make a table of the buffered arrivals, count it in each bound, and keep it."""
         if not self._buffered:
             return
         if self.bounds or self._store is not None:
@@ -65,6 +70,7 @@ class OfferHistory:
         self._custom, self._buffered = {}, 0
 
     def keep(self, table: OfferTable) -> None:
+        """Keep a table for the solver, if there is a store. It is not counted in the bounds."""
         if self._store is None or not len(table.column):
             return
         self.arrivals += len(table.offers_per_arrival)
@@ -76,6 +82,7 @@ class OfferHistory:
             self._small, self._small_entries = [], 0
 
     def tables(self) -> Iterator[OfferTable]:
+        """All the tables kept so far, oldest first, after a flush."""
         self.flush()
         if len(self._small) > 1:
             self._small = [concatenate(self._small)]

@@ -42,6 +42,8 @@ class Winnings:
 
 @final
 class RunningBounds:
+    """Keeps an epoch's welfare, and what its curvature, discriminant and stepwise bounds need."""
+
     def __init__(self) -> None:
         self.welfare, self._ceiling = Sum(), Sum()
         # These only move one way, so a running extreme is exact.
@@ -58,6 +60,7 @@ class RunningBounds:
             self._mark(won)
 
     def record(self, won: Winnings, id: str, seq: int, gain: float, runner_up_gain: float) -> None:
+        """Note that the user won an arrival, with this gain and against this runner-up's."""
         if not gain:
             return
         self._mark(won)
@@ -72,6 +75,7 @@ class RunningBounds:
                 self.min_discriminant = min(self.min_discriminant, ratio)
 
     def refresh(self) -> None:
+        """Bring the bounds up to date with the users who have changed since the last refresh."""
         for won in self._stale:
             won.is_stale = False
             curvature = won.account.curvature()
@@ -91,10 +95,11 @@ class RunningBounds:
         )
 
     def binding(self) -> Binding | None:
+        """The decision that sets the discriminant bound, as of the last refresh."""
         return Binding(self._worst_user, self._worst_id) if self._worst_user else None
 
     def dump(self) -> list[Any]:
-        """Call it before the users' own, which it brings up to date."""
+        """The state as plain data. Call it before the users' own, which it brings up to date."""
         self.refresh()
         worst = self._worst_factor, self._worst_seq, self._worst_user, self._worst_id
         extremes = self.max_curvature, self.min_discriminant
@@ -123,5 +128,5 @@ class RunningBounds:
 
 
 def discriminant_of(gain: float, runner_up_gain: float) -> float:
-    """JSON has no infinity, so an overflow gives the largest float."""
+    """The winner's gain over the runner-up's. JSON has no infinity, so an overflow is capped."""
     return min(gain / runner_up_gain, 1.7976931348623157e308)

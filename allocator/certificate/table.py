@@ -19,6 +19,8 @@ Selection: TypeAlias = NDArray[np.intp] | slice
 
 @dataclass(frozen=True)
 class OfferTable:
+    """Holds the offers of many arrivals, so that NumPy can price them all at once."""
+
     offers_per_arrival: Indices
     # How many winners each arrival may have: at least one, and at most its offers.
     places: Indices
@@ -29,6 +31,7 @@ class OfferTable:
     custom: dict[int, Offer]
 
     def select(self, chosen: NDArray[np.bool_]) -> "OfferTable":
+        """A table of only those arrivals for which `chosen` is true."""
         entries = offers = np.repeat(chosen, self.offers_per_arrival)
         sizes = self.entries_per_offer
         if sizes is not None:
@@ -39,11 +42,13 @@ class OfferTable:
         return OfferTable(*arrivals, sizes, self.column[entries], self.amount[entries], custom)
 
     def per_offer(self, per_entry: Floats) -> Floats:
+        """Sum the values of each offer's entries."""
         if self.entries_per_offer is None:
             return per_entry
         return np.add.reduceat(per_entry, starts(self.entries_per_offer))
 
     def per_entry(self, per_offer: Floats) -> Floats:
+        """Repeat each offer's value for each of its entries."""
         sizes = self.entries_per_offer
         return per_offer if sizes is None else np.repeat(per_offer, sizes)
 
@@ -105,10 +110,12 @@ class Ranking:
 
 
 def starts(sizes: Indices) -> NDArray[np.intp]:
+    """Where each run begins, when runs of these sizes are laid end to end."""
     return np.cumsum(sizes, dtype=np.intp) - sizes
 
 
 def concatenate(tables: Sequence[OfferTable]) -> OfferTable:
+    """Join tables into one, with their arrivals in the same order."""
     if len(tables) == 1:
         return tables[0]
     sizes = None
@@ -137,12 +144,14 @@ def concatenate(tables: Sequence[OfferTable]) -> OfferTable:
 
 
 def encode_table(table: OfferTable) -> bytes:
+    """A table as bytes that are the same on any machine, for a spool or a saved pool."""
     arrays = table.offers_per_arrival, table.places, table.entries_per_offer, table.column
     integers = [None if each is None else each.astype("<i4").data for each in arrays]
     return msgspec.msgpack.encode([integers, table.amount.astype("<f8").data, table.custom])
 
 
 def decode_table(data: bytes) -> OfferTable:
+    """The table that `encode_table` made these bytes from."""
     integers, amount, custom = _decode(data)
     sizes, places, entries, column = (
         each and np.frombuffer(each, "<i4").astype(np.int32) for each in integers

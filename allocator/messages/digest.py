@@ -18,7 +18,10 @@ _sorted_json: Final = msgspec.json.Encoder(order="deterministic").encode
 
 
 def fingerprint(arrival: Arrival) -> int:
-    """Of the content, whatever the order of its keys. A collision only hides a conflict."""
+    """A checksum of an arrival's content, which tells a repeat of its id from a conflict.
+
+    The order of the keys does not matter. A collision only hides a conflict.
+    """
     checksum: int = _crc32(_pack(arrival.offers))
     kind, meta, winners = arrival.kind, arrival.meta, arrival.winners
     if kind is not None or meta is not None:
@@ -27,6 +30,7 @@ def fingerprint(arrival: Arrival) -> int:
 
 
 def command_fingerprint(command: Control) -> int:
+    """A checksum of a command, which tells a repeat of its id from a conflict."""
     return _crc32(msgspec.json.encode(command, order="deterministic", enc_hook=repr))
 
 

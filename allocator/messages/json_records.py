@@ -46,6 +46,7 @@ def split_records(payload: bytes) -> tuple[list[bytes], bool]:
 
 
 def parse(record: bytes) -> Any:
+    """Decode one record's JSON, leniently if need be. Raises `Rejected` if it cannot be read."""
     try:
         return _decode(record)
     except _UNREADABLE:
@@ -62,7 +63,10 @@ def id_in_broken(record: bytes) -> object:
 
 
 def _parse_leniently(record: bytes) -> Any:
-    """Python writes NaN and Infinity, and JavaScript half of an emoji where text was cut."""
+    """Decode what common producers write though JSON forbids it.
+
+    Python writes NaN and Infinity, and JavaScript half of an emoji where text was cut.
+    """
     finite = _STRING_OR_NON_FINITE.sub(lambda match: match[1] or b"1e999", record)
     try:
         fields = _decode_with_infinity(_replace_lone_surrogates(finite, rb"\ufffd"))

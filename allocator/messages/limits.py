@@ -13,6 +13,8 @@ Count = Annotated[int, Meta(ge=1, le=2**63 - 1)]
 
 
 class Limits(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """The most that a pool accepts of each thing, so that no input can grow without bound."""
+
     message_bytes: Count = 1 << 20
     batch_arrivals: Count = 100_000
     nesting: Annotated[int, Meta(ge=3, le=MOST_NESTING)] = 32

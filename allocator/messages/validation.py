@@ -22,6 +22,8 @@ _PLAIN_WORDS = {
 
 
 class Invalid(ValueError):
+    """A value is wrong, and `key` says where it is, as in `pools.ads.users`."""
+
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(f"{key}: {problem}" if key else problem)
         self.key = key
@@ -37,6 +39,7 @@ def blaming(key: str) -> Iterator[None]:
 
 
 def join_key(parent: str, key: str) -> str:
+    """Extend a dotted key by one part, which is quoted if TOML would need that."""
     part = key if _BARE_KEY.fullmatch(key) else quote(key)
     return f"{parent}.{part}" if parent else part
 
@@ -44,7 +47,10 @@ def join_key(parent: str, key: str) -> str:
 def convert(
     value: object, kind: Any, load: Callable[[str], object] | None = None, key: str = ""
 ) -> Any:
-    """`value` as a `kind`. `load` turns text into the one type that msgspec cannot make: code."""
+    """Convert `value` to a `kind`, or raise `Invalid` with the key of the part that is wrong.
+
+    `load` turns text into the one type that msgspec cannot make: code.
+    """
 
     def hook(_: type, name: object) -> object:
         if load is None or not isinstance(name, str):

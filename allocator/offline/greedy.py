@@ -38,8 +38,9 @@ class SelectionBounds(Struct, frozen=True):
 
 
 class Selection(Struct, frozen=True):
-    """`selected`, `gains` and `discriminants` go step by step. None is an infinite discriminant.
+    """The items that `select` chose, with their value and how near it is proved to be to the best.
 
+    `selected`, `gains` and `discriminants` go step by step. None is an infinite discriminant.
     `forced_from` is the paper's i_0: the step, counting from 1, from which no choice was left.
     """
 
@@ -106,7 +107,10 @@ def select(
 
 
 def _after(given: list[int], gains: list[float], rest: Selection) -> Selection:
-    """`rest` is worth what it adds to the given items, which are worth the same in every set."""
+    """Put the given items in front of the selection that followed them.
+
+    `rest` is worth what it adds to the given items, which are worth the same in every set.
+    """
     value, upper_bound = (math.fsum([*gains, each]) for each in (rest.value, rest.upper_bound))
     ratio = value / upper_bound if upper_bound > value else 1.0
     return replace(
@@ -122,6 +126,8 @@ def _after(given: list[int], gains: list[float], rest: Selection) -> Selection:
 
 
 class _Run:
+    """One run of GREEDY, which keeps the items in a heap by their last known gains."""
+
     def __init__(
         self,
         objective: Objective,
@@ -149,6 +155,7 @@ class _Run:
         self._runner_up_gains: list[float] = []
 
     def finish(self, on_pick: Callable[[int], object]) -> Selection:
+        """Pick items until none is allowed, and return them with their bounds."""
         upper_bound, next_try = math.inf, 0
         while best := self._best():
             second = self._best()

@@ -34,7 +34,10 @@ Rows: TypeAlias = list[tuple[dict[int, float], float]]
 def maximise(
     profits: list[float], rows: Rows, whole: int, seconds_left: Callable[[], float]
 ) -> tuple[list[float], float]:
-    """The best values found and a bound. The first `whole` variables must be 0 or 1."""
+    """Maximise the profit of variables from 0 to 1, with each row's sum at most its limit.
+
+    Returns the best values found and an upper bound. The first `whole` variables must be 0 or 1.
+    """
     import highspy
 
     unit = max(profits) / _LARGEST_PROFIT
@@ -67,7 +70,7 @@ def maximise(
 
 
 def _run(solver: Any, seconds_left: Callable[[], float]) -> bool:
-    """In HiGHS's own thread, so that this one can hear a signal. False if it would not stop."""
+    """Solve in HiGHS's own thread, so this one can hear a signal. False if it would not stop."""
     solver.HandleUserInterrupt = True
     solver.startSolve()
     while not solver.wait(_GLANCE_SECONDS)[0]:
@@ -78,6 +81,8 @@ def _run(solver: Any, seconds_left: Callable[[], float]) -> bool:
 
 
 class _Model:
+    """Holds a program as the arrays that HiGHS takes, and can bound it without trusting HiGHS."""
+
     def __init__(self, profits: Floats, rows: Rows) -> None:
         self._profits = profits
         self._limits = np.array([limit for _, limit in rows], np.float64)
@@ -88,6 +93,7 @@ class _Model:
         self._values = np.where(values < 0.0, np.minimum(values, -_SMALLEST_COEFFICIENT), values)
 
     def load(self, solver: Any, whole: int) -> None:
+        """Hand the program to HiGHS, with its first `whole` variables as integers."""
         count, rows = len(self._profits), len(self._sizes)
         every = np.arange(count, dtype=np.int32)
         solver.addVars(count, np.zeros(count), np.ones(count))
@@ -98,7 +104,7 @@ class _Model:
         solver.addRows(rows, np.full(rows, -np.inf), self._limits, *entries)
 
     def bound_from(self, row_prices: Floats) -> float:
-        """By weak duality, so it holds whatever prices the solver gave."""
+        """An upper bound by weak duality, which holds whatever prices the solver gave."""
         prices = np.abs(row_prices)
         charges = self._values * np.repeat(prices, self._sizes)
         left = self._profits - np.bincount(self._variables, charges, len(self._profits))

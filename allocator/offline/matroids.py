@@ -9,9 +9,11 @@ from typing import Protocol, TypeAlias
 class IndependentSet(Protocol):
     """An independent set that starts empty."""
 
-    def allows(self, item: int) -> bool: ...
+    def allows(self, item: int) -> bool:
+        """Whether the set would still be independent with this item."""
 
-    def add(self, item: int) -> None: ...
+    def add(self, item: int) -> None:
+        """Add an item that the set allows."""
 
     @property
     def is_full(self) -> bool:
@@ -45,6 +47,7 @@ class Partition:
             _require_count(f"the capacity of group {group!r}", self.capacity(group))
 
     def capacity(self, group: Hashable) -> int:
+        """How many items a group may give, or -1 if `per_group` leaves it out."""
         return (
             self.per_group.get(group, -1) if isinstance(self.per_group, Mapping) else self.per_group
         )
@@ -62,6 +65,7 @@ Matroid: TypeAlias = Uniform | Partition | Graphic | Callable[[list[int]], bool]
 
 
 def empty_set_maker(matroid: Matroid, item_count: int) -> Callable[[], IndependentSet]:
+    """A function that makes a new, empty independent set of this matroid at each call."""
     match matroid:
         case Uniform(k=k):
             return lambda: _Room(k)
@@ -82,6 +86,8 @@ def _require_count(name: str, value: int) -> None:
 
 
 class _Room:
+    """An independent set of a `Uniform` matroid, which only counts the places left."""
+
     def __init__(self, k: int) -> None:
         self._left = k
 
@@ -97,6 +103,8 @@ class _Room:
 
 
 class _Counts:
+    """An independent set of a `Partition` matroid, which counts the items from each group."""
+
     def __init__(self, matroid: Partition, rank: int) -> None:
         self._matroid, self._left = matroid, rank
         self._taken: Counter[Hashable] = Counter()
@@ -115,6 +123,8 @@ class _Counts:
 
 
 class _Forest:
+    """An independent set of a `Graphic` matroid, which finds cycles by union-find."""
+
     is_full = False
 
     def __init__(self, edges: Sequence[tuple[Hashable, Hashable]]) -> None:
@@ -139,6 +149,8 @@ class _Forest:
 
 
 class _Asked:
+    """An independent set of a matroid given as a function, which is asked about each item."""
+
     is_full = False
 
     def __init__(self, is_independent: Callable[[list[int]], bool]) -> None:

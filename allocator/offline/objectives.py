@@ -17,6 +17,8 @@ _LEAST_ROUNDING = 1e-9
 
 
 class Objective(Protocol):
+    """A set function over `count` items, which remembers the items that have been added so far."""
+
     count: int
     # How many gains are worth computing at once, even if some turn out not to be needed.
     batch: int
@@ -24,15 +26,18 @@ class Objective(Protocol):
     rounding: float
 
     def gains(self, items: Sequence[int]) -> Floats:
-        """Of each item on top of those added."""
+        """What each of these items would gain on top of those added."""
 
-    def add(self, item: int) -> None: ...
+    def add(self, item: int) -> None:
+        """Add an item to the set, so that later gains are on top of it."""
 
     def last_gains(self) -> Floats:
-        """Of each item on top of all the others."""
+        """What each item would gain on top of all the others, which gives the curvature."""
 
 
 class FunctionObjective:
+    """The `Objective` of a caller's own function, whose values are checked as they come."""
+
     batch = 1
 
     def __init__(self, function: Callable[[list[int]], float], count: int) -> None:

@@ -15,10 +15,12 @@ from allocator.valuations.specs import Valuation
 
 
 def is_ordered(valuation: Valuation) -> bool:
+    """Whether a valuation takes only plain numbers, so that a larger offer never gains less."""
     return valuation.offer_types == (float,)
 
 
 def identity(offer: Offer) -> Hashable:
+    """A hashable value that is the same for equal offers."""
     return tuple(sorted(offer.items())) if isinstance(offer, dict) else offer
 
 
@@ -46,6 +48,7 @@ class OpenArrivals:
         return alike[-1] if alike and user not in self.winners.get(arrival, ()) else None
 
     def take(self, arrival: int, user: str) -> None:
+        """Give one of an arrival's places to a user, and close the arrival if it was the last."""
         self.places[arrival] -= 1
         if self.places[arrival]:
             self.winners.setdefault(arrival, set()).add(user)
@@ -53,6 +56,7 @@ class OpenArrivals:
             self._alike[arrival].pop()
 
     def remaining(self) -> list[int]:
+        """Every arrival that still has a place, earliest first."""
         return sorted(arrival for first in self.firsts for arrival in self._alike[first])
 
 
@@ -75,6 +79,7 @@ class OfferQueue:
         self._handed_out = False
 
     def best_gain(self, open: OpenArrivals) -> float | None:
+        """The gain of the best offer that the user may still win, or None if none is left."""
         while self.groups:
             offer, arrivals = self.groups[-1]
             while arrivals and open.like(arrivals[-1], self.user) is None:
@@ -114,6 +119,7 @@ class TiedArrivals:
         self._by_key: dict[float, tuple[Offer, list[int]]] = {}
 
     def add(self, arrival: int, offer: Offer) -> None:
+        """Add an arrival, with the offer that it makes to the rival."""
         key = 0.0 if isinstance(offer, dict) else offer
         if key not in self._by_key:
             self._by_key[key] = offer, []
@@ -143,6 +149,7 @@ class TiedArrivals:
         return None
 
     def drop_first(self) -> None:
+        """Remove the arrival that `first` has just returned."""
         heapq.heappop(self._by_key[self._keys[0]][1])
 
 
@@ -173,7 +180,7 @@ class ReachQueues:
         self._rescore()
 
     def ceiling(self) -> float:
-        """No queue that is here gains more."""
+        """An upper bound on the gain of every queue that has not been released."""
         best = float((self._scores + self._held).max())
         if -self._error <= best < 1e9 * self._error:
             self._rescore()
@@ -181,17 +188,20 @@ class ReachQueues:
         return max(0.0, best + self._error)
 
     def release(self) -> OfferQueue:
+        """Hand out the queue with the best score, which is left out until it is put back."""
         place = int((self._scores + self._held).argmax())
         self._held[place] = -np.inf
         return self._queues[place]
 
     def put_back(self, queue: OfferQueue, gain: float) -> None:
+        """Take back a released queue, with its exact gain as its score."""
         place = self._place[queue]
         self._held[place], self._scores[place] = 0.0, gain
         self._rounding = max(self._rounding, 1e-15 * gain)
         self._error = max(self._error, 100 * self._rounding)
 
     def update(self, topics: Any) -> None:
+        """Correct the scores after the user has won an offer with these topics."""
         for topic in topics:
             places, chances = self._entries[topic]
             slope = self._gain_of({topic: 1.0})

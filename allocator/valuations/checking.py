@@ -12,11 +12,11 @@ _TOLERANCE = 1e-9
 
 
 class Counterexample(ValueError):
-    pass
+    """A valuation breaks what the certificate assumes. The message names the sets that show it."""
 
 
 class _NotMonotone(Counterexample):
-    pass
+    """A counterexample in which an offer loses value, which some callers excuse."""
 
 
 def check_valuation(
@@ -55,7 +55,10 @@ def counterexample_among(
     largest_set: int = 8,
     excuses_losses: bool = False,
 ) -> str | None:
-    """Sets on which the code raises are passed over: no allocation can hold them."""
+    """Describe a counterexample among random sets of these offers, or give None if none is found.
+
+    Sets on which the code raises are passed over: no allocation can hold them.
+    """
     rng = random.Random(len(offers))
     for _ in range(trials):
         try:
@@ -71,6 +74,7 @@ def counterexample_among(
 def counterexample_without_offers(
     valuation: Valuation, trials: int, with_topics: bool
 ) -> str | None:
+    """Look for a counterexample among made-up offers, which are either topics or numbers."""
     rng = random.Random(0)
     if with_topics:
         return counterexample_among(valuation, _topics(rng), trials)

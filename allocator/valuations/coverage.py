@@ -34,6 +34,8 @@ _NO_LEAD: Final = _Lead(0.0, 0.0, -1)
 
 @final
 class CoverageAccount(Account):
+    """Keeps the best amount held in each topic, and for the curvature the two best seen."""
+
     def __init__(self, weight: float, topic_weights: dict[str, float]) -> None:
         super().__init__(weight)
         self.topic_weights = topic_weights

@@ -14,16 +14,19 @@ _ROUNDING = 1e-12
 
 @runtime_checkable
 class Factory(Protocol):
-    """Code. Decoders know no such type, so a message can name none unless given a hook."""
+    """Custom code. Decoders know no such type, so a message can name none unless given a hook."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
 
 
 class Incremental(Protocol):
+    """Custom code that keeps its own holdings, so that a gain need not go over all of them."""
+
     def gain(self, offer: Any) -> float:
         """What `offer` would add. It must change nothing."""
 
-    def add(self, offer: Any) -> None: ...
+    def add(self, offer: Any) -> None:
+        """Add `offer` to the holdings."""
 
 
 class _FromFunction:

@@ -7,7 +7,7 @@ from allocator.valuations.base import Account, Floats, Majorant
 
 @final
 class LinearAccount(Account):
-    """Gains do not depend on the holdings, so none are kept."""
+    """The account of a `linear` user. Gains do not depend on the holdings, so none are kept."""
 
     def gain(self, offer: Any) -> float:
         amount: float = offer
@@ -33,7 +33,7 @@ class LinearAccount(Account):
 
 
 class LinearMajorant(Majorant):
-    """Exact without a price."""
+    """The valuation itself, which is exact and so needs no price."""
 
     def alone(self, parameter: Floats, offer: Floats) -> Floats:
         return offer

@@ -11,6 +11,8 @@ from allocator.valuations.of_sum import SumAccount
 
 @final
 class LogAccount(SumAccount):
+    """The account of a `log` user, whose gains shrink as the sum held grows past `scale`."""
+
     def __init__(self, weight: float, scale: float) -> None:
         super().__init__(weight)
         self.scale = scale

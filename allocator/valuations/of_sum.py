@@ -8,6 +8,8 @@ from allocator.valuations.summation import Sum
 
 
 class SumAccount(Account):
+    """The account of any concave function of the sum held. A subclass gives only `marginal`."""
+
     def __init__(self, weight: float) -> None:
         super().__init__(weight)
         self.held = Sum()

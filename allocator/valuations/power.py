@@ -9,6 +9,8 @@ from allocator.valuations.of_sum import SumAccount
 
 @final
 class PowerAccount(SumAccount):
+    """The account of a `power` user, who values the sum held raised to `exponent`."""
+
     def __init__(self, weight: float, exponent: float) -> None:
         super().__init__(weight)
         self.exponent = exponent

@@ -20,7 +20,10 @@ class _Seen:
 
 
 def _hit(miss: Sum, chance: float) -> Sum:
-    """Subtracts, because 1 - chance would round a small chance away."""
+    """The chance of a miss after one more try, which hits with this chance.
+
+    It subtracts, because 1 - chance would round a small chance away.
+    """
     if chance == 1.0:
         return Sum()
     after = Sum(miss.high, miss.low)
@@ -32,6 +35,8 @@ def _hit(miss: Sum, chance: float) -> Sum:
 
 @final
 class ReachAccount(Account):
+    """Keeps, for each topic, the chance that every offer held has missed it."""
+
     def __init__(self, weight: float, topic_weights: dict[str, float]) -> None:
         super().__init__(weight)
         self.topic_weights = topic_weights

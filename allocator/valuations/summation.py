@@ -31,4 +31,5 @@ class Sum:
         return self.high + self.low
 
     def dump(self) -> tuple[float, float]:
+        """The two parts, from which `Sum(high, low)` makes the same sum again."""
         return self.high, self.low

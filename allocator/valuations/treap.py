@@ -14,6 +14,8 @@ _PRIME: Final = 2**61 - 1
 
 @mypyc_attr(acyclic=True)
 class Summary:
+    """What is known of a run of keys. A user of the tree subclasses it, and gives `join`."""
+
     def join(self, above: Any) -> "Summary":
         """The summary of these keys together with larger ones."""
         raise NotImplementedError
@@ -22,6 +24,8 @@ class Summary:
 @final
 @mypyc_attr(acyclic=True)
 class Node:
+    """One key with its copies. `own` summarises those, and `whole` the subtree that they head."""
+
     def __init__(
         self,
         key: float,
@@ -37,6 +41,7 @@ class Node:
         self.whole: Summary = whole if above is None else whole.join(above.whole)
 
     def between(self, below: "Node | None", above: "Node | None") -> "Node":
+        """A copy of this node with other subtrees."""
         return Node(self.key, self.copies, self.priority, self.own, below, above)
 
 
@@ -64,6 +69,7 @@ def add(
 
 
 def keep_below(tree: Node | None, key: float) -> Node | None:
+    """The tree of only those keys that are less than `key`."""
     if tree is None:
         return None
     if tree.key >= key:

@@ -47,6 +47,8 @@ def _added_rate(noise: float, room: float, kept: int, freed: float = 0.0) -> flo
 
 @final
 class WaterfillingAccount(Account):
+    """Keeps the channels that get power in a sorted tree, so that a gain takes logarithmic time."""
+
     def __init__(self, weight: float, power: float) -> None:
         super().__init__(weight)
         self.power = power
@@ -60,7 +62,10 @@ class WaterfillingAccount(Account):
         return self.weight * _pour(self.active, self.power, 1.0 / amount)[0] / _LN2
 
     def projected_gain(self, offer: Any, elapsed: float) -> float:
-        """The channels so far get their part of the power, which gives the level at the end."""
+        """The gain to expect at the epoch's end.
+
+        The channels so far get their part of the power, which gives the level at the end.
+        """
         amount: float = offer
         power = self.power * elapsed
         return self.weight * _pour(_active_under(self.active, power), power, 1.0 / amount)[0] / _LN2
