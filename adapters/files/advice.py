@@ -24,23 +24,28 @@ _SAMPLE_CELLS = 200
 
 
 def names_users(title: str) -> bool:
+    """Whether a heading, such as "reviewer" or "name", says that its column holds users."""
     return bool(USER_HEADING.fullmatch(heading(title))) or heading(title) == "name"
 
 
 def columns_option(table: Table, roles: Mapping[str, int]) -> str:
+    """The `--columns` flag that gives columns these roles, less those that their headings give."""
     titles = {role: table.header[at] for role, at in roles.items()}
     needed = {role: title for role, title in titles.items() if title and heading(title) != role}
     return table.layout.option("columns", needed)
 
 
 def starts_with_data(table: Table) -> bool:
-    """pandas numbers a matrix's columns from 0, and those numbers are headings."""
+    """Whether the row that was taken for the header holds numbers, and so is likely data.
+
+    pandas numbers a matrix's columns from 0, and those numbers are headings.
+    """
     numbers = [cell for cell in table.header if is_number(cell)]
     return bool(numbers) and not (not table.header[0] and counts_up(numbers))
 
 
 def alike(table: Table, columns: Sequence[int]) -> list[int]:
-    """Those that hold answers, which are usual words or come again, as names and times do not."""
+    """The columns that hold answers: usual words or ones that recur, as names and times do not."""
     counts = Counter(cell.casefold() for at in columns for cell in table.sample(at))
     answers = {word for word, count in counts.items() if count > 1} | USUAL_VALUES.keys()
     return [at for at in columns if any(x.casefold() in answers for x in table.sample(at))]
@@ -49,7 +54,7 @@ def alike(table: Table, columns: Sequence[int]) -> list[int]:
 def unknown_layout(
     table: Table, user: FindUser, users: Sequence[str], kinds: Collection[str]
 ) -> UsageError:
-    """For a table none of whose rows has a heading that a log has."""
+    """The error, with the likeliest flag to add, for a table that has none of a log's headings."""
     header, layout = table.header, table.layout
     free = free_columns(table, ())
     has_no_header = starts_with_data(table) or any(x in kinds or user(x) for x in header)
@@ -89,7 +94,10 @@ def unknown_layout(
 def refuse_other_layouts(
     table: Table, user: FindUser, admits_users: bool, own: Mapping[str, int], free: list[int]
 ) -> None:
-    """For a table that would be read as wide, though no heading is a declared user."""
+    """Raise or warn if a table seems to be long or transposed.
+
+    This is for a table that would be read as wide, though no heading is a declared user.
+    """
     ids = own.get("id")
     numbered = ids in table.index_columns and counts_up(table.sample(ids))
     roles = _long_roles(table, user, None, free) if numbered else None
@@ -114,6 +122,7 @@ def refuse_other_layouts(
 
 
 def refuse_unnamed_kinds(table: Table, kinds: Collection[str], free: list[int]) -> None:
+    """Raise or warn if a column holds the catalog's kinds under a heading other than `kind`."""
     if not table.layout.kept and (at := _kind_column(table, kinds, free)) is not None:
         kind, ignore = (columns_option(table, {role: at}) for role in ("kind", "ignore"))
         problem = f"{table.name(at)} holds the catalog's kinds, but is not named `kind`; add {kind}"
@@ -190,6 +199,7 @@ def _labels(table: Table, free: list[int]) -> list[int]:
 
 
 def holds_users(table: Table, user: FindUser, column: int) -> bool:
+    """Whether most of a column's first cells name declared users."""
     cells = table.sample(column)[:_SAMPLE_CELLS]
     return 2 * sum(bool(user(cell)) for cell in cells) > len(cells)
 

@@ -24,7 +24,10 @@ _OUR_TOPIC = re.compile(
 
 
 class _Envelope(msgspec.Struct):
-    """`-F %j` gives the payload as a string, and `-F %J` as JSON."""
+    """A message as `mosquitto_sub` prints it in JSON.
+
+    `-F %j` gives the payload as a string, and `-F %J` as JSON.
+    """
 
     topic: str
     payload: msgspec.Raw
@@ -38,16 +41,21 @@ _decode_envelope = msgspec.json.Decoder(_Envelope).decode
 
 
 def is_capture(head: list[bytes]) -> bool:
+    """Whether a file's first lines have the daemon's topics or timestamps before their payloads."""
     first = next(filter(bytes.strip, head), b"")
     return any(map(_OUR_TOPIC.match, head)) or bool(_STAMP_AND_PAYLOAD.fullmatch(first))
 
 
 def may_be_envelope(record: bytes) -> bool:
+    """A quick test of whether a record may be `mosquitto_sub`'s JSON around a payload."""
     return b'"payload"' in record and b'"topic"' in record
 
 
 def captured_lines(file: TextFile) -> Iterator[Message]:
-    """A topic, a timestamp or both, and then a payload, which may go on over further lines."""
+    """The messages in a capture of text.
+
+    Each has a topic, a timestamp or both, and then a payload, which may go on over further lines.
+    """
     topic, payload, size, start = None, list[bytes](), 0, 0
     lines = chain(chain.from_iterable(file.line_blocks()), [b"end/of/file"])
     for number, line in enumerate(lines, 1):
@@ -61,10 +69,12 @@ def captured_lines(file: TextFile) -> Iterator[Message]:
 
 
 def in_json_values(file: TextFile) -> Iterator[Message]:
+    """The messages in a JSON array or in indented objects, taken out of any envelopes."""
     return _unwrapped((line, compose(value)) for line, value in json_values(file))
 
 
 def in_json_lines(file: TextFile) -> Iterator[Message]:
+    """The messages in JSON Lines, taken out of any envelopes."""
     lines = enumerate(chain.from_iterable(file.line_blocks()), 1)
     return _unwrapped((number, line) for number, line in lines if line.strip())
 

@@ -13,7 +13,7 @@ USUAL_VALUES = {"yes": 2, "maybe": 1, "no": 0, "conflict": 0, "true": 1, "false"
 
 
 def free_columns(table: Table, taken: Collection[int]) -> list[int]:
-    """Those that have a heading and no role, and that the user has not left out."""
+    """The columns that have a heading and no role, and that the user has not left out."""
     ignored = [table.named_column(title, "--columns ignore") for title in table.layout.ignored]
     others = {*taken, *ignored, *table.index_columns}
     return [at for at, title in enumerate(table.header) if title and at not in others]
@@ -26,8 +26,9 @@ def amount_columns(
     id_column: int | None,
     admits_others: bool,
 ) -> list[int]:
-    """A column that is not declared is left out only if both its heading and values say so.
+    """Choose the free columns that hold amounts, and warn of those left out or in doubt.
 
+    A column that is not declared is left out only if both its heading and values say so.
     Where no others are admitted either sign is enough, as it could not be read anyway.
     """
     layout, file, has_id = table.layout, table.file, id_column is not None
@@ -66,6 +67,7 @@ def values_option(table: Table, columns: Sequence[int]) -> str | None:
 
 
 def counts_up(cells: Sequence[str]) -> bool:
+    """Whether the cells are whole numbers that rise by one, as row numbers do."""
     if not all(cell.isascii() and cell.isdigit() and len(cell) < 19 for cell in cells):
         return False
     return all(int(later) == int(earlier) + 1 for earlier, later in pairwise(cells))

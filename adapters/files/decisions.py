@@ -30,6 +30,8 @@ _decode_decision = msgspec.json.Decoder(Decision).decode
 
 
 class DecisionWriter:
+    """Writes decisions as JSON Lines, or as CSV with a row for each winner."""
+
     def __init__(self, file: BinaryIO, as_table: bool, has_rules: bool) -> None:
         self._file = file
         self._as_table = as_table
@@ -63,6 +65,7 @@ class DecisionWriter:
 
 @contextlib.contextmanager
 def writing_decisions(path: Path | None, has_rules: bool) -> Iterator[DecisionWriter | None]:
+    """Open a writer of decisions, in CSV if the name ends in .csv. With no path, it gives None."""
     if path is None:
         yield None
         return
@@ -88,6 +91,7 @@ def _rows(decision: Decision) -> list[list[object]]:
 
 
 def read_decisions(file: TextFile) -> Iterator[Decision]:
+    """Read back the decisions that a `DecisionWriter` wrote. Raises `Failure` at a bad one."""
     line = 0
     try:
         if file.suffix == ".csv":
@@ -141,6 +145,7 @@ def _with_winner(decision: Decision, row: Decision) -> Decision:
 
 
 def read_witnesses(file: TextFile) -> list[Witness]:
+    """Read the witnesses in a JSON file. Raises `Failure` if one is bad or there is none."""
     try:
         values = json_values(file)
         witnesses = [msgspec.json.decode(compose(value), type=Witness) for _, value in values]

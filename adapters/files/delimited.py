@@ -20,13 +20,15 @@ _PADDED_QUOTE = {mark: re.compile(f'(?<!")" +(?={re.escape(mark)}|$)') for mark 
 
 
 def delimited_grids(file: TextFile, trim: bool) -> list[Grid]:
-    """One for each delimiter. Only one of them can be read past its head."""
+    """A grid of the text for each delimiter. Only one of them can be read past its head."""
     csv.field_size_limit(file.limits.message_bytes)
     lines = [line.decode(errors="surrogateescape") for line in file.head()[:HEAD_ROWS]]
     return [_Delimited(file, lines, delimiter, trim) for delimiter in _FORMATS]
 
 
 class _Delimited(Grid):
+    """Reads a text file as rows, on the assumption that it uses one given delimiter."""
+
     unit = "line"
 
     def __init__(self, file: TextFile, first_lines: list[str], delimiter: str, trim: bool) -> None:
@@ -35,7 +37,7 @@ class _Delimited(Grid):
 
     @cached_property
     def head(self) -> list[Row]:
-        """Each row is tried by itself, so that a stray quote in a title hides nothing."""
+        """The first rows. Each is tried by itself, so a stray quote in a title hides nothing."""
         rows, start = [], 0
         while start < len(self._first_lines):
             reader = self._reader(self._first_lines[start:])
@@ -84,5 +86,5 @@ class _Delimited(Grid):
 
 
 def _trimmed(cells: list[str]) -> list[str]:
-    """As `tidy` does, without a call for each cell."""
+    """Tidy the cells as `tidy` does, without a call for each."""
     return [cell.strip().replace("\u00a0", " ") for cell in cells]

@@ -21,7 +21,10 @@ _WESTERN_WORD = re.compile(r"[^\x00-\x7f]{3,}")
 
 
 def to_utf8(chunks: Iterator[bytes], name: str, declared: str | None) -> Iterator[bytes]:
-    """Bytes that are wrong in the file's encoding stay wrong, and spoil only their own line."""
+    """Convert to UTF-8 from the encoding that is marked, or else declared, or else guessed.
+
+    Bytes that are wrong in the file's encoding stay wrong, and spoil only their own line.
+    """
     head = b""
     while len(head) < 4 and (chunk := next(chunks, b"")):
         head += chunk
@@ -79,7 +82,10 @@ def _guess(sample: bytes, name: str) -> str:
 
 
 def _legacy(sample: bytes) -> str:
-    """UTF-8 where nothing fits, so that each line in doubt is refused and none is misread."""
+    """Guess the code page of text that is not UTF-8.
+
+    Where nothing fits it says UTF-8, so that each line in doubt is refused and none is misread.
+    """
     from charset_normalizer import from_bytes
 
     western = sample.decode("cp1252", "replace")

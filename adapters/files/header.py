@@ -24,10 +24,11 @@ Choice: TypeAlias = Callable[[Table], list[int]]
 def find_table(
     file: TextFile, layout: Layout, score: Score, choose: Choice | None = None, trim: bool = True
 ) -> Table | None:
-    """None if the file is empty. Text is not consumed, unless it is transposed.
+    """Find the table in a file, with the row that scores best as its header.
 
-    Where no row scores, the first that has the table's width stands in for the header, and the
-    table says that it is not recognised.
+    It is None if the file is empty. Text is not consumed, unless it is transposed. Where no row
+    scores, the first that has the table's width stands in for the header, and the table says that
+    it is not recognised.
     """
     try:
         grids = [grid for grid in grids_of(file, layout, trim) if grid.head]
@@ -49,6 +50,7 @@ def find_table(
 
 
 def is_table_of_numbers(table: Table) -> bool:
+    """Whether most of the first rows share a width, and they hold a fair count of numbers."""
     head = table.grid.head
     agreeing, numbers = _regularity(table.grid)
     return 2 * agreeing > len(head) and 2 * numbers >= len(head)
@@ -60,7 +62,7 @@ def _likeliest(grids: list[Grid], fit: Callable[[Grid], tuple[int, int]]) -> Gri
 
 
 def _doubt_other_sheets(file: TextFile, layout: Layout, chosen: Grid, others: list[Grid]) -> None:
-    """A sheet of a few words is a cover or a note."""
+    """Warn of the sheets that are not read. One of a few words is only a cover or a note."""
     names = [x.sheet for x in others if len(x.head) > 5 or any(map(_holds_numbers, x.head))]
     if others:
         listed = ", ".join(quote(each.sheet) for each in others[:5])
@@ -96,7 +98,10 @@ def _with_own_header(file: TextFile, layout: Layout, grids: list[Grid], score: S
 
 
 def _pivot_header(grid: Grid, found: int) -> Row | None:
-    """pandas may head a pivot with three rows: what the values are, the columns, and the index."""
+    """The header of a pivot table, if this is one.
+
+    pandas may head a pivot with three rows: what the values are, the columns, and the index.
+    """
     if len(grid.head) < 4 or found > 2:
         return None
     values, columns, index = (row.cells for row in grid.head[:3])
@@ -158,7 +163,10 @@ def _transposed(file: TextFile, layout: Layout, grid: Grid, choose: Choice | Non
 
 
 def _whole_rows(table: Table, top: list[str]) -> Iterator[list[str]]:
-    """Every column has a cell in each row, so one bad row spoils them all."""
+    """Yield the rows to be transposed, and raise at a bad one.
+
+    Every column has a cell in each row, so one bad row spoils them all.
+    """
     yield top
     for row in table.unparsed_rows():
         if row.fault:
@@ -167,7 +175,10 @@ def _whole_rows(table: Table, top: list[str]) -> Iterator[list[str]]:
 
 
 def _with_row_names(grid: Grid, at: int) -> Row:
-    """R's `write.table` gives the column of row names no heading, not even a blank one."""
+    """The header at this index, with a blank heading in front if R has left one out.
+
+    R's `write.table` gives the column of row names no heading, not even a blank one.
+    """
     header, below = grid.head[at], grid.head[at + 1 : at + 21]
     is_short = bool(below) and all(row.extent == len(header.cells) + 1 for row in below)
     # With commas, an unquoted decimal comma makes a row longer too.

@@ -21,6 +21,8 @@ from allocator.valuations.base import Floats
 
 @dataclass(frozen=True)
 class Items:
+    """The items to select from, each with its id, its group and its row of amounts by topic."""
+
     ids: list[str]
     groups: list[str]
     matrix: Floats
@@ -29,6 +31,10 @@ class Items:
 
 
 def read_items(file: TextFile, group: str | None, layout: Layout, fill_down: bool = False) -> Items:
+    """Read a table with a row for each item and a column for each topic.
+
+    `group` names the column of groups. With `fill_down`, a blank there means the group above.
+    """
     table = _find(file, group, layout)
     id_column = _id_column(table)
     group_column = table.named_column(group, "--group") if group else None
@@ -73,7 +79,7 @@ def _find(file: TextFile, group: str | None, layout: Layout) -> Table:
 
 
 def _bare_matrix(file: TextFile, layout: Layout) -> Table:
-    """A matrix holds nothing but amounts, so its rows and columns need no names."""
+    """A NumPy matrix as a table. It holds only amounts, so its rows and columns need no names."""
     try:
         grid = Matrix(file, layout.transpose)
     except Unreadable as error:

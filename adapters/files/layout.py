@@ -20,6 +20,8 @@ Totals: TypeAlias = Literal["keep", "drop"]
 
 @dataclass(frozen=True)
 class Layout:
+    """What the user has said about how to read a file. Whatever is left unsaid is detected."""
+
     encoding: str | None = None
     decimal: Mark | None = None
     # Headings by their role. An empty one says that no column has the role.
@@ -38,7 +40,7 @@ class Layout:
 
     @property
     def table_options(self) -> list[str]:
-        """Those in use that only a table can have."""
+        """The names of the options in use that only a table can have."""
         given = {
             "columns": self.columns or self.ignored or self.kept,
             "header": self.header,
@@ -59,7 +61,7 @@ class Layout:
 
 
 def split_list(flag: str, text: str) -> list[str]:
-    """Items are separated by commas, and one that holds a comma is in double quotes."""
+    """Split a flag's value at its commas. An item that holds a comma is in double quotes."""
     try:
         items = next(csv.reader([text], skipinitialspace=True, strict=True))
     except csv.Error:
@@ -70,7 +72,7 @@ def split_list(flag: str, text: str) -> list[str]:
 def parse_columns(
     texts: Iterable[str], roles: Collection[str]
 ) -> tuple[dict[str, str], list[str], list[str]]:
-    """The headings by role, those to ignore and those to keep."""
+    """Parse `--columns` into the headings by role, those to ignore and those to keep."""
     columns: dict[str, str] = {}
     lists: dict[str, list[str]] = {"ignore": [], "keep": []}
     for item in (item for text in texts for item in split_list("--columns", text)):
@@ -89,6 +91,7 @@ def parse_columns(
 
 
 def parse_values(texts: Iterable[str]) -> dict[str, float]:
+    """Parse `--values` into the number that each word stands for."""
     pairs = []
     for item in (item for text in texts for item in split_list("--values", text)):
         word, _, number = item.rpartition("=")
@@ -105,7 +108,7 @@ def parse_values(texts: Iterable[str]) -> dict[str, float]:
 
 
 def checked_values(pairs: Iterable[tuple[str, float]]) -> dict[str, float]:
-    """Keyed without case, as cells are looked up."""
+    """Check the numbers that words stand for, and key them without case, as cells are looked up."""
     values: dict[str, float] = {}
     for word, number in pairs:
         if not math.isfinite(number):

@@ -41,7 +41,10 @@ _RECORDED_CONFIGURATION = re.compile(rb'\s*\{\s*"command":\s*"start"')
 
 
 def _for_an_export(limits: Limits) -> Limits:
-    """What a daemon accepted must replay, though it grew in being written or limits fell since."""
+    """The wider limits under which an exported log is read.
+
+    What a daemon accepted must replay, though it grew in being written or limits fell since.
+    """
     longest = LONGEST_LINE_IN_MESSAGES * limits.message_bytes
     return Limits(
         message_bytes=longest, nesting=MOST_NESTING, name_bytes=MOST_NAME_BYTES, offer=MOST_OFFER
@@ -49,7 +52,10 @@ def _for_an_export(limits: Limits) -> Limits:
 
 
 class LogReader:
-    """`line` is where the record last yielded starts."""
+    """Detects a log's format, and yields its records, with a `Rejected` for each bad one.
+
+    `line` is where the record last yielded starts.
+    """
 
     def __init__(
         self,
@@ -84,10 +90,11 @@ class LogReader:
                 log.warning("%s holds no records", self.file.name)
 
     def place(self) -> str:
+        """The file and line of the record last yielded, for a message."""
         return self.file.place(self.line)
 
     def _choose_format(self) -> Iterator[Record]:
-        """By content first, since a name says little and standard input has none."""
+        """Choose by content first, since a name says little and standard input has none."""
         messages = None if self.file.binary else self._as_messages()
         if messages is None:
             return self._table_or_kinds()
@@ -203,7 +210,10 @@ class LogReader:
         return error
 
     def _from_fields(self, fields: Fields | Rejected) -> Record:
-        """A bad record takes a number too, so that mending it moves no other record's id."""
+        """Make a record, and give it its number as an id if it has none.
+
+        A bad record takes a number too, so that mending it moves no other record's id.
+        """
         self._count += 1
         if isinstance(fields, Rejected):
             return fields

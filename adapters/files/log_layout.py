@@ -46,6 +46,8 @@ class Known:
 
 @dataclass(frozen=True)
 class LogColumns:
+    """Says which columns of a log's table hold an arrival's own fields, and which its offers."""
+
     # By the arrival's own fields.
     own: dict[str, int]
     # A wide table's users by column, or a long table's columns of user, offer and topic.
@@ -108,6 +110,7 @@ def columns_to_transpose(known: Known, table: Table) -> list[int]:
 
 
 def log_columns(table: Table, known: Known) -> LogColumns:
+    """Work out what each column of a log's table means, or raise with the flag that would say."""
     if table.layout.transpose and "offer" not in table.layout.columns:
         # These named the file's own columns, which have been chosen.
         others = {role: title for role, title in table.layout.columns.items() if role != "user"}
@@ -198,7 +201,7 @@ def _user_columns(table: Table, known: Known, own: dict[str, int]) -> dict[int, 
 
 
 def _refuse_words(table: Table, columns: list[int]) -> None:
-    """One error, where each row would otherwise get its own."""
+    """Raise one error if all these columns hold words, where each row would get its own."""
     filled = [at for at in columns if table.sample(at)]
     if filled and all(map(table.holds_words, filled)):
         few = [at for at in filled if values_option(table, [at])]

@@ -13,6 +13,8 @@ _MOST_COLUMNS = 1_000_000
 
 
 class Matrix(Grid):
+    """Reads a two-dimensional .npy file as rows, without loading it whole."""
+
     format = "a NumPy matrix"
 
     def __init__(self, file: TextFile, transposed: bool = False) -> None:

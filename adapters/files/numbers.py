@@ -23,12 +23,15 @@ _GROUPED = re.compile(
 
 
 def is_missing(cell: str) -> bool:
-    """Accounting formats write nothing as a dash with a currency sign."""
+    """Whether a cell says that it has no value, as NA and a dash do.
+
+    Accounting formats write nothing as a dash with a currency sign.
+    """
     return cell.lower() in _MISSING or (len(cell) < 12 and _bare(cell)[0] == "-")
 
 
 def is_number(cell: str) -> bool:
-    """With either decimal mark."""
+    """Whether a cell is a number, with either decimal mark."""
     text = _bare(cell)[0]
     return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
 
@@ -45,6 +48,7 @@ class Numbers:
         self._groups_with_commas = False
 
     def learn(self, cells: Iterable[str]) -> None:
+        """Look through a sample of cells first, so that later ones can show the decimal mark."""
         either_way = None
         for cell in filter(None, cells):
             text = _bare(cell)[0]
@@ -60,6 +64,7 @@ class Numbers:
             self.doubtful = either_way
 
     def read(self, cell: str) -> float:
+        """The number in a cell. Raises ValueError if it holds none, or is ambiguous."""
         if type(cell) is Exact or (cell.isdigit() and cell.isascii()):
             return float(cell)
         if "." in self._seen and _CLEAR_POINT.fullmatch(cell):

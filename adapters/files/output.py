@@ -19,6 +19,7 @@ _RISKY_STARTS = ("=", "+", "-", "@", "'", "\uff1d", "\uff0b", "\uff0d", "\uff20"
 
 
 def refuse_overwriting(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
+    """Raise `UsageError` if an output is the same file as an input or as another output."""
     taken = [path for path in inputs if str(path) != "-"]
     for output in outputs:
         if output is None or str(output) == "-" or output.is_char_device():
@@ -32,6 +33,7 @@ def refuse_overwriting(outputs: Iterable[Path | None], inputs: Iterable[Path]) -
 
 @contextlib.contextmanager
 def open_output(path: Path) -> Iterator[BinaryIO]:
+    """Open a file to write, or standard output for `-`, with plain messages for any failure."""
     try:
         file = contextlib.nullcontext(sys.stdout.buffer) if str(path) == "-" else path.open("wb")
     except OSError as error:
@@ -47,12 +49,12 @@ def open_output(path: Path) -> Iterator[BinaryIO]:
 
 
 def summary_stream(*outputs: Path | None) -> TextIO:
-    """Where standard output carries a file, the summary must not get into it."""
+    """Where to print a summary: standard output, unless one of the outputs is written there."""
     return sys.stderr if Path("-") in outputs else sys.stdout
 
 
 def print_json(out: TextIO, result: object) -> None:
-    """As UTF-8, whatever the locale."""
+    """Print a result as one line of JSON, in UTF-8 whatever the locale."""
     out.buffer.write(msgspec.json.encode(result) + b"\n")
 
 
@@ -65,7 +67,7 @@ def as_read_back(line: bytes) -> bytes:
 
 
 def write_rows(file: BinaryIO, rows: Iterable[Iterable[object]]) -> None:
-    """As CSV in which no text can run as a formula."""
+    """Write rows as CSV in which no text can run as a formula."""
     text = io.StringIO()
     cells = ([_as_text(x) if isinstance(x, str) else x for x in row] for row in rows)
     # Text is quoted, so that a spreadsheet set to semicolons cannot start a cell inside it.

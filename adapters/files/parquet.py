@@ -11,6 +11,8 @@ _BATCH_CELLS = 20_000
 
 
 class Parquet(Grid):
+    """Reads a Parquet file as rows, a batch at a time, with the columns' names as row 0."""
+
     format = "Parquet"
     has_headings = True
 

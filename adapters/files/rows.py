@@ -25,6 +25,8 @@ class Exact(str):
 
 @dataclass(slots=True)
 class Row:
+    """One row's cells as text, with its place in the file."""
+
     line: int
     cells: list[str]
     # Why the row cannot be trusted, if it cannot.
@@ -65,6 +67,7 @@ class Grid(ABC):
         return list(islice(self._unread, HEAD_ROWS))
 
     def rows(self, first_line: int) -> Iterator[Row]:
+        """The rows from `first_line` on. They can be gone through only once."""
         return (row for row in chain(self.head, self._unread) if row.line >= first_line)
 
     @cached_property
@@ -72,7 +75,8 @@ class Grid(ABC):
         return (row for row in self.read() if any(row.cells))
 
     @abstractmethod
-    def read(self) -> Iterator[Row]: ...
+    def read(self) -> Iterator[Row]:
+        """Yield the file's rows from its start. Each format provides this."""
 
 
 def heading(cell: str) -> str:
@@ -81,7 +85,10 @@ def heading(cell: str) -> str:
 
 
 def tidy(cell: str) -> str:
-    """A no-break space looks like any other, and comes with text pasted from a page."""
+    """Trim a cell, and make its no-break spaces ordinary ones.
+
+    A no-break space looks like any other, and comes with text pasted from a page.
+    """
     return cell.strip().replace("\u00a0", " ")
 
 

@@ -17,7 +17,7 @@ _BLOCKS_IN_A_RUN = 500
 
 
 def in_order(sized_items: Iterable[tuple[Item, int]]) -> Iterator[Item]:
-    """Each item comes with about how many bytes it takes in memory."""
+    """Sort items that may not fit in memory. Each comes with about how many bytes it takes."""
     run: list[Item] = []
     runs: list[list[int]] = []
     size = 0
@@ -42,7 +42,7 @@ def in_order(sized_items: Iterable[tuple[Item, int]]) -> Iterator[Item]:
 
 
 def _write(file: IO[bytes], run: list[Item]) -> list[int]:
-    """Empties the run, and returns where its blocks start."""
+    """Sort a run, write it out and empty it. Returns where its blocks start."""
     run.sort()
     starts, length = [], 1 + len(run) // _BLOCKS_IN_A_RUN
     for first in range(0, len(run), length):

@@ -14,6 +14,7 @@ _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 
 
 def folded(name: str) -> str:
+    """A key that all spellings of a name share."""
     key = " ".join((name if name.isascii() else _INVISIBLE.sub("", name)).casefold().split())
     # pandas writes 7 as 7.0 once a column has a gap.
     if key.endswith(".0") and key[:-2].isdigit():
@@ -30,6 +31,7 @@ class Spellings:
         self._first = {key: name for name in self._declared if counts[key := folded(name)] == 1}
 
     def usual(self, name: str) -> str:
+        """The spelling that stands for this name. A name not met before becomes the usual one."""
         if name in self._declared:
             return name
         if len(self._first) < _MOST_NAMES:
@@ -38,6 +40,7 @@ class Spellings:
 
 
 def respelled(arrival: Arrival, users: Spellings, kinds: Spellings) -> Arrival | Rejected:
+    """Give an arrival's kind and users their usual spellings. Rejects it if two then disagree."""
     if arrival.kind is not None:
         arrival.kind = kinds.usual(arrival.kind)
     if arrival.offers:
@@ -51,5 +54,6 @@ def respelled(arrival: Arrival, users: Spellings, kinds: Spellings) -> Arrival |
 
 
 def differ_in_case(one: str, other: str) -> str:
+    """The words of a warning that two names are spellings of one."""
     how = "case or spacing" if one.endswith(".0") == other.endswith(".0") else "a final .0"
     return f"{quote(one)} and {quote(other)} differ only in {how}"

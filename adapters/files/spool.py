@@ -13,7 +13,10 @@ _IN_MEMORY_BYTES = 1 << 20
 
 
 class Spool:
-    """The file has no name, so it goes with the process however that ends."""
+    """A `TableStore` that moves to a temporary file once it outgrows a little memory.
+
+    The file has no name, so it goes with the process however that ends.
+    """
 
     def __init__(self, directory: str | None = None) -> None:
         self._directory = directory
@@ -21,7 +24,7 @@ class Spool:
 
     @functools.cached_property
     def _file(self) -> "tempfile.SpooledTemporaryFile[bytes]":
-        """Made on first use, as most short epochs never fill a table."""
+        """The file, which is made on first use, as most short epochs never fill a table."""
         file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=self._directory)  # noqa: SIM115
         weakref.finalize(self, file.close)
         return file

@@ -47,6 +47,8 @@ _Column = list[float]
 
 
 class Suspicion(NamedTuple):
+    """What a column seems to hold in place of amounts."""
+
     looks_like: str
     # Whether both the heading and the values say so.
     is_certain: bool = False
@@ -55,7 +57,7 @@ class Suspicion(NamedTuple):
 def suspects(
     table: Table, columns: list[int], sure: Collection[int], id_column: int | None
 ) -> dict[int, Suspicion]:
-    """Among the `columns` that are not `sure` to hold amounts."""
+    """Find the columns that look like something else, among those not `sure` to hold amounts."""
     numbers = _first_numbers(table, columns)
     others = (at for at in columns if at not in sure and any(numbers[at]))
     titles = {at: heading(_CAMEL_CASE.sub(" ", table.header[at])) for at in others}
@@ -111,7 +113,10 @@ def _totals(numbers: dict[int, _Column], titles: dict[int, str]) -> dict[int, Su
 
 
 def _first_numbers(table: Table, columns: list[int]) -> dict[int, _Column]:
-    """0 for a cell with none. Rows with no numbers and rows of totals would hide a pattern."""
+    """Each column's first numbers, with 0 for a cell that has none.
+
+    Rows with no numbers and rows of totals are left out, as they would hide a pattern.
+    """
     reader = Numbers(table.grid.delimiter, table.layout.decimal)
     rows = [row.cells for row in table.first_rows[:_SAMPLE_ROWS] if not row.fault]
     reader.learn(cells[at] for cells in rows for at in columns)
@@ -134,7 +139,10 @@ def _first_numbers(table: Table, columns: list[int]) -> dict[int, _Column]:
 def _is_index(
     column: int, numbers: dict[int, _Column], id_column: int | None, any_is_declared: bool
 ) -> bool:
-    """By its values alone. The shorter the table, the more its place must speak for it too."""
+    """Whether a column is an index, by its values alone.
+
+    The shorter the table, the more its place must speak for it too.
+    """
     values = numbers[column]
     if id_column is None and column == min(numbers) and len(numbers) > 1:
         return any_is_declared or (len(values) > 2 and _rises(values))
@@ -150,7 +158,7 @@ def _rises(values: _Column) -> bool:
 
 
 def _are_times(values: _Column) -> bool:
-    """As 20260105, as a spreadsheet's days, or as seconds or a fraction of them since 1970."""
+    """Whether all are times: as 20260105, a spreadsheet's days, or s, ms, us or ns since 1970."""
     if all(40_000 < value < 50_000 for value in values):
         return True
     return all(_DAY.fullmatch(f"{value:.0f}") for value in values) or any(
@@ -165,7 +173,7 @@ def _dwarfs(column: int, numbers: dict[int, _Column]) -> bool:
 
 
 def _dwarfs_all(column: int, numbers: dict[int, _Column]) -> bool:
-    """Such a column would win every arrival."""
+    """Whether a column is so far above all others that it would win every arrival."""
     least = min((value for value in numbers[column] if value), default=0.0)
     others = (max(values) for at, values in numbers.items() if at != column)
     return len(numbers) > 2 and least >= 1000 and all(100 * most < least for most in others)

@@ -25,6 +25,12 @@ _REFUSAL = re.compile(r"(conflict|coi|no|not|never|none|false)\b", re.IGNORECASE
 
 
 class Table:
+    """The rows under a header, in any format, with their cells checked and their numbers read.
+
+    The first rows are read ahead, so that a caller can learn what each column holds before it goes
+    through them all, once.
+    """
+
     def __init__(
         self,
         file: TextFile,
@@ -42,17 +48,20 @@ class Table:
         file.unit = grid.unit
 
     def error(self, line: int, problem: str) -> UsageError:
+        """An error to raise, which names the file and the place in it."""
         return UsageError(f"{self.file.place(line)}: {problem}")
 
     def name(self, column: int) -> str:
-        """For a message."""
+        """What a message calls a column: by its heading, or by its number if it has none."""
         title, unit = self.header[column], "row" if self.layout.transpose else "column"
         return f"{unit} {quote(title)}" if title else f"{unit} {column + 1}"
 
     def ids_in(self, column: int | None) -> str:
+        """Words that say where the ids come from, for the description of a file."""
         return "ids by position" if column is None else f"ids in {self.name(column)}"
 
     def column(self, name: str) -> int | None:
+        """The column with this heading, in any case or spacing, or None. Raises if two have it."""
         wanted = heading(name)
         found = [at for at, cell in enumerate(self.header) if cell and heading(cell) == wanted]
         if len(found) > 1:
@@ -62,7 +71,7 @@ class Table:
         return found[0] if found else None
 
     def named_column(self, name: str, option: str) -> int:
-        """One that the user asked for by `option`."""
+        """The column that the user asked for by `option`. Raises if there is none."""
         at = self.column(name)
         if at is None:
             titles = [cell for cell in self.header if cell]
@@ -84,7 +93,7 @@ class Table:
 
     @cached_property
     def first_rows(self) -> list[Row]:
-        """Read ahead, to learn what the columns hold."""
+        """The rows that are read ahead, to learn what the columns hold."""
         rows: list[Row] = []
         count = _LEAST_LOOKAHEAD_ROWS + _LOOKAHEAD_CELLS // len(self.header)
         try:
@@ -99,10 +108,12 @@ class Table:
         return [cell for cell in cells if cell and not is_missing(cell)]
 
     def holds_words(self, column: int) -> bool:
+        """Whether a column starts with values of which none is a number or stands for one."""
         cells, values = self.sample(column), self.layout.values
         return bool(cells) and not any(is_number(x) or x.casefold() in values for x in cells)
 
     def unparsed_rows(self) -> Iterator[Row]:
+        """Every row below the header as text, with any totals and footers."""
         yield from self.first_rows
         if self._unreadable:
             raise self._unreadable
@@ -128,7 +139,10 @@ class Table:
         return self._watched_for_headers(summaries.left_out_of(entries))
 
     def _watched_for_headers(self, entries: Iterator[Entry]) -> Iterator[Entry]:
-        """Files get joined, and a sheet may hold a second table below the first."""
+        """Drop repeats of the header, and warn of what looks like another.
+
+        Files get joined, and a sheet may hold a second table below the first.
+        """
         titles, last_line = list(map(heading, self.header)), 0
         second: Entry | None = None
         for entry in entries:
@@ -150,7 +164,10 @@ class Table:
             yield entry
 
     def _starts_with_units(self, numeric: Sequence[int]) -> bool:
-        """Some exports have a row of units under the header, with a dash where there is none."""
+        """Whether the first row is only dashes and blanks, in a table that has names.
+
+        Some exports have a row of units under the header, with a dash where there is none.
+        """
         if not self.first_rows or self.first_rows[0].fault or not self.has_own_header:
             return False
         has_names = any(map(self.sample, set(range(len(self.header))).difference(numeric)))

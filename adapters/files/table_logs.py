@@ -23,6 +23,7 @@ _LongRow: TypeAlias = tuple[str, str, str, int, Fields | None, Offer | Rejected 
 
 
 def table_records(table: Table, columns: LogColumns, known: Known) -> Iterator[Placed]:
+    """Each arrival's fields, or its rejection, with its line in the table."""
     if columns.long is None:
         return _wide(table, columns.own, columns.users)
     return _Long(table, columns.own, columns.long, known).arrivals()
@@ -50,7 +51,7 @@ def offer_in(
 
 
 def add_offer(offers: dict[str, Any], offer: Offer) -> bool:
-    """Whether the offer is new. Raises ValueError if it contradicts an earlier one."""
+    """Add an offer, and say whether it is new. Raises ValueError if it contradicts another."""
     name, topic, amount = offer
     if name not in offers:
         offers[name] = {topic: amount} if topic else amount
@@ -88,7 +89,10 @@ def _wide(table: Table, own: dict[str, int], users: dict[int, str]) -> Iterator[
 
 
 class _Long:
-    """Sorts the rows by id to group them, and then the groups by their first line."""
+    """Gathers the rows of a long table into arrivals, however far apart they are.
+
+    It sorts the rows by id to group them, and then the groups by their first line.
+    """
 
     def __init__(
         self,
@@ -151,7 +155,11 @@ class _Long:
             self._table.file.doubt(line, message + f" ({count:,} such in all)" * (count > 1))
 
     def _arrival(self, rows: Iterator[_LongRow]) -> tuple[int, int, Fields | Rejected, int]:
-        """Its first line, the line to report, its fields or its first fault, and its rows."""
+        """Join one id's rows into an arrival.
+
+        Gives its first line, the line to report, its fields or its first fault, and its count of
+        rows.
+        """
         offers: dict[str, Any] = {}
         fields: Fields = {}
         fault: tuple[int, Rejected] | None = None

@@ -44,6 +44,8 @@ class Unreadable(Exception):
 
 @dataclass
 class ReadProgress:
+    """How far a file has been read, for progress bars and for telling that it is cut off."""
+
     bytes_read: int = 0
     # The number of the last line, once it is known to lack its line break.
     unterminated_line: int | None = None
@@ -66,7 +68,10 @@ class _Counted(io.RawIOBase):
 
 
 class TextFile:
-    """`binary` says what the file is if it is not text, and then only `saved` can read it."""
+    """An input file or standard input, read once as UTF-8, with the warnings that are about it.
+
+    `binary` says what the file is if it is not text, and then only `saved` can read it.
+    """
 
     def __init__(self, path: Path, limits: Limits, encoding: str | None = None) -> None:
         is_input = str(path) == "-"
@@ -116,18 +121,19 @@ class TextFile:
             self._file.close()
 
     def closing(self, resource: contextlib.AbstractContextManager[Resource]) -> Resource:
-        """Keep it open for as long as the file is."""
+        """Keep a resource open for as long as the file is."""
         return self._resources.enter_context(resource)
 
     def place(self, line: int) -> str:
+        """The file's name and a place in it, for a message. Line 0 means the file as a whole."""
         return f"{self.name}, {self.unit} {line}" if line else self.name
 
     def warn(self, line: int, message: str) -> None:
-        """Of something that is left out, and almost surely rightly."""
+        """Warn of something that is left out, and almost surely rightly."""
         log.warning("%s: %s", self.place(line), message)
 
     def doubt(self, line: int, message: str) -> None:
-        """Of something that may be misread. `send` stops for it, and `solve` claims no optimum."""
+        """Warn of a possible misread. `send` stops for it, and `solve` claims no optimum."""
         self.doubts += 1
         self.warn(line, message)
 
@@ -139,6 +145,7 @@ class TextFile:
         return Path(copy.name)
 
     def check_expansion(self, unpacked_bytes: int) -> None:
+        """Raise `Unreadable` if what was read so far unpacks to more than the limit allows."""
         most = self.limits.gzip_expansion
         if unpacked_bytes > max(_FREE_EXPANSION_BYTES, most * self.progress.bytes_read):
             raise Unreadable(f"it expands by more than limits.gzip_expansion, {most}")
@@ -158,6 +165,7 @@ class TextFile:
         return [compose(line) for line in b"".join(self._head).splitlines()]
 
     def chunks(self) -> Iterator[bytes]:
+        """The text as UTF-8 in pieces of any size, starting with what `head` has looked at."""
         if self.binary:
             raise Unreadable(f"it is {self.binary}, and not text")
         while self._head:

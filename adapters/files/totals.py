@@ -38,6 +38,8 @@ _Verdict: TypeAlias = Literal["data", "summary", "last", "doubtful"]
 
 
 class Summaries:
+    """Tells totals and footers from data, by their labels and by the sums of the rows above."""
+
     def __init__(
         self,
         file: TextFile,
@@ -55,6 +57,10 @@ class Summaries:
         self._previous: Entry | None = None
 
     def left_out_of(self, entries: Iterator[Entry]) -> Iterator[Entry]:
+        """Yield the entries that are data, and warn of those left out or in doubt.
+
+        A row that may be a summary is held back until it is known whether data follows it.
+        """
         held: list[tuple[Entry, _Verdict]] = []
         try:
             for entry in entries:
@@ -121,7 +127,7 @@ class Summaries:
         return "doubtful" if entry.numbers else "data"
 
     def _judge_limits(self, entry: Entry) -> _Verdict:
-        """Such a row stands first or last."""
+        """Judge a row that is labelled as budgets or capacities, which stands first or last."""
         if self._count:
             return "doubtful"
         if self._layout.totals == "drop":

@@ -11,6 +11,8 @@ _BLOCK_CELLS = 100_000
 
 
 class Transposed(Grid):
+    """Reads the chosen columns of another grid as rows, by sorting pieces of them on disk."""
+
     unit = "column"
 
     def __init__(self, original: Grid, rows: Iterator[list[str]], columns: list[int]) -> None:

@@ -15,6 +15,8 @@ _COLUMNS = "pool", "epoch", "user", "wins", "welfare", "ids"
 
 
 class UserWriter:
+    """Adds up decisions by user, and writes a row for each user when an epoch ends."""
+
     def __init__(
         self, file: BinaryIO, as_table: bool, declared: Mapping[str, Iterable[str]]
     ) -> None:
@@ -25,6 +27,7 @@ class UserWriter:
             write_rows(file, [_COLUMNS])
 
     def add(self, decision: Decision) -> None:
+        """Count a decision for its winners. The first of a new epoch writes out the one before."""
         pool = decision.pool
         if pool in self._epochs and self._epochs[pool][0] != decision.epoch:
             self._write(pool)
@@ -37,6 +40,7 @@ class UserWriter:
             ids.append(decision.id)
 
     def flush(self) -> None:
+        """Write the rows of the epochs that are still open."""
         for pool in list(self._epochs):
             self._write(pool)
 
@@ -55,6 +59,7 @@ class UserWriter:
 
 @contextlib.contextmanager
 def writing_users(path: Path, declared: Mapping[str, Iterable[str]]) -> Iterator[UserWriter]:
+    """Open a writer of users' rows, in CSV unless the name ends in .json or .jsonl."""
     with open_output(path) as file:
         writer = UserWriter(file, path.suffix.lower() not in (".json", ".jsonl"), declared)
         yield writer

@@ -26,6 +26,8 @@ _TOO_LARGE = ("memory allocation", "MemoryError", "capacity overflow", "limit ex
 
 
 class Sheet(Grid):
+    """Reads one sheet's rows from the file of JSON lines that its workbook was unpacked into."""
+
     def __init__(self, name: str, unpacked: IO[bytes], start: int) -> None:
         self.sheet, self.format = name, f"sheet {quote(name)} of a workbook"
         self._unpacked, self._start = unpacked, start
@@ -43,7 +45,7 @@ class Sheet(Grid):
 
 
 def sheets_of(file: TextFile, layout: Layout) -> list[Grid]:
-    """The one that is asked for, or else each that is visible and not empty."""
+    """Unpack the sheet that is asked for, or else each worksheet that is visible."""
     unpacked = _unpack(file, layout.sheet)
     names = json.loads(unpacked.readline())
     sheets: list[Grid] = [

@@ -24,6 +24,7 @@ _NOT_CALCULATED = "#NOT CALCULATED"
 
 
 def main(path: str, sheet: str | None, memory: int) -> None:
+    """Print the workbook's rows, using no more than `memory` bytes of memory or of output."""
     for limit, most in (resource.RLIMIT_AS, memory), (resource.RLIMIT_CORE, 0):
         with contextlib.suppress(ValueError, OSError):  # A lower limit is already in force.
             resource.setrlimit(limit, (most, most))
@@ -43,7 +44,7 @@ def main(path: str, sheet: str | None, memory: int) -> None:
 
 
 def _named(names: list[str], wanted: str) -> list[str]:
-    """By its name, by its name in any case, or by its number from 1."""
+    """Find a sheet by its name, by its name in any case, or by its number from 1."""
     found = [name for name in names if name == wanted]
     found += [name for name in names if name.strip().casefold() == wanted.strip().casefold()]
     found += [name for number, name in enumerate(names, 1) if str(number) == wanted]
@@ -69,7 +70,7 @@ def _rows(path: str, sheet: CalamineSheet) -> list[list[Any]]:
 
 
 def _fill_merged(sheet: CalamineSheet, rows: list[list[Any]]) -> None:
-    """A cell that is merged downwards holds for each row that it spans."""
+    """Copy each cell that is merged downwards into every row that it spans."""
     for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
         if left == right and top < len(rows) and left < len(rows[top]):
             for row in rows[top + 1 : bottom + 1]:
