@@ -32,13 +32,18 @@ StoreT = TypeVar("StoreT", bound=Store)
 
 @dataclass(frozen=True)
 class Restored:
+    """What a restore did: each pool's last `seq`, where `seq` goes on, and what was set aside."""
+
     last_seqs: dict[str, int]
     skipped_to: int
     replaced: Path | None
 
 
 async def back_up(directory: Path, cluster: Cluster, file: Path) -> dict[str, int]:
-    """Each pool's last `seq`. The file appears only once it is whole and checked."""
+    """Copy every pool's journal into a new file, and return each pool's last `seq`.
+
+    The file appears only once it is whole and checked.
+    """
     if file.exists():
         raise UsageError(f"{file} exists, and a backup never overwrites")
     if not file.parent.is_dir():
@@ -55,7 +60,10 @@ async def back_up(directory: Path, cluster: Cluster, file: Path) -> dict[str, in
 
 
 async def restore(config: Config, file: Path) -> Restored:
-    """Nothing is replaced until the backup has been checked and each of its pools recovered."""
+    """Replace the configuration's journal with a backup.
+
+    Nothing is replaced until the backup has been checked and each of its pools recovered.
+    """
     if not file.is_file():
         raise UsageError(f"there is no backup {file}")
     directory, cluster = config.state_directory, config.cluster()
@@ -98,7 +106,10 @@ async def _copy(store: Store, folder: Path) -> Path:
 
 
 async def _copy_pool(source: Journal, target: SqliteJournal) -> None:
-    """Pools are independent, so each one's blocks up to any moment are a consistent copy."""
+    """Copy the blocks that one pool has now.
+
+    Pools are independent, so each one's blocks up to any moment are a consistent copy.
+    """
     confirmed, (first, last) = await source.get("confirmed"), await source.span()
     await target.begin_at(first)
     blocks: list[Block] = []
@@ -112,6 +123,7 @@ async def _copy_pool(source: Journal, target: SqliteJournal) -> None:
 
 
 async def _check(file: Path) -> dict[str, int]:
+    """Read a backup through, so that any damage raises, and return each pool's last `seq`."""
     last_seqs = {}
     async with _closing(SqliteStore(file.parent, writable=False, name=file.name)) as store:
         for pool in await store.pools():
@@ -132,7 +144,7 @@ async def _last_seqs(store: Store) -> dict[str, int]:
 
 
 async def _last_seqs_if_readable(directory: Path) -> dict[str, int]:
-    """The journal that is replaced may well be damaged or gone."""
+    """Each pool's last `seq`, or nothing, as the journal to be replaced may be damaged or gone."""
     with contextlib.suppress(JournalError):
         async with _closing(SqliteStore(directory, writable=False)) as store:
             return await _last_seqs(store)
@@ -142,7 +154,10 @@ async def _last_seqs_if_readable(directory: Path) -> dict[str, int]:
 async def _skip_ahead(
     config: Config, folder: Path, kept: dict[str, int], lost: dict[str, int]
 ) -> int:
-    """Journal a gap in every pool, also in one that began only after the backup."""
+    """Journal a gap in every pool, so that no lost decision's `seq` is used again.
+
+    A pool that began only after the backup gets one too. Returns the `seq` at which the gap ends.
+    """
     now = time.time()
     seq = max([int((now - _ORIGIN_SECONDS) * 1e6), *kept.values(), *lost.values()])
     async with _closing(SqliteStore(folder, writable=True)) as store:
@@ -158,7 +173,10 @@ async def _skip_ahead(
 
 
 def _swap_files(directory: Path, prepared: Path, replaced: Path) -> None:
-    """The old write-ahead log goes with its journal, since it would corrupt the new one."""
+    """Move the old journal aside, and the prepared one into its place.
+
+    The old write-ahead log goes with its journal, since it would corrupt the new one.
+    """
     marker = directory / RESTORING_NAME
     marker.touch()
     _sync(directory)

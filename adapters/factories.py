@@ -16,9 +16,10 @@ _NAME = re.compile(r"[\w.]+:[\w.]+")
 
 
 class NamedFactory:
-    """Imports on first use, so that history may mention code that is gone and not needed.
+    """Stands for the custom code that `module:name` names.
 
-    It is no dataclass, because msgspec would store one by its fields and not through the hook.
+    It imports on first use, so that history may mention code that is gone and not needed. It is no
+    dataclass, because msgspec would store one by its fields and not through the hook.
     """
 
     def __init__(self, name: str) -> None:
@@ -50,13 +51,18 @@ class NamedFactory:
 
 
 def search_beside(config_directory: Path) -> None:
-    """Last on the path, so that a file there never shadows an installed package."""
+    """Let custom code be imported from the configuration's folder.
+
+    The folder goes last on the path, so that a file there never shadows an installed package.
+    """
     if str(config_directory) not in sys.path:
         sys.path.append(str(config_directory))
     importlib.invalidate_caches()
 
 
 def only(trusted: Collection[str]) -> Callable[[str], NamedFactory]:
+    """A loader of factories that refuses all but the trusted names, so a log can run no others."""
+
     def load(name: str) -> NamedFactory:
         if name not in trusted:
             raise ValueError(
@@ -69,12 +75,14 @@ def only(trusted: Collection[str]) -> Callable[[str], NamedFactory]:
 
 
 def to_name(factory: object) -> str:
+    """Encode a factory as its name. This is msgspec's `enc_hook`."""
     if not isinstance(factory, NamedFactory):
         raise NotImplementedError(f"cannot store {type(factory)}")
     return factory.name
 
 
 def from_name(_: type, name: str) -> NamedFactory:
+    """Decode a name as a factory, without asking whether it is trusted. This is a `dec_hook`."""
     return NamedFactory(name)
 
 

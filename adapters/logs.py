@@ -13,6 +13,8 @@ _PERIOD_SECONDS = 10.0
 
 
 class _Text(logging.Formatter):
+    """Formats a record as a line for people, with or without its time."""
+
     def __init__(self, timed: bool) -> None:
         super().__init__()
         self._timed = timed
@@ -25,6 +27,8 @@ class _Text(logging.Formatter):
 
 
 class _Json(logging.Formatter):
+    """Formats a record as one line of JSON."""
+
     def format(self, record: logging.LogRecord) -> str:
         entry = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
@@ -38,7 +42,7 @@ class _Json(logging.Formatter):
 
 
 class _StandardError:
-    """Looked up at each line, because a progress bar replaces it to keep lines above itself."""
+    """Writes to whatever `sys.stderr` is now, as a progress bar replaces it to keep lines above."""
 
     def write(self, text: str) -> None:
         sys.stderr.write(text)
@@ -46,13 +50,17 @@ class _StandardError:
 
 
 def printable(text: str) -> str:
-    """Someone else's text cannot forge a line or steer the terminal."""
+    """Escape control characters, so that others' text cannot forge a line or steer the terminal."""
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def set_up(format: str = "plain", level: str = "warning") -> None:
+    """Send logs to standard error as "plain" lines, as "text" with times, or as "json".
+
+    `level` applies to this program's own logs. Libraries log only warnings and errors.
+    """
     handler = logging.StreamHandler(_StandardError())
     handler.setFormatter(_Json() if format == "json" else _Text(timed=format == "text"))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
@@ -68,6 +76,7 @@ class Throttled:
         self._count = 0
 
     def warn(self, message: str) -> None:
+        """Log a warning, or only count it if this period has had its share."""
         self.flush()
         self._count += 1
         if self._count == 1:
@@ -76,6 +85,7 @@ class Throttled:
             self._log.warning("%s", message)
 
     def flush(self) -> None:
+        """If the period is over, say how many warnings were left out of it."""
         if self._count and time.monotonic() >= self._period_ends:
             if self._count > _BURST:
                 self._log.warning("%d more warnings like those were left out", self._count - _BURST)

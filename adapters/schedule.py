@@ -19,11 +19,13 @@ def _parse(text: str) -> tuple[int, str]:
 
 
 def duration_seconds(text: str) -> int:
+    """The seconds in a duration such as `15m`, with 31 days to a month. Raises ValueError."""
     count, unit = _parse(text)
     return count * _SECONDS.get(unit, 31 * 86_400)
 
 
 def time_zone(name: str) -> ZoneInfo:
+    """The time zone of this name. Raises ValueError, which suggests a near name if there is one."""
     try:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
@@ -32,7 +34,10 @@ def time_zone(name: str) -> ZoneInfo:
 
 
 class Schedule:
-    """Boundaries follow the local calendar: `1d` is midnight, however long the day is."""
+    """Tells when epochs end, for a period and a time zone.
+
+    Boundaries follow the local calendar: `1d` is midnight, however long the day is.
+    """
 
     def __init__(self, every: str, timezone: str) -> None:
         self._count, self._unit = _parse(every)
@@ -40,6 +45,7 @@ class Schedule:
         self.period_seconds = duration_seconds(every)
 
     def latest_boundary(self, now: float) -> float:
+        """The last boundary at or before `now`. Both are seconds since 1970."""
         local = datetime.fromtimestamp(now, self._zone)
         if self._unit == "mo":
             months = (local.year * 12 + local.month - 1) // self._count * self._count
@@ -59,5 +65,5 @@ class Schedule:
 
 
 def timestamp(seconds: float) -> str:
-    """In UTC, as RFC 3339 writes it."""
+    """Seconds since 1970 as a time in UTC, as RFC 3339 writes it."""
     return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%SZ}"

@@ -56,6 +56,8 @@ _decode_answers = msgspec.json.Decoder(_Answer | list[_Answer]).decode
 
 @dataclass(eq=False)
 class _Message:
+    """Records that are sent together. Each is removed from it when its answer comes."""
+
     pool: str
     topic: str
     batched: bool
@@ -82,6 +84,8 @@ class _Message:
 
 
 class Sender:
+    """Sends records to the daemon's pools in batches, and repeats each until it is answered."""
+
     def __init__(
         self,
         bus: Bus,
@@ -112,10 +116,14 @@ class Sender:
         self._last_answer = time.monotonic()
 
     async def run(self, timeout_seconds: float | None) -> None:
-        """Keep this running beside the calls to `send`. It ends only by failing."""
+        """Connect, read answers and repeat, beside the calls to `send`. It ends only by failing."""
         await first_of(self._reconnector.run(self._listen), self._repeat(timeout_seconds))
 
     async def send(self, pool: str, record: Arrival | Control) -> None:
+        """Add a record to its pool's batch, which goes when full. Waits if many are unanswered.
+
+        A command other than a release goes alone, once all before it is answered.
+        """
         topics, encoded = self._topics[pool], encode_json(replace(record, pool=None))
         if len(encoded) + 2 * (self._batch > 1) > self._most_bytes:
             # Its rejection would carry no id, so it would be sent again for ever.
@@ -149,10 +157,12 @@ class Sender:
         await self.send(pool, record)
 
     async def flush(self) -> None:
+        """Send the batches that are not yet full."""
         while self._filling:
             await self._dispatch(self._filling.popitem()[1][0])
 
     async def finish(self) -> None:
+        """Send what is left, and wait until every record has its answer."""
         await self.flush()
         while self._messages:
             await self._next_answer()
@@ -182,7 +192,10 @@ class Sender:
                     self._give_up(message, ids[0], "is over the broker's size limit")
 
     async def _publish_again(self, connection: Connection, message: _Message) -> None:
-        """Each part waits for its confirmation, so that a hang-up points to its cause."""
+        """Send an unanswered message again on a new connection.
+
+        Each part waits for its confirmation, so that a hang-up points to its cause.
+        """
         message.sent_at = time.monotonic()
         for part in message.parts(connection.max_array_bytes):
             if not (ids := [id for id in part if id in message.records]):
@@ -336,6 +349,7 @@ class Pace:
         self._calls = 0
 
     async def wait(self) -> None:
+        """Wait until the next call is due."""
         now = time.monotonic()
         # After a stall it makes up for at most 0.1 s, so that no burst follows.
         self._due = max(self._due + self._interval, now - 0.1)

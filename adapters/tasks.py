@@ -20,11 +20,15 @@ async def first_of(*work: Awaitable[T]) -> T:
 
 
 async def cancellably(work: Awaitable[T]) -> T:
-    """For libraries that use `wait_for`, which in Python 3.11 can swallow a cancellation."""
+    """Await work in a task of its own, so that a cancellation always gets through.
+
+    This is for libraries that use `wait_for`, which in Python 3.11 can swallow a cancellation.
+    """
     return await first_of(work)
 
 
 async def cancel(tasks: Iterable[asyncio.Future[Any]]) -> None:
+    """Cancel the tasks and wait until all have ended. Their errors are dropped."""
     tasks = list(tasks)
     for task in tasks:
         task.cancel()

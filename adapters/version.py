@@ -14,7 +14,10 @@ def version() -> str:
 
 
 def is_compiled() -> bool:
-    """Told from the files, since importing the engine would slow `--version` down."""
+    """Whether the engine is compiled.
+
+    This is told from the files, since importing the engine would slow `--version` down.
+    """
     package = importlib.util.find_spec("allocator")
     folders = package.submodule_search_locations or [] if package else []
     found = PathFinder.find_spec("engine", [str(Path(each, "engine")) for each in folders])

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Listen:
+    """A host and a port, on which a server listens or to which a client connects."""
+
     host: str
     port: int
 
@@ -28,6 +30,8 @@ class Listen:
 
 @dataclass(frozen=True)
 class Broker:
+    """All that it takes to connect to an MQTT broker, with the sizes to keep to there."""
+
     scheme: str
     address: Listen
     path: str = "/mqtt"

@@ -49,6 +49,8 @@ _silent.disabled = True
 
 
 class _Connection(Link):
+    """One connection to the broker, made by aiomqtt and then driven through its paho client."""
+
     def __init__(self, broker: Broker, session: Session, version_5: bool) -> None:
         super().__init__(broker)
         self._loop = asyncio.get_running_loop()
@@ -67,6 +69,7 @@ class _Connection(Link):
         self._connecting = False
 
     async def open(self) -> None:
+        """Connect and log in, or raise `BusError`."""
         opening = asyncio.ensure_future(self._client.__aenter__())
         try:
             either: list[asyncio.Future[Any]] = [opening, self.failure]
@@ -89,7 +92,10 @@ class _Connection(Link):
                 self._loop.add_reader(connection.fileno(), self._read)
 
     async def close(self) -> None:
-        """A session with a will only closes its socket, since DISCONNECT would cancel the will."""
+        """End the connection.
+
+        A session with a will only closes its socket, since DISCONNECT would cancel the will.
+        """
         try:
             if not self.failure.done() and not self.will_is_due:
                 with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
@@ -125,7 +131,7 @@ class _Connection(Link):
         self._sent[info.mid] = publication, confirmation
 
     def _connect_socket(self, connect: Callable[[], None]) -> None:
-        """Runs in a thread, which cannot be cancelled, so a late socket is closed afterwards."""
+        """Connect in a thread. That cannot be cancelled, so a late socket is closed afterwards."""
         self._connecting = True
         try:
             connect()

@@ -14,6 +14,7 @@ _GRACE_SECONDS = 1.5
 
 
 def main(lock_file: str, command: list[str]) -> int:
+    """Run the command until it ends or standard input closes, and return its exit status."""
     # The command inherits the lock, so a successor starts only once port and files are free.
     lock = os.open(lock_file, os.O_RDWR | os.O_CREAT, 0o600)
     fcntl.flock(lock, fcntl.LOCK_EX)

@@ -41,6 +41,12 @@ class Confirmation:
 
 
 class Link:
+    """The part of a `Connection` that does not depend on the MQTT client.
+
+    A subclass sends and subscribes, and reports what its client hears by calling `honour`, `hold`,
+    `answered`, `hung_up` and `fail`.
+    """
+
     def __init__(self, broker: Broker) -> None:
         self.connack = Connack()
         self.max_payload_bytes = broker.max_publish_bytes + broker.spare_bytes
@@ -76,7 +82,7 @@ class Link:
         raise NotImplementedError
 
     def resume_reading(self) -> None:
-        """Called whenever what was received has been taken."""
+        """Read from the broker again, if paused. It is called whenever `receive` has taken all."""
 
     def hold(self, delivery: Delivery) -> bool:
         """Keep a delivery for `receive`. True if reading should now pause."""
@@ -110,6 +116,7 @@ class Link:
         return _HEADER_BYTES + sum(map(len, parts)) <= most
 
     def check_wildcards(self, topics: Sequence[str]) -> None:
+        """Raise `Refused` for a topic with a wildcard, if the broker allows none."""
         for topic in topics:
             if not self.connack.wildcards_available and ("+" in topic or "#" in topic):
                 raise Refused(f"the broker allows no wildcard, so it cannot subscribe to {topic}")
@@ -127,6 +134,7 @@ class Link:
     def answered(
         self, publication: Publication, confirmation: Confirmation, refusal: str | None
     ) -> None:
+        """Take the broker's PUBACK for one publication, and send more in the room that it frees."""
         self.packets += 1
         self._in_flight -= 1
         self._last_progress = time.monotonic()
@@ -149,10 +157,12 @@ class Link:
         self.will_is_due = False
 
     def fail(self, error: BusError) -> None:
+        """Mark the connection as lost. Only the first error is kept, and `lost` raises it."""
         if not self.failure.done():
             self.failure.set_result(error)
 
     def hung_up(self, reason: str | None = None) -> None:
+        """Fail because the broker hung up, and note the size that may have caused it."""
         self.fail(HungUp(reason, self._largest_bytes if self._in_flight else None))
 
     async def lost(self) -> NoReturn:
@@ -202,4 +212,5 @@ class Link:
 
 
 def connect_seconds(broker: Broker) -> float:
+    """How long an attempt to connect may take."""
     return min(_CONNECT_SECONDS, 2 * broker.keepalive_seconds)

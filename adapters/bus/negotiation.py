@@ -31,7 +31,10 @@ _SMALLEST_GUESS_BYTES = 2048
 
 
 class Negotiator:
-    """Each connection asks for everything again, since the broker may have been replaced."""
+    """Opens connections on the best terms that the broker accepts.
+
+    Each connection asks for everything again, since the broker may have been replaced.
+    """
 
     def __init__(self, broker: Broker, connect: Connect) -> None:
         self._broker, self._connect = broker, connect
@@ -42,6 +45,7 @@ class Negotiator:
 
     @contextlib.asynccontextmanager
     async def connect(self, session: Session) -> AsyncIterator[Link]:
+        """Open a connection, and learn from an early hang-up what size the broker may refuse."""
         async with contextlib.AsyncExitStack() as stack:
             link, opened_at = await self._open(stack, session), time.monotonic()
             link.guessed_limit_bytes = self._guessed_limit_bytes
@@ -55,7 +59,10 @@ class Negotiator:
                     self._guess_limit(link.failure.result())
 
     def _guess_limit(self, error: BusError) -> None:
-        """MQTT 3.1.1 cannot announce a size limit, so a broker can only hang up on the excess."""
+        """Lower the size at which arrays are split, if the broker hung up on a large message.
+
+        MQTT 3.1.1 cannot announce a size limit, so a broker can only hang up on the excess.
+        """
         if not isinstance(error, HungUp) or error.reason not in (None, TOO_LARGE, INVALID_PACKET):
             return
         half = (error.unconfirmed_bytes or 0) // 2

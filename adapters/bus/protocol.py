@@ -26,6 +26,8 @@ class HungUp(BusError):
 
 
 class Publication(Struct, frozen=True, gc=False):
+    """A message to be sent to the broker."""
+
     topic: str
     payload: bytes
     retain: bool = False
@@ -35,6 +37,8 @@ class Publication(Struct, frozen=True, gc=False):
 
 
 class Delivery(Struct, gc=False):
+    """A message from the broker, with the means to acknowledge it."""
+
     topic: str
     payload: bytes
     retained: bool
@@ -46,6 +50,8 @@ class Delivery(Struct, gc=False):
 
 
 class Session(Struct, frozen=True):
+    """Who a client is to the broker, and what the broker does when the client is gone."""
+
     client_id: str
     # Whether the broker keeps subscriptions and messages between connections.
     persistent: bool = False
@@ -67,6 +73,8 @@ class Connack(Struct, frozen=True):
 
 
 class Connection(Protocol):
+    """One open connection to the broker. Once it is lost, it is never used again."""
+
     @property
     def connack(self) -> Connack: ...
 
@@ -85,7 +93,7 @@ class Connection(Protocol):
         """Whether its packet is within the size that the broker announced, if it announced one."""
 
     async def subscribe(self, topics: Sequence[str]) -> None:
-        """At QoS 1. Raises `Refused` if the broker grants less."""
+        """Subscribe at QoS 1. Raises `Refused` if the broker grants less."""
 
     async def receive(self) -> list[Delivery]:
         """Wait for deliveries and return them all. Between calls, only a bounded amount is read."""
@@ -94,10 +102,10 @@ class Connection(Protocol):
         """Send in order at QoS 1, and call back once the broker has accepted every one."""
 
     def cancel_will(self) -> None:
-        """Unless this is called, the will is published however the connection ends."""
+        """Withdraw the last will, which is otherwise published however the connection ends."""
 
     async def lost(self) -> NoReturn:
-        """Raises `BusError` when the connection ends, or the broker refuses a publication."""
+        """Wait until the connection ends or a publication is refused, and raise `BusError`."""
 
 
 Bus: TypeAlias = Callable[[Session], AbstractAsyncContextManager[Connection]]

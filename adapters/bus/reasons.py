@@ -37,27 +37,29 @@ _OLD_CODES = {1: 0x84, 2: 0x85, 3: 0x88, 4: 0x86, 5: 0x87}
 
 
 class UnsupportedProtocol(Refused):
-    pass
+    """The broker does not speak this version of MQTT."""
 
 
 class InvalidClientId(Refused):
-    pass
+    """The broker does not accept this client id."""
 
 
 class RetainUnsupported(Refused):
-    pass
+    """The broker retains no messages, and so refuses a will that is to be retained."""
 
 
 def describe(code: int) -> str:
+    """A reason code's name, or its number if it has none here."""
     return _NAMES.get(code) or f"code {code:#x}"
 
 
 def disconnect_reason(code: int) -> str | None:
-    """None for the two codes that explain nothing: "normal" and "unspecified"."""
+    """Why the broker disconnected, or None for "normal" and "unspecified", which say nothing."""
     return None if code in (0, 0x80) else describe(code)
 
 
 def connection_refusal(code: int) -> Refused:
+    """The error for a CONNACK that refuses. Its type tells whether asking for less may help."""
     code = _OLD_CODES.get(code, code)
     if code == 0x9B:  # The will's QoS is not supported.
         return Refused(NEEDS_QOS_1)
@@ -66,6 +68,7 @@ def connection_refusal(code: int) -> Refused:
 
 
 def check_granted(topics: Sequence[str], codes: Sequence[int]) -> None:
+    """Raise `Refused` unless the broker granted every subscription at QoS 1 or above."""
     for topic, code in zip(topics, codes, strict=False):
         if code >= 0x80:
             raise Refused(f"the broker refused the subscription to {topic} (code {code:#x})")

@@ -46,7 +46,7 @@ class Reconnector:
         self._last_warning = "", 0.0
 
     async def run(self, use: Callable[[Connection], Awaitable[None]]) -> None:
-        """Returns when `use` does."""
+        """Call `use` on each new connection, until one call returns."""
         delay = _FIRST_DELAY_SECONDS
         while True:
             opened_at = None

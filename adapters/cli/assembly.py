@@ -32,12 +32,15 @@ _OPEN_FILES = 10_240
 
 @dataclass(frozen=True)
 class Daemon:
+    """A daemon that is ready to run, with the addresses at which it can be reached."""
+
     service: Service
     broker: Broker
     http: Listen
     embedded: EmbeddedBroker | None
 
     async def run(self) -> None:
+        """Run the service until it stops, and keep any embedded broker alive meanwhile."""
         supervision = self.embedded.supervise() if self.embedded else asyncio.Future[None]()
         await first_of(self.service.run(), supervision)
 
@@ -65,7 +68,10 @@ def _open_store(
 
 
 def _allow_many_connections() -> None:
-    """Each pool has two, and some systems start a process with room for 256."""
+    """Raise the limit on open files.
+
+    Each pool has two, and some systems start a process with room for 256.
+    """
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(OSError, ValueError):
         most = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
@@ -74,6 +80,7 @@ def _allow_many_connections() -> None:
 
 @contextlib.asynccontextmanager
 async def assembled(config: Config, stopping: asyncio.Event) -> AsyncIterator[Daemon]:
+    """Set up the store, the solver, HTTP and any embedded broker, and close them all at the end."""
     broker, access, directory = config.broker(), Access(config), config.state_directory
     bus, cluster = mqtt_bus(broker), config.cluster()
     _allow_many_connections()

@@ -7,6 +7,7 @@ from adapters.config.load import load_config
 
 
 def backup(config_file: Path, state: str | None, file: Path) -> None:
+    """Write a backup, and print how far each pool goes in it."""
     from adapters.backups import back_up
 
     config = load_config(config_file, {"state.directory": state})
@@ -17,6 +18,7 @@ def backup(config_file: Path, state: str | None, file: Path) -> None:
 
 
 def restore(config_file: Path, state: str | None, file: Path) -> None:
+    """Restore a backup, and print what came back and where the replaced journal is kept."""
     from adapters.backups import restore
 
     config = load_config(config_file, {"state.directory": state})

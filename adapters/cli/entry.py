@@ -6,6 +6,7 @@ import sys
 
 
 def main() -> None:
+    """Run the command line."""
     if sys.argv[1:2] == ["serve"]:
         # A reload can be ignored here, because the configuration has not been read yet.
         signal.signal(signal.SIGHUP, signal.SIG_IGN)

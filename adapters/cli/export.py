@@ -56,6 +56,7 @@ def export(
     epoch: int | None,
     after: int | None,
 ) -> None:
+    """Write the journal's log, decisions or ended epochs to standard output as JSON Lines."""
     config = load_config(config_file, {"state.directory": state})
     if after is not None and not only and len(config.pools) > 1:
         raise UsageError("each pool counts its own `seq`, so --after needs --pool")
@@ -85,7 +86,7 @@ def report(
     user: str | None,
     form: Literal["text", "json", "csv"] | Path,
 ) -> None:
-    """A path for `form` asks for HTML."""
+    """Report on one epoch of each pool as text, JSON or CSV, or as HTML if `form` is a path."""
     config, name = load_config(config_file, {"state.directory": state}), user and canonical(user)
     refuse_overwriting([form] if isinstance(form, Path) else [], config.inputs())
 

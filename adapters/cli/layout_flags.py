@@ -15,11 +15,15 @@ Command: TypeAlias = Callable[..., None]
 
 
 class Decimal(enum.StrEnum):
+    """The choices of `--decimal`."""
+
     point = "."
     comma = ","
 
 
 class Totals(enum.StrEnum):
+    """The choices of `--totals`."""
+
     keep = enum.auto()
     drop = enum.auto()
 
@@ -51,6 +55,7 @@ def _layout(
     ] = None,
     decimal: Annotated[Decimal | None, Option(help="A table's decimal mark, if ambiguous.")] = None,
 ) -> "Layout":
+    """Make a `Layout` from the flags. This signature is also where the flags are declared."""
     from adapters.files.layout import Layout, parse_columns, parse_values, split_list
     from adapters.files.log_layout import ROLES
 

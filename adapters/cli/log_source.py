@@ -20,6 +20,8 @@ from allocator.messages.limits import Limits
 
 @dataclass(frozen=True)
 class LogSource:
+    """The log that a command was given, with the flags that say how to read it."""
+
     path: Path
     pool: str | None = None
     layout: Layout = field(default_factory=Layout)
@@ -32,6 +34,7 @@ class LogSource:
 
     @contextlib.contextmanager
     def open(self, config: Config, activity: str) -> Iterator[Router]:
+        """Open the log as records with their pools, under a progress bar named `activity`."""
         config.check_pool(self.pool)
         if self.allowed_factories:
             factories.search_beside(config.path.parent.resolve())
@@ -64,6 +67,7 @@ def _known(config: Config) -> Known:
 
 
 def open_text(path: Path, limits: Limits, encoding: str | None) -> TextFile:
+    """Open an input file, after checking the name given to `--encoding`."""
     try:
         check_encoding(encoding)
     except ValueError as error:

@@ -11,6 +11,7 @@ from adapters.journal.stores import require_journal
 
 
 def migrate(config_file: Path, state: str | None) -> None:
+    """Move the state directory's journal into the configured cluster, and print each pool moved."""
     config = load_config(config_file, {"state.directory": state})
     if not config.file.cluster.servers:
         raise UsageError(f"{config.path} has no [cluster] to move the journal into")

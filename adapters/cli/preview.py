@@ -43,7 +43,7 @@ class Preview:
         self._error: Exception | None = None
 
     def check(self) -> None:
-        """Warns of what a replay would warn of."""
+        """Read ahead, and warn of whatever a replay of those records would warn of."""
         reader = self._router.reader
         # In a thread, because reading a pipe may block while answers must be read.
         threading.Thread(target=self._read, daemon=True).start()
@@ -56,6 +56,7 @@ class Preview:
             replay.report(is_whole=self._ended.is_set())
 
     def held(self) -> Iterator[Routed]:
+        """The records that `check` read, in their order."""
         end = self._file.tell()
         self._file.seek(0)
         while self._file.tell() < end:

@@ -8,7 +8,10 @@ from collections.abc import Callable, Iterator
 
 @contextlib.contextmanager
 def progress(activity: str, measure: Callable[[], tuple[int, int | None]]) -> Iterator[None]:
-    """`measure` gives how much is done and of how much. A thread asks, so the work pays nothing."""
+    """Show a progress bar while the block runs.
+
+    `measure` gives how much is done and of how much. A thread asks, so the work pays nothing.
+    """
     if not sys.stderr.isatty():
         yield
         return

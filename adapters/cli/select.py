@@ -27,6 +27,7 @@ def select(
     layout: Layout,
     fill_down: bool,
 ) -> None:
+    """Choose greedily from a table of items, and print the choice with its proven ratio."""
     if k is None and group is None:
         raise UsageError("say how many to select: --k K, --group COLUMN --per-group N, or both")
     if per_group is not None and group is None:

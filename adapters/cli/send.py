@@ -28,6 +28,7 @@ def send(
     timeout_seconds: float | None,
     force: bool,
 ) -> int:
+    """Send a log to a running daemon, and return the exit status: 1 if anything was rejected."""
     config = load_config(config_file, {"mqtt.url": url})
     started = time.monotonic()
     with source.open(config, "Sending") as router:
@@ -88,7 +89,7 @@ async def _feed(sender: Sender, preview: Preview, pace: Pace) -> None:
 
 
 async def _records(preview: Preview) -> AsyncIterator[Routed | None]:
-    """Yields None when input pauses."""
+    """The records that were read ahead and then the rest, with None whenever input pauses."""
     for routed in preview.held():
         yield routed
     rest = preview.rest

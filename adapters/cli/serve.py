@@ -21,6 +21,7 @@ _SHUTDOWN_SECONDS = 4.5
 
 
 def serve(path: Path, flags: Mapping[str, str | None]) -> NoReturn:
+    """Run the daemon until a signal or an error stops it, and then end the process."""
     # Nothing has been read or started yet, so a stop can exit at once and a reload can be ignored.
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
@@ -74,6 +75,8 @@ async def _serve(path: Path, flags: Mapping[str, str | None]) -> None:
 
 
 def _set_deadline() -> None:
+    """End the process by force if the shutdown that now begins takes too long."""
+
     def give_up() -> None:
         log.error("shutdown took too long; every acknowledged arrival is stored")
         os._exit(1)

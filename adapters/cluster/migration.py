@@ -15,7 +15,7 @@ from adapters.journal.stores import PATIENCE_SECONDS
 
 
 async def migrate(directory: Path, cluster: Cluster) -> AsyncIterator[tuple[str, int]]:
-    """Yields each pool that has moved, with its last decision's `seq`."""
+    """Move each pool into the cluster, and yield it with its last decision's `seq`."""
     with claimed(directory):
         target = await JetStreamStore(Nats(cluster, PATIENCE_SECONDS), writable=True).open()
         source = SqliteStore(directory, writable=True)
@@ -35,6 +35,7 @@ async def migrate(directory: Path, cluster: Cluster) -> AsyncIterator[tuple[str,
 
 
 async def copy_into_cluster(pool: str, source: Journal, target: JetStreamJournal) -> int:
+    """Copy what the cluster still lacks of one pool's journal, and return the last `seq`."""
     first, last = await source.span()
     await target.begin_at(first)
     copied = (await target.span())[1]

@@ -35,14 +35,17 @@ _TROUBLE = (nats.errors.Error, OSError)
 
 
 def fair_share(worker: str, members: Collection[str], owners: dict[str, str], pools: int) -> int:
-    """Shares differ by at most one. Those who have most keep the odd ones, so little moves."""
+    """How many pools a worker should run.
+
+    Shares differ by at most one. Those who have most keep the odd ones, so little moves.
+    """
     loads = Counter(owners.values())
     rank = sorted(members, key=lambda member: (-loads[member], member)).index(worker)
     return pools // len(members) + (rank < pools % len(members))
 
 
 async def living_workers(connection: Nats) -> frozenset[str]:
-    """Those that hold a lease."""
+    """The names of the workers that hold a lease."""
     bucket = f"KV_{connection.settings.name}-leases"
     try:
         info = await connection.streams.stream_info(bucket, subjects_filter=">")
@@ -52,6 +55,8 @@ async def living_workers(connection: Nats) -> frozenset[str]:
 
 
 class ClusterPlacement:
+    """The `Placement` of a cluster's worker, which holds a lease and takes its share of pools."""
+
     def __init__(self, store: JetStreamStore) -> None:
         host = re.sub(r"[^A-Za-z0-9-]", "-", socket.gethostname())[:60]
         self.worker = f"{host}-{secrets.token_hex(3)}"
@@ -75,6 +80,7 @@ class ClusterPlacement:
         await first_of(self._renew(leases), self._watch_lease(pools), self._balance(pools))
 
     async def leave(self, pools: Pools) -> None:
+        """Stop the pools and give up the lease, so that others need not wait for it to expire."""
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(pools.stop(pools.started), _HAND_OVER_SECONDS)
         await pools.abandon(pools.started)
@@ -101,7 +107,10 @@ class ClusterPlacement:
             await asyncio.sleep(interval if self._renewed_at == asked_at else _TICK_SECONDS)
 
     async def _watch_lease(self, pools: Pools) -> None:
-        """A worker cut off from NATS must let go of its pools' MQTT sessions."""
+        """Abandon the pools whenever the lease runs out.
+
+        A worker cut off from NATS must let go of its pools' MQTT sessions.
+        """
         while True:
             if not self._has_lease and (self.settled or pools.started):
                 log.warning("the lease has run out; pools pause until the cluster answers")

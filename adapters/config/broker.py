@@ -24,6 +24,7 @@ _DECISION_OVER_ARRIVAL_BYTES = 1 << 16
 
 
 def parse_listen(text: str) -> Listen:
+    """Parse HOST:PORT, in which an empty host means 127.0.0.1. Raises ValueError."""
     host, colon, port = text.rpartition(":")
     if not (colon and port.isascii() and port.isdigit() and int(port) < 65_536):
         raise ValueError(f"expected HOST:PORT, such as 127.0.0.1:8464, not {quote(text)}")
@@ -31,7 +32,10 @@ def parse_listen(text: str) -> Listen:
 
 
 def parse_broker(file: File, base: Path) -> Broker:
-    """Reads the password and the certificates, whose paths are relative to `base`."""
+    """Check the [mqtt] section, and make a `Broker` of it.
+
+    This reads the password and the certificates, whose paths are relative to `base`.
+    """
     mqtt = file.mqtt
     if file.cluster.servers and mqtt.url is None:
         raise Invalid("mqtt.url", "is required with [cluster]: workers must share a broker")
@@ -86,7 +90,10 @@ def _reread(file: File, base: Path) -> Broker:
 
 
 def _longest_user_bytes(file: File) -> int:
-    """A reload can turn `route_by_user` on, so ordinary names always have room in a topic."""
+    """The longest name of a user for which a topic must have room.
+
+    A reload can turn `route_by_user` on, so ordinary names always have room in a topic.
+    """
     if any(pool.route_by_user for pool in file.pools.values()):
         return file.limits.name_bytes
     return min(file.limits.name_bytes, Limits().name_bytes)
@@ -142,7 +149,10 @@ def tls_context(section: str, files: Mqtt | Cluster, base: Path) -> ssl.SSLConte
 def _load_context(
     section: str, files: Mqtt | Cluster, base: Path, contents: tuple[bytes, ...]
 ) -> ssl.SSLContext:
-    """Cached by the files' contents, since loading is slow and each pool connects twice."""
+    """Load the certificates into a context.
+
+    Cached by the files' contents, since loading is slow and each pool connects twice.
+    """
     key = f"{section}.ca_file"
     try:
         context = ssl.create_default_context(cafile=base / files.ca_file if files.ca_file else None)

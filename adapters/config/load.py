@@ -45,6 +45,8 @@ _PATHS = ("directory", "token_file", "control_token_file", *_CLUSTER_FILES)
 
 @dataclass(frozen=True)
 class Config:
+    """A configuration that has been read and checked, with each pool's definition."""
+
     path: Path
     file: schema.File
     pools: dict[str, Definition]
@@ -58,7 +60,10 @@ class Config:
         return self.path.parent / self.file.state.directory
 
     def broker(self) -> Broker:
-        """Reads secrets and certificates, which commands that need no broker must not require."""
+        """The broker to connect to.
+
+        Only this call reads its secrets and certificates, so other commands do not require them.
+        """
         if self.file.mqtt.client != "aiomqtt":
             log.warning(
                 'mqtt.client = "%s" has no effect, as aiomqtt is the only client; remove the key',
@@ -68,7 +73,7 @@ class Config:
             return parse_broker(self.file, self.path.parent)
 
     def cluster(self) -> schema.Cluster:
-        """With its files checked and their paths absolute, so that any process can use it."""
+        """The [cluster] section, with its files checked and its paths absolute for any process."""
         cluster = self.file.cluster
         value, file = cluster.password, cluster.password_file
         password = self._secret(value, file, "cluster.password_file")
@@ -109,14 +114,17 @@ class Config:
         return token, control
 
     def check_pool(self, name: str | None) -> None:
+        """Raise `UsageError` if a pool is named that the configuration does not have."""
         if name is not None and name not in self.pools:
             hint = suggest(name, self.pools) or f"; it has {', '.join(self.pools)}"
             raise UsageError(f"no pool {quote(name)} in {self.path}{hint}")
 
     def keeping(self, sections: Mapping[str, object]) -> "Config":
+        """A copy with these sections in place of its own, for those that a reload cannot change."""
         return replace(self, file=msgspec.structs.replace(self.file, **sections))
 
     def inputs(self) -> list[Path]:
+        """The configuration's file, rosters and catalogs, which no command may overwrite."""
         tables = (t for pool in self.file.pools.values() for t in (pool.roster, pool.catalog) if t)
         return [self.path, *(self.path.parent / table.file for table in tables)]
 
@@ -137,7 +145,7 @@ def load_config(
     flags: Mapping[str, str | None] | None = None,
     environment: Mapping[str, str] = os.environ,
 ) -> Config:
-    """`flags` are keyed as in `mqtt.url`."""
+    """Read and check a configuration, or raise `UsageError`. `flags` have keys like `mqtt.url`."""
     document = _read(path)
     factories: set[str] = set()
     has_cluster = "cluster" in document

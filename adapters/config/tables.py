@@ -39,6 +39,7 @@ _PARAMETERS = sorted(
 def read_roster(
     source: RosterSource, base: Path, limits: Limits, key: str
 ) -> dict[str, AnyValuation]:
+    """Read each user's valuation from a table. `key` names the roster's setting in errors."""
     kinds = [name for name in VALUATIONS if name != "custom"]
     if source.valuation not in (None, *kinds):
         problem = f"{quote(source.valuation)} is not one of {', '.join(kinds)}"
@@ -66,6 +67,7 @@ def read_roster(
 
 
 def read_catalog(source: TableSource, base: Path, roster: Roster, key: str) -> dict[str, Offers]:
+    """Read each kind's standing offers from a table, and check them against the pool's users."""
     limits = roster.options.limits
     decoder = Decoder(limits)
 
@@ -160,7 +162,7 @@ def _layout(source: TableSource) -> Layout:
 
 
 def _unnamed_users(table: Table, taken: Collection[int | None]) -> int | None:
-    """pandas writes names that are its index under a blank heading."""
+    """The column of users, if pandas wrote them as its index, under a blank heading."""
     index = [at for at in table.index_columns if table.holds_words(at) and at not in taken]
     return index[-1] if index and table.is_recognised else None
 
@@ -214,7 +216,7 @@ def _name(table: Table, row: Entry, column: int) -> str:
 
 
 def _merge(spec: dict[str, Any], table: Table, row: Entry, columns: dict[str, int]) -> None:
-    """A blank cell leaves what the user's earlier rows said."""
+    """Add one row's cells to a user's spec. A blank cell leaves what earlier rows said."""
     if row.bad_number:
         raise ValueError(row.bad_number)
     for name, at in columns.items():

@@ -17,6 +17,8 @@ _TRUSTED_AFTER_SECONDS = 600.0
 
 
 class EpochClock:
+    """Ends a pool's epochs on its schedule, by commands that go into the journal."""
+
     def __init__(self, pool: str) -> None:
         self._pool = pool
         self._rule = EpochRule()
@@ -55,6 +57,7 @@ class SteadyClock:
         self._ahead_since: float | None = None
 
     def observe(self) -> None:
+        """Compare with the wall clock. Call this regularly, as `now` follows only what was seen."""
         elapsed = time.monotonic()
         offset = time.time() - elapsed
         if offset - self._offset > _NOTICED_STEP_SECONDS:

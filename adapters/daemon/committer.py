@@ -25,6 +25,8 @@ _CACHED_BYTES = 8 << 20
 
 @dataclass
 class Transaction:
+    """A change under way: the state to change, and what must follow once it is committed."""
+
     state: JournaledEngine
     publications: list[Publication] = field(default_factory=list)
     causes: list[Delivery] = field(default_factory=list)
@@ -35,6 +37,8 @@ class Transaction:
 
 
 class Committer:
+    """Guards one pool's state, commits each change to the journal, and then posts its results."""
+
     def __init__(
         self, state: JournaledEngine, journal: Journal, outbox: Outbox, is_shared: bool
     ) -> None:
@@ -53,6 +57,7 @@ class Committer:
 
     @contextlib.asynccontextmanager
     async def reading(self) -> AsyncIterator[JournaledEngine]:
+        """Lend out the state, with no transaction under way, for reading only."""
         async with self._lock:
             if not self._broken:
                 yield self._state
@@ -61,6 +66,7 @@ class Committer:
 
     @contextlib.asynccontextmanager
     async def transaction(self) -> AsyncIterator[Transaction]:
+        """Lend out the state to be changed, and commit the changes when the block ends."""
         async with self.reading() as state:
             self._broken, self.busy_since = True, time.monotonic()
             yield (transaction := Transaction(state))
@@ -90,6 +96,7 @@ class Committer:
             await asyncio.Future()
 
     def release(self) -> None:
+        """Admit readers and transactions again after `hold`."""
         self._lock.release()
 
     async def read_decision(self, seq: int) -> bytes:

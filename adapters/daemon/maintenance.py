@@ -19,6 +19,8 @@ _NETWORK_SLOWDOWN = 5
 
 
 class Maintenance:
+    """Keeps a pool's recovery short, and its journal within the time that it is retained for."""
+
     def __init__(self, committer: Committer, snapshot_position: int, is_shared: bool) -> None:
         self.retention_seconds: float | None = None
         self._committer = committer
@@ -30,6 +32,7 @@ class Maintenance:
         self._steady = SteadyClock()
 
     async def run(self, tick_seconds: float) -> None:
+        """At each tick, note the confirmed position, and snapshot and prune if those are due."""
         committer = self._committer
         while True:
             await asyncio.sleep(tick_seconds)
@@ -44,19 +47,24 @@ class Maintenance:
                 await self._prune(self._steady.now() - self.retention_seconds)
 
     async def finish(self) -> None:
+        """Store what will make the next start quick, as the pool stops."""
         await self.note_confirmed()
         # In a cluster another worker is waiting, and reads the rest sooner than this would write.
         if not self._is_shared:
             await self.snapshot()
 
     async def note_confirmed(self) -> None:
-        """It may lag: that only repeats a few publications after a crash."""
+        """Store how far the broker has confirmed the journal's publications.
+
+        The note may lag: that only repeats a few publications after a crash.
+        """
         position = self._committer.outbox.confirmed_position
         if position > self._noted_position:
             await self._committer.journal.put("confirmed", with_checksum(position))
             self._noted_position = position
 
     async def snapshot(self) -> None:
+        """Store the state if it has changed, so that recovery need not read the blocks before."""
         committer = self._committer
         async with committer.reading() as state:
             position, committed_bytes = state.index.position, committer.committed_bytes
@@ -85,7 +93,10 @@ class Maintenance:
     def _last_droppable(
         self, state: JournaledEngine, ended_before: float
     ) -> CheckpointPlace | None:
-        """Nothing goes that deduplication, republishing or a final solve may still need."""
+        """The latest checkpoint before which the journal may be dropped, if there is one.
+
+        Nothing goes that deduplication, republishing or a final solve may still need.
+        """
         engine, index = state.engine, state.index
         readers = (each.checkpoint_position for each in index.unsettled)
         needed = min([self._noted_position, index.checkpoint_position, *readers])

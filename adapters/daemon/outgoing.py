@@ -16,11 +16,14 @@ _encode = msgspec.json.Encoder().encode
 
 
 class Outgoing:
+    """Turns a pool's decisions, answers and certificates into publications on their topics."""
+
     def __init__(self, topics: PoolTopics) -> None:
         self.topics = topics
         self.route_by_user = False
 
     def decisions(self, encoded: list[bytes], batched: bool) -> list[Publication]:
+        """Publications for encoded decisions: singly, or one array a topic if they were a batch."""
         if not batched:
             return [Publication(topic, each) for each in encoded for topic in self._topics_of(each)]
         by_topic = {self.topics.decisions: encoded}
@@ -38,9 +41,11 @@ class Outgoing:
         return Publication(self.topics.rejections, _encode(rejection))
 
     def final(self, certificate: Certificate) -> Publication:
+        """The publication of an ended epoch's last certificate."""
         return Publication(self.topics.epochs, _encode(certificate))
 
     def certificate(self, certificate: Certificate) -> Publication:
+        """The publication of the current certificate, which is retained for new subscribers."""
         return Publication(self.topics.certificate, _encode(certificate), retain=True)
 
     def again(self, entries: Iterable[Entry]) -> list[Publication]:
@@ -64,4 +69,5 @@ class Outgoing:
 
 
 def as_array(encoded: Iterable[bytes]) -> bytes:
+    """Join values that are already JSON into a JSON array."""
     return b"[%s]" % b",".join(encoded)

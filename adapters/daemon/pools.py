@@ -18,6 +18,8 @@ _RECOVERING_AT_ONCE = 16
 
 
 class Pools:
+    """Starts and stops the pools of this process, as its `Placement` directs."""
+
     def __init__(self, config: Config, environment: Environment, store: Store) -> None:
         self.config = config
         # Those that have recovered.
@@ -29,20 +31,23 @@ class Pools:
 
     @property
     def started(self) -> set[str]:
+        """The pools that have a task here, including those that are still recovering."""
         return set(self._tasks)
 
     @property
     def recovered(self) -> bool:
+        """Whether every pool that was started has finished its recovery."""
         return len(self.workers) == len(self._tasks)
 
     def start(self, pools: Iterable[str]) -> None:
+        """Begin to recover and run each of these pools that is not yet started."""
         for pool in pools:
             if pool not in self._tasks:
                 self._tasks[pool] = task = asyncio.create_task(self._run(pool, self.config))
                 task.add_done_callback(functools.partial(self._on_end, pool))
 
     async def stop(self, pools: set[str]) -> None:
-        """Let each finish what it has begun."""
+        """Stop these pools, and let each finish what it has begun."""
         for pool in pools:
             if pool in self.workers:
                 self.workers[pool].stop()
@@ -52,7 +57,7 @@ class Pools:
             await asyncio.wait(tasks)
 
     async def abandon(self, pools: set[str]) -> None:
-        """As in a crash, which the guarantee allows at any moment."""
+        """Cancel these pools at once, as in a crash, which the guarantee allows at any moment."""
         await cancel(self._tasks[pool] for pool in pools)
 
     async def _run(self, pool: str, config: Config) -> None:
@@ -89,14 +94,19 @@ class Placement(Protocol):
     settled: bool
 
     @property
-    def alone(self) -> bool: ...
+    def alone(self) -> bool:
+        """Whether no other worker is known to be running."""
 
-    async def run(self, pools: Pools) -> None: ...
+    async def run(self, pools: Pools) -> None:
+        """Keep starting and stopping pools as the configuration and the workers change."""
 
-    async def leave(self, pools: Pools) -> None: ...
+    async def leave(self, pools: Pools) -> None:
+        """Stop the pools that run here, as the daemon shuts down."""
 
 
 class AllHere:
+    """The `Placement` of a single daemon, which runs every pool in the configuration."""
+
     alone = True
 
     def __init__(self, tick_seconds: float) -> None:

@@ -41,6 +41,8 @@ class Call:
 
 
 class Inbox:
+    """Holds the broker's messages and HTTP's calls until the pool's worker takes them."""
+
     def __init__(self, topics: PoolTopics, needs_control: bool) -> None:
         self.subscribed = False
         self._topics, self._needs_control = topics, needs_control
@@ -53,7 +55,7 @@ class Inbox:
         return len(self._waiting)
 
     async def take(self) -> list[Delivery | Call]:
-        """Whatever has arrived. It never waits for more."""
+        """Wait until something has arrived, and take it all. It never waits for more."""
         await self._filled.wait()
         self._filled.clear()
         self._emptied.set()
@@ -61,7 +63,10 @@ class Inbox:
         return taken
 
     def offer(self, call: Call) -> bool:
-        """False if there is no room. Calls have more than the broker, so a backlog starves none."""
+        """Queue a call, or return False if there is no room.
+
+        Calls have more room than the broker's messages, so that a backlog starves none.
+        """
         if len(self._waiting) >= 3 * _INBOX_MESSAGES or self._bytes >= _CALL_BYTES:
             return False
         self._waiting.append(call)
@@ -70,6 +75,7 @@ class Inbox:
         return True
 
     async def fill(self, connection: Connection) -> None:
+        """Subscribe, and read from this connection whenever there is room, until cancelled."""
         # A backlog can come before the answer to the subscription, so reading starts first.
         try:
             await first_of(self._subscribe(connection), self._read(connection))
@@ -77,7 +83,7 @@ class Inbox:
             self.subscribed = False
 
     async def _subscribe(self, connection: Connection) -> None:
-        """Every time, as the broker may have lost the session."""
+        """Subscribe on every new connection, as the broker may have lost the session."""
         await connection.subscribe([self._topics.arrivals])
         # With control off, the subscription only serves to tell senders so.
         with contextlib.suppress(*() if self._needs_control else (Refused,)):
@@ -100,6 +106,8 @@ class Inbox:
 
 @dataclass(slots=True)
 class _Commit:
+    """What one transaction has to publish, and to acknowledge once that is confirmed."""
+
     position: int
     publications: list[Publication]
     acknowledgements: list[Callable[[], object]]
@@ -124,6 +132,7 @@ class Outbox:
         self._moved = asyncio.Event()
 
     def post(self, position: int, publications: list[Publication], causes: list[Delivery]) -> None:
+        """Queue a commit's publications, and send them at once if there is a connection."""
         size = sum(len(publication.payload) for publication in publications)
         commit = _Commit(position, publications, [cause.acknowledge for cause in causes], size)
         self._commits.append(commit)
@@ -133,9 +142,11 @@ class Outbox:
             self._send(self._connection, commit, publications)
 
     async def room(self) -> None:
+        """Wait until the outbox is not full."""
         await self._until(lambda: not self.is_full)
 
     async def limit_known(self) -> None:
+        """Wait until a connection has told how large a payload the broker takes."""
         await self._until(lambda: self.max_payload_bytes > 0)
 
     @property
@@ -143,6 +154,7 @@ class Outbox:
         return self.messages >= _OUTBOX_MESSAGES or self._bytes >= _OUTBOX_BYTES
 
     async def emptied(self) -> None:
+        """Wait until the broker has confirmed everything that was posted."""
         await self._until(lambda: not self._commits)
 
     async def drain(self, connection: Connection) -> None:
@@ -165,7 +177,10 @@ class Outbox:
         connection.publish(some, functools.partial(self._confirm, commit))
 
     def _fits(self, publication: Publication, connection: Connection) -> bool:
-        """A limit may have fallen since the commit, and one message must not block the rest."""
+        """Whether the broker takes this payload. One that it does not is counted and warned of.
+
+        A limit may have fallen since the commit, and one message must not block the rest.
+        """
         most_bytes = connection.max_payload_bytes
         if len(publication.payload) <= most_bytes:
             return True
@@ -195,7 +210,7 @@ class Outbox:
 
 
 def _split(publication: Publication, most_bytes: int) -> list[Publication]:
-    """An array too large for the broker, as several."""
+    """Split an array that is too large for the broker into several."""
     payload = publication.payload
     if len(payload) <= most_bytes or not payload.startswith(b"["):
         return [publication]

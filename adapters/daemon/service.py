@@ -30,6 +30,8 @@ _NEEDS_A_RESTART = ("mqtt", "http", "log", "audit", "cluster")
 
 
 class Service:
+    """Runs the pools that are placed here, and tells the bus and systemd how the daemon stands."""
+
     def __init__(
         self,
         config: Config,
@@ -57,29 +59,33 @@ class Service:
 
     @property
     def recovered(self) -> bool:
+        """Whether this process knows which pools are its own, and has recovered them all."""
         return self.placement.settled and self.pools.recovered
 
     @property
     def connected(self) -> bool:
+        """Whether the status connection is up, and every pool here is ready on the broker."""
         has_status_link = self._status_link is not None and self._status_link.connection is not None
         return has_status_link and all(worker.ready for worker in self.workers.values())
 
     @property
     def ready(self) -> bool:
+        """Whether the daemon has recovered, is connected and is not stopping."""
         return self.recovered and self.connected and not self.stopping.is_set()
 
     @property
     def healthy(self) -> bool:
-        """Never depends on the broker: a restart would not bring that back."""
+        """Whether no transaction is stuck. The broker is left out, as a restart cannot mend it."""
         starts = (worker.committer.busy_since for worker in self.workers.values())
         return not any(start and time.monotonic() - start > _STUCK_SECONDS for start in starts)
 
     def reload(self, load: Callable[[], Config]) -> None:
+        """Ask for the configuration to be loaded again. A request that already waits is enough."""
         with contextlib.suppress(asyncio.QueueFull):
             self._reloads.put_nowait(load)
 
     async def run(self) -> None:
-        """Returns once `stopping` is set and the pools have finished; raises if anything fails."""
+        """Serve until `stopping` is set and the pools have finished. Raises if anything fails."""
         try:
             await first_of(
                 self.pools.failed, self._serve(), self._tell_systemd(), self._keep_status()
@@ -131,7 +137,10 @@ class Service:
             log.info("reloaded %s", config.path)
 
     async def _keep_status(self) -> None:
-        """Only a worker that is alone has a last will: another's death is not the service's."""
+        """Keep a connection for the status topic.
+
+        Only a worker that is alone has a last will: another's death is not the service's.
+        """
         client_id = "-".join(
             filter(None, [client_id_of(self.config), "status", self.placement.worker])
         )
@@ -144,7 +153,10 @@ class Service:
             await self._status_link.run(functools.partial(self._announce, alone))
 
     async def _announce(self, has_will: bool, connection: Connection) -> None:
-        """`online` means that an arrival sent now is heard."""
+        """Publish `online`, which means that an arrival sent now is heard.
+
+        Returns when the connection must be made anew, with a last will or without one.
+        """
         placement, announced_to = self.placement, None
         while not placement.settled or placement.alone == has_will or self.stopping.is_set():
             # Again when the members change, in case one of them took a last will along.

@@ -19,6 +19,8 @@ _MOMENTS, _MOMENT_SECONDS = 600, 1.0
 
 
 class Histogram:
+    """Counts values in buckets by their upper edges, with a last bucket for all larger ones."""
+
     def __init__(self, edges: tuple[float, ...]) -> None:
         self.edges = edges
         self.counts = [0] * (len(edges) + 1)
@@ -53,6 +55,8 @@ class Moment(Struct, frozen=True, gc=False):
 
 
 class Statistics:
+    """One pool's counters and recent history, for the metrics and the status page."""
+
     def __init__(self) -> None:
         self.outcomes = dict.fromkeys(("assigned", "unassigned", "duplicate", "rejected"), 0)
         self.reasons: Counter[str] = Counter()
@@ -73,6 +77,7 @@ class Statistics:
         self._at_last_moment = time.time(), 0, 0.0
 
     def note(self, certificate: Certificate) -> None:
+        """Add a point to the status page's charts, unless the last one is too recent."""
         now, count, total = time.time(), sum(self.latencies.counts), self.latencies.total
         then, earlier_count, earlier_total = self._at_last_moment
         if now - then < _MOMENT_SECONDS:
@@ -83,6 +88,7 @@ class Statistics:
         self.history.append(Moment(now, *figures, decided / (now - then), latency))
 
     def count(self, tally: Tally) -> None:
+        """Add the work of a transaction that has been committed."""
         outcomes, decisions = self.outcomes, tally.decisions
         outcomes["duplicate"] += tally.duplicates
         self.unknown_kinds += tally.unknown_kinds

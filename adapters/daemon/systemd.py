@@ -6,7 +6,7 @@ import socket
 
 
 def notify(news: str) -> None:
-    """Does nothing outside a unit of `Type=notify`."""
+    """Tell systemd something, such as READY=1. Does nothing outside a unit of `Type=notify`."""
     if address := os.environ.get("NOTIFY_SOCKET"):
         with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as out:
             out.setblocking(False)

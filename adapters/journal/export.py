@@ -26,7 +26,7 @@ What: TypeAlias = Literal["log", "decisions", "epochs"]
 
 
 async def export(journal: Journal, pool: str, what: What) -> AsyncIterator[bytes]:
-    """Lines, up to the last block committed when it starts."""
+    """The whole journal as JSON Lines, up to the last block committed when the export starts."""
     first, last = await journal.span()
     if last < first:
         return
@@ -41,6 +41,7 @@ async def export(journal: Journal, pool: str, what: What) -> AsyncIterator[bytes
 async def export_epoch(
     journal: Journal, pool: str, what: What, number: int
 ) -> AsyncIterator[bytes]:
+    """One epoch as JSON Lines. As a log, it starts with the pool's definition at that time."""
     follower, last = await follow_to_start(journal, pool, number), (await journal.span())[1]
     epochs = range(number, number + 1)
     if what == "epochs":
@@ -56,6 +57,7 @@ async def export_epoch(
 
 
 async def export_after(journal: Journal, seq: int) -> AsyncIterator[bytes]:
+    """The decisions after `seq`, as JSON Lines."""
     async for decisions in decisions_after(journal, seq, (await journal.span())[1]):
         yield b"".join(decision + b"\n" for _, decision in decisions)
 

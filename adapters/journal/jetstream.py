@@ -44,6 +44,8 @@ class _Stored(msgspec.Struct, array_like=True):
 
 
 class JetStreamStore:
+    """A cluster's `Store`: a stream for each pool, a bucket of notes and one of large objects."""
+
     def __init__(self, nats: Nats, writable: bool) -> None:
         self.nats = nats
         self.writable = writable
@@ -51,6 +53,7 @@ class JetStreamStore:
         self.objects: ObjectStore
 
     async def open(self) -> Self:
+        """Connect, and make the two buckets if they are missing. Call this before all else."""
         nats, name = self.nats, f"{self.nats.settings.name}-objects"
 
         async def objects(replicas: int) -> ObjectStore:
@@ -78,6 +81,8 @@ class JetStreamStore:
 
 
 class JetStreamJournal:
+    """One pool's `Journal` in a cluster, with a message of its stream for each block."""
+
     def __init__(self, store: JetStreamStore, pool: str) -> None:
         self._store, self._nats, self._streams = store, store.nats, store.nats.streams
         self._pool, self._writer = pool, secrets.token_hex(8)
@@ -205,7 +210,10 @@ class JetStreamJournal:
         return (value and value[1:]) or None
 
     async def _publish(self, position: int, message: bytes) -> None:
-        """After a timeout this runs again. If the first try got through, reading back shows it."""
+        """Append one message at `position`, or raise `Fenced` if another worker's is there.
+
+        After a timeout this runs again. If the first try got through, reading back shows it.
+        """
         headers = {api.Header.EXPECTED_LAST_SEQUENCE.value: str(position - 1)}
         try:
             await self._streams.publish(self._subject, message, headers=headers)

@@ -36,13 +36,17 @@ _NO_JETSTREAM = (10039, 10076)
 
 
 def _lacks_jetstream(error: BaseException) -> bool:
-    """nats-py raises an error with no code when nothing at all answers JetStream's requests."""
+    """Whether the error means that JetStream is off.
+
+    nats-py raises an error with no code when nothing at all answers JetStream's requests.
+    """
     return isinstance(error, ServiceUnavailableError) and (
         error.code is None or error.err_code in _NO_JETSTREAM
     )
 
 
 def is_passing(error: Exception) -> bool:
+    """Whether an error may go away by itself, so that the request is worth trying again."""
     if _lacks_jetstream(error):
         return False
     if isinstance(error, APIError):
@@ -79,6 +83,8 @@ class _Client(Client):
 
 
 class Nats:
+    """A connection to the cluster, through which requests are retried while it is unavailable."""
+
     def __init__(self, settings: Cluster, patience_seconds: float | None) -> None:
         """The paths in `settings` are absolute. With a patience of None, retries never end."""
         self.settings = settings
@@ -89,6 +95,7 @@ class Nats:
         self._warnings = Throttled(log)
 
     async def connect(self) -> None:
+        """Connect and log in, or raise `JournalError`. Later reconnections are automatic."""
         settings = self.settings
         secure = (
             settings.ca_file
@@ -149,6 +156,7 @@ class Nats:
         return await self.persistently(attempt)
 
     async def bucket(self, purpose: str, **options: Any) -> KeyValue:
+        """Open the cluster's key-value bucket for this purpose, and make it if it is not there."""
         name = f"{self.settings.name}-{purpose}"
 
         async def make(replicas: int) -> KeyValue:

@@ -39,7 +39,7 @@ class Journal(Protocol):
         """The first and last positions held; (1, 0) if there are none."""
 
     async def append(self, blocks: Sequence[Block]) -> None:
-        """Returns once they are durable. Fails unless they follow the last block held.
+        """Add blocks, and return once they are durable. Fails unless they follow the last held.
 
         After a failure, the first few of them may be held.
         """
@@ -53,20 +53,27 @@ class Journal(Protocol):
     async def prune(self, before: int) -> None:
         """Drop the blocks before a position, all at once as any reader sees it."""
 
-    async def put(self, name: str, note: bytes) -> None: ...
+    async def put(self, name: str, note: bytes) -> None:
+        """Store a note, in place of any earlier one of that name."""
 
-    async def get(self, name: str) -> bytes | None: ...
+    async def get(self, name: str) -> bytes | None:
+        """The note of that name, or None if there is none."""
 
 
 class Store(Protocol):
-    async def pools(self) -> list[str]: ...
+    """Holds the journals of all pools, in one SQLite file or in a cluster."""
 
-    async def journal(self, pool: str) -> Journal: ...
+    async def pools(self) -> list[str]:
+        """The names of the pools that have any blocks, sorted."""
+
+    async def journal(self, pool: str) -> Journal:
+        """A pool's journal, which is empty if the pool is new."""
 
     async def close(self) -> None: ...
 
 
 async def scan(journal: Journal, first: int, last: int) -> AsyncGenerator[Block, None]:
+    """Yield every block from `first` to `last`, and raise `JournalError` if one is missing."""
     while first <= last:
         blocks = await journal.read(first, last)
         if not blocks:

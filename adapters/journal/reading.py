@@ -32,7 +32,11 @@ class Dropped(Failure):
 async def decisions_after(
     journal: Journal, after: int | None, last_position: int
 ) -> AsyncGenerator[list[tuple[int, bytes]], None]:
-    """A block's at a time, each with its `seq`. Without `after`, from the first that is kept."""
+    """Yield the decisions after a `seq`, one block's at a time and each with its own `seq`.
+
+    Without `after`, they start from the first that is kept. Raises `Dropped` if retention has taken
+    some that were asked for.
+    """
     reached = after or 0
     while block := await journal.find(reached + 1):
         # Asked after the search, since pruning may come between any two reads.
@@ -66,7 +70,10 @@ async def _backwards(journal: Journal) -> AsyncIterator[Block]:
 
 
 async def current_epoch(journal: Journal) -> int:
-    """An epoch that ended by its count stays the current one until the next has an arrival."""
+    """The number of the journal's current epoch.
+
+    An epoch that ended by its count stays the current one until the next has an arrival.
+    """
     ended = None
     async for block in _backwards(journal):
         for entry in reversed(decode_block(block)):
@@ -82,13 +89,14 @@ async def current_epoch(journal: Journal) -> int:
 
 
 async def epoch_number(journal: Journal, asked: int | None) -> int:
-    """A negative number counts back from the current epoch."""
+    """The epoch that was asked for. None is the current one, and a negative number counts back."""
     if asked is not None and asked > 0:
         return asked
     return await current_epoch(journal) + (asked or 0)
 
 
 async def has_epoch(journal: Journal, asked: int) -> bool:
+    """Whether the pool has begun that epoch, even if retention has since dropped it."""
     return 1 <= await epoch_number(journal, asked) <= await current_epoch(journal)
 
 
@@ -109,6 +117,7 @@ async def follow_to_start(journal: Journal, pool: str, number: int) -> Follower:
 
 
 async def find_final(journal: Journal, number: int, first: int, last: int) -> Settled | None:
+    """The entry with an epoch's final certificate, if it is in the blocks `first` to `last`."""
     async for block in scan(journal, first, last):
         for entry in decode_block(block) if _SETTLED_MARK in block.body else ():
             if isinstance(entry, Settled) and entry.witness.epoch == number:

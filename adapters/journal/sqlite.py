@@ -54,12 +54,16 @@ _PUT = "INSERT OR REPLACE INTO notes VALUES (?, ?, ?)"
 
 
 class _Write(NamedTuple):
+    """Statements that wait for the writing thread, and the future that tells of their commit."""
+
     statements: list[_Statement]
     done: asyncio.Future[None]
     can_wait: bool
 
 
 class SqliteStore:
+    """A single daemon's `Store`. One thread reads and one writes, so the event loop never waits."""
+
     def __init__(self, directory: Path, *, writable: bool, name: str = FILE_NAME) -> None:
         self.directory = directory
         self._path = directory / name
@@ -90,7 +94,7 @@ class SqliteStore:
         return SqliteJournal(self, pool)
 
     async def copy_to(self, path: Path) -> None:
-        """In one read transaction, which no write restarts or waits for."""
+        """Copy the file in one read transaction, which no write restarts or waits for."""
         await self.query("VACUUM INTO ?", (str(path),), list)
 
     async def close(self) -> None:
@@ -100,6 +104,8 @@ class SqliteStore:
     async def query(
         self, sql: str, parameters: tuple[Any, ...], take: Callable[[sqlite3.Cursor], T]
     ) -> T:
+        """Run a query on the reading thread, and return what `take` makes of its rows there."""
+
         def run() -> T:
             with self.explained("read"), contextlib.closing(self._reader.cursor()) as cursor:
                 return take(cursor.execute(sql, parameters))
@@ -107,6 +113,7 @@ class SqliteStore:
         return await asyncio.get_running_loop().run_in_executor(self._reading, run)
 
     async def write(self, statements: list[_Statement], *, can_wait: bool = False) -> None:
+        """Commit the statements together. With `can_wait`, they wait a little to share a commit."""
         if self._writing is None:
             raise JournalError(f"the journal {self._path} is open for reading only")
         done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -115,6 +122,7 @@ class SqliteStore:
 
     @contextlib.contextmanager
     def explained(self, action: str) -> Iterator[None]:
+        """Turn errors of SQLite and of the system into a `JournalError` that says what to do."""
         try:
             yield
         except OSError as error:
@@ -209,6 +217,8 @@ def _finish(futures: list[asyncio.Future[None]], error: Exception | None) -> Non
 
 
 class SqliteJournal:
+    """One pool's `Journal`: its rows in the shared file, and its snapshot in a file of its own."""
+
     def __init__(self, store: SqliteStore, pool: str) -> None:
         self._store, self._pool = store, pool
         # Capitals are marked, since some file systems ignore case.

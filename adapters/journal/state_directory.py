@@ -11,7 +11,10 @@ from adapters.errors import Failure, explain
 
 @contextlib.contextmanager
 def claimed(directory: Path) -> Iterator[None]:
-    """The kernel drops the lock with the process, so kill -9 leaves nothing stale."""
+    """Make the state directory and lock it, or raise `Failure` if another process has it.
+
+    The kernel drops the lock with the process, so kill -9 leaves nothing stale.
+    """
     os.umask(0o077)
     try:
         directory.mkdir(parents=True, exist_ok=True)

@@ -11,6 +11,7 @@ PATIENCE_SECONDS = 15.0
 
 
 async def open_to_read(directory: Path, cluster: Cluster) -> Store:
+    """Open the cluster's store if one is configured, or else the state directory's, read-only."""
     if cluster.servers:
         from adapters.journal.jetstream import JetStreamStore
         from adapters.journal.nats_connection import Nats
@@ -21,5 +22,6 @@ async def open_to_read(directory: Path, cluster: Cluster) -> Store:
 
 
 def require_journal(directory: Path) -> None:
+    """Raise `UsageError` unless the state directory holds a journal."""
     if not (directory / FILE_NAME).exists():
         raise UsageError(f"there is no journal in {directory}; see --state")

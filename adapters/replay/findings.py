@@ -20,6 +20,8 @@ _MOST_KINDS, _MOST_USERS = 1000, 1_000_000
 
 
 class Findings:
+    """Collects signs that a log was misread during a replay, and warns of them at its end."""
+
     def __init__(self, reader: LogReader, declared: Collection[str], is_quiet: bool) -> None:
         """With `is_quiet` only warnings are printed, as standard error carries a JSON result."""
         self._is_quiet = is_quiet
@@ -37,11 +39,12 @@ class Findings:
         self._first_repeat = 0, ""
 
     def had_offers(self, users: Iterable[str]) -> None:
+        """Note users who were offered something, to count them in the report."""
         if len(self._users) < _MOST_USERS:
             self._users.update(users)
 
     def joined(self, users: Reversible[str], count: int) -> None:
-        """The last `count` of a pool's users have just been admitted by its default."""
+        """Note that the last `count` of a pool's users have just been admitted by its default."""
         for user in reversed(list(islice(reversed(users), count))):
             if user not in self._declared and len(self._newcomers) < _MOST_USERS:
                 self._newcomers[user] = None
@@ -51,7 +54,10 @@ class Findings:
             self._check_spelling(user)
 
     def rejected(self, arrival: Arrival, reason: str, catalog: Collection[str]) -> None:
-        """`send` does not stop for a rejection, but must for the misread that caused it."""
+        """Note a misread that may lie behind a rejection.
+
+        `send` does not stop for a rejection, but must for the misread that caused it.
+        """
         if reason == "conflict":
             self.repeated(arrival.id)
         elif reason == "unknown_user":
@@ -61,18 +67,23 @@ class Findings:
             self.lacked_kind(arrival.kind or "", catalog)
 
     def lacked_kind(self, kind: str, catalog: Collection[str]) -> None:
+        """Note an arrival whose kind is not in its pool's catalog."""
         if kind not in self._kinds and len(self._kinds) >= _MOST_KINDS:
             kind = next(iter(self._kinds))
         self._kinds[kind] += 1
         self._first_uses.setdefault(kind, (self._reader.line, catalog))
 
     def repeated(self, id: str) -> None:
-        """A message may be delivered twice, but nobody writes a row twice for that reason."""
+        """Note an id that came again, if the log is a table.
+
+        A message may be delivered twice, but nobody writes a row twice for that reason.
+        """
         if self._reader.is_table:
             self._first_repeat = self._first_repeat if self._repeats else (self._reader.line, id)
             self._repeats += 1
 
     def report(self, arrivals: int, decisions: int, with_offers: int, is_whole: bool) -> None:
+        """Warn of all that was noted, and say how the log was read. It may not be whole yet."""
         for user, line in self._twins.items():
             problem = f"the users {differ_in_case(user, self._spellings.usual(user))}"
             self._file.doubt(line, f"{problem}; --ignore-case makes them one, or declare both")
@@ -124,9 +135,10 @@ class Findings:
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 user" and "1,200 users"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def say_understood(name: str, description: str, counts: str) -> None:
-    """On standard error, so that it stays out of results that are piped."""
+    """Say how a file was read, on standard error so that it stays out of piped results."""
     print(printable(f"Read {name} as {description}: {counts}."), file=sys.stderr)

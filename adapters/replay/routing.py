@@ -45,6 +45,7 @@ class Router:
             log.warning("left out %d record(s) for pools other than %r", self.skipped, self._only)
 
     def reject(self, error: Rejected) -> None:
+        """Count a bad record, and warn of it with its place in the file."""
         self.rejected += 1
         about = "" if error.id is None else f" (id {quote(error.id)})"
         log.warning("%s: %s: %s%s", self.reader.place(), error.reason, error.message, about)

@@ -23,6 +23,7 @@ _DISCRIMINANT_EDGES = (1.0, 1.01, 1.05, 1.1, 1.25, 1.5, 2.0, 5.0)
 
 
 def bounds_over_the_stream(comparison: Comparison) -> str:
+    """Draw how each bound on greedy's share of the optimum moved as the arrivals came."""
     axes, history = _axes(), comparison.history
     for name in reversed(Bounds.__struct_fields__):
         values = [getattr(each.bounds, name) or 0.0 for each in history]
@@ -44,6 +45,7 @@ def bounds_over_the_stream(comparison: Comparison) -> str:
 
 
 def welfare_by_policy(comparison: Comparison) -> str:
+    """Draw a bar for each policy's welfare, against the bound on the optimum."""
     axes, certificates = _axes(), comparison.certificates
     bars = axes.barh(
         list(certificates), [each.welfare for each in certificates.values()], 0.6, color=_BAR
@@ -62,6 +64,7 @@ def welfare_by_policy(comparison: Comparison) -> str:
 
 
 def spread_of_discriminants(comparison: Comparison) -> str:
+    """Draw a histogram of how far greedy's winners were ahead of their runners-up."""
     labels = ["tie", *(f"≤{edge:g}" for edge in _DISCRIMINANT_EDGES[1:]), ">5", "no rival"]
     counts = [0] * len(labels)
     for decision in comparison.allocations["greedy"].decisions:

@@ -13,6 +13,7 @@ _MOST_USERS = 100
 
 
 def render(log_name: str, comparisons: list[Comparison]) -> str:
+    """The HTML page that compares the policies on a log, with a section for each comparison."""
     return document(f"Policies compared on {log_name}", map(_section, comparisons))
 
 

@@ -32,6 +32,7 @@ td:first-child { max-width: 11rem; overflow: hidden; text-overflow: ellipsis;
 
 
 def document(title: str, sections: Iterable[str]) -> str:
+    """A whole HTML page. The title is escaped here, and the sections must be HTML already."""
     return f"""<!doctype html>
 <html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -44,7 +45,7 @@ def document(title: str, sections: Iterable[str]) -> str:
 
 
 def html_table(headings: Iterable[str], rows: Iterable[str], explained: bool = False) -> str:
-    """A table that is too wide scrolls sideways by itself, and the page does not.
+    """A table of rows that are HTML already. If too wide, it scrolls sideways and not the page.
 
     In an `explained` one the second column only explains the first, and a phone leaves it out.
     """
@@ -54,4 +55,5 @@ def html_table(headings: Iterable[str], rows: Iterable[str], explained: bool = F
 
 
 def html_cells(texts: Iterable[str]) -> str:
+    """The cells of one row, escaped. Each has its text as a tooltip, in case it is cut short."""
     return "".join(f'<td title="{escape(text)}">{escape(text)}' for text in texts)

@@ -12,6 +12,7 @@ USER_HEADINGS = "user", "valuation", "wins", "welfare", "spent", "open"
 
 
 def facts_of(report: EpochReport) -> list[str]:
+    """Sentences on when an epoch ran, how much it placed, and how any shadow policies did."""
     start = _date(report.started_at)
     end = f"to {_date(report.ended_at)}" if report.has_ended else "on"
     facts = [f"It {'ran' if report.has_ended else 'runs'} from {start} {end}."]
@@ -30,6 +31,7 @@ def _date(timestamp: str | None) -> str:
 
 
 def user_cells(view: UserView) -> list[str]:
+    """One user's row of the report as plain text, in the order of `USER_HEADINGS`."""
     kind = wording.kind(view.spec) + ", retired" * view.retired
     spent, open_slots = wording.spend(view), wording.out_of(view.open, view.spec.concurrency)
     wins = wording.out_of(view.wins, view.capacity)
@@ -37,6 +39,7 @@ def user_cells(view: UserView) -> list[str]:
 
 
 def render_epochs(reports: list[EpochReport]) -> str:
+    """The HTML page that reports on these epochs."""
     return document("Allocation report", map(_section, reports))
 
 

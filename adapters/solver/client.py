@@ -22,14 +22,18 @@ _REST_AFTER_FAILURE_SECONDS = 1.0
 
 
 class Solver(Protocol):
+    """Finds prices for the dual bound. All pools share one, and take turns at it."""
+
     def turn(self) -> AbstractAsyncContextManager[None]:
         """Waits until a job may start. Make the job inside, so that it is fresh."""
 
     async def solve(self, job: Job) -> Result:
-        """Never raises: a failure is a result with an `error`."""
+        """Do one job. This never raises: a failure is a result with an `error`."""
 
 
 class SolverProcess:
+    """The `Solver` as a child process, which starts at the first job and again after a failure."""
+
     def __init__(self, settings: Audit, state_directory: Path, cluster: Cluster) -> None:
         self._settings = settings
         self._directory, self._cluster = state_directory, cluster
@@ -71,6 +75,7 @@ class SolverProcess:
         return Result(error=error)
 
     async def close(self) -> None:
+        """Kill the process, if one is running, and wait for its end."""
         if process := self._kill():
             await process.wait()
 

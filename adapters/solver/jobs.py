@@ -35,6 +35,8 @@ class ShadowResult(Struct, frozen=True):
 
 
 class Result(Struct, frozen=True):
+    """The answer to a `Job`: prices, their bound and the shadows' welfare, or else an `error`."""
+
     prices: Prices = field(default_factory=Prices)
     upper_bound: float = float("inf")
     shadows: ShadowResult = field(default_factory=ShadowResult)
@@ -42,11 +44,14 @@ class Result(Struct, frozen=True):
 
 
 class Setup(Struct, frozen=True):
+    """The first message to a new process, which says where the journal and the code are."""
+
     state_directory: str
     module_path: list[str]
     cluster: Cluster
 
 
 def frame(message: Job | Result | Setup) -> bytes:
+    """Encode a message, with its length in front."""
     content = encode_msgpack(message)
     return len(content).to_bytes(LENGTH_BYTES) + content

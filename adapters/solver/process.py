@@ -45,6 +45,7 @@ def _serve(frames: queue.SimpleQueue[bytes], replies: BinaryIO) -> None:
 
 
 def main() -> None:
+    """Answer jobs at a low priority, until the daemon closes standard input."""
     os.nice(10)
     # Custom code may print, and must not do so into the replies.
     replies = os.fdopen(os.dup(1), "wb")

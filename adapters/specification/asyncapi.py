@@ -41,6 +41,7 @@ _PARAMETERS = {
 
 
 def asyncapi() -> Json:
+    """Describe the daemon's topics and their payloads as an AsyncAPI document."""
     roots, named = schemas_of(list(PAYLOADS.values()), "#/components/schemas/")
     payloads: Json = {name: {"payload": root} for name, root in zip(PAYLOADS, roots, strict=True)}
     del payloads["witness"]

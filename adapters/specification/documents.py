@@ -8,6 +8,7 @@ from adapters.specification.schemas import schemas_of
 
 
 def documents() -> dict[str, str]:
+    """The text of each generated document, by its path under docs/."""
     made = {"asyncapi.json": asyncapi(), "openapi.json": openapi()}
     for name, kind in PAYLOADS.items():
         (root,), named = schemas_of([kind], "#/$defs/")

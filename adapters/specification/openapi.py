@@ -14,15 +14,19 @@ from allocator.messages.views import UserView
 
 
 class Error(Struct):
+    """Why a request failed."""
+
     error: str
 
 
 class Pools(Struct):
+    """The current certificate of each pool, by the pool's name."""
+
     pools: dict[str, Certificate]
 
 
 class Decisions(Struct):
-    """`next` is the `after` of the following page. The list has ended once it stops changing."""
+    """A page of decisions. Pass `next` as `after` for the next page, until it stops changing."""
 
     decisions: list[Decision]
     next: int
@@ -57,6 +61,7 @@ _ERRORS = {
 
 
 def openapi() -> Json:
+    """Describe the HTTP routes of the pools as an OpenAPI document."""
     roots, named = schemas_of(list(_TYPES.values()), "#/components/schemas/")
     of = dict(zip(_TYPES, roots, strict=True))
 

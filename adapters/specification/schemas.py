@@ -26,6 +26,7 @@ SentArrival = Arrival
 
 
 def schemas_of(kinds: list[Any], reference: str) -> tuple[list[Json], Json]:
+    """A schema for each type, and the named schemas to which they point under `reference`."""
     roots, named = msgspec.json.schema_components(
         kinds, ref_template=reference + "{name}", schema_hook=lambda _: {"type": "string"}
     )
@@ -46,7 +47,7 @@ def schemas_of(kinds: list[Any], reference: str) -> tuple[list[Json], Json]:
 
 
 def _tidied(node: Any) -> Any:
-    """Without doctests, and without OpenAPI's discriminator, which AsyncAPI spells otherwise."""
+    """A schema without doctests, or OpenAPI's discriminator, which AsyncAPI spells otherwise."""
     if isinstance(node, list):
         return [_tidied(each) for each in node]
     if not isinstance(node, dict):

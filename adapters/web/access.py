@@ -18,6 +18,8 @@ _OPEN_ROUTES = ("/-/healthy", "/-/ready")
 
 
 class Access:
+    """Holds the HTTP tokens, and checks each request's token and origin."""
+
     def __init__(self, config: Config) -> None:
         self._config = config
         self._token, self._control_token = config.tokens()
@@ -27,7 +29,7 @@ class Access:
         return self._token is not None
 
     def read_again(self) -> None:
-        """A token's file may have been replaced. If it cannot be read, the old token stays."""
+        """Read the tokens' files again, as they may be new. If that fails, the old tokens stay."""
         http = self._config.file.http
         files = (name for name in (http.token_file, http.control_token_file) if name)
         if not all((self._config.path.parent / name).is_file() for name in files):
@@ -38,6 +40,7 @@ class Access:
             log.error("the HTTP tokens stay as they were: %s", error)
 
     def check(self, request: web.Request) -> None:
+        """Raise `HttpError` for a request without its token, or a POST from another site's page."""
         is_post = request.method == "POST"
         is_control = is_post and request.match_info.route.name == "control"
         token = (self._control_token or self._token) if is_control else self._token
@@ -56,7 +59,10 @@ def _bears(request: web.Request, token: str) -> bool:
 
 
 def _is_own_page(request: web.Request, has_token: bool) -> bool:
-    """Any site can point its own name at loopback, so without a token the name must be local."""
+    """Whether the request comes from a page that this server served.
+
+    Any site can point its own name at loopback, so without a token the name must be local.
+    """
     try:
         origin = urlsplit(request.headers["Origin"])
         if origin.netloc != request.headers.get("Host"):

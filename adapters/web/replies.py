@@ -9,6 +9,7 @@ from allocator.errors import quote, suggest
 
 
 def json_response(value: object, status: int = 200, **headers: str) -> web.Response:
+    """A response in JSON. Bytes are taken to be JSON already, and `_` in a header's name is `-`."""
     body = value if isinstance(value, bytes) else encode_json(value)
     named = {name.replace("_", "-"): text for name, text in headers.items()}
     return web.Response(
@@ -17,12 +18,15 @@ def json_response(value: object, status: int = 200, **headers: str) -> web.Respo
 
 
 class HttpError(Exception):
+    """Ends a request with a status and a JSON error. A 503 also says when to try again."""
+
     def __init__(self, status: int, message: str, **details: object) -> None:
         retry = {"Retry_After": "1"} if status == 503 else {}
         self.response = json_response({"error": message, **details}, status, **retry)
 
 
 def worker_for(service: Service, request: web.Request) -> Worker:
+    """The worker of the pool that a request names. Raises `HttpError` if it does not run here."""
     pool = request.match_info["pool"]
     if pool in service.workers:
         return service.workers[pool]

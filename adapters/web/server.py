@@ -29,6 +29,8 @@ _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 
 class _Routes:
+    """Serves the status page, the metrics, and the probes of health and readiness."""
+
     def __init__(self, service: Service) -> None:
         self._service = service
 
@@ -71,6 +73,8 @@ class _Routes:
 
 
 def _guard(access: Access) -> Middleware:
+    """A middleware that checks access, limits a request's time, and turns errors into answers."""
+
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         response: web.StreamResponse
@@ -105,7 +109,10 @@ def _guard(access: Access) -> Middleware:
 
 @contextlib.asynccontextmanager
 async def serving(service: Service, listen: Listen, access: Access) -> AsyncIterator[Listen]:
-    """Yields the address in use, which tells the port if `listen` left that to the system."""
+    """Serve HTTP while the block runs.
+
+    Yields the address in use, which tells the port if `listen` left that to the system.
+    """
     application = web.Application(middlewares=[_guard(access)])
     for routes in _Routes(service), ReadingRoutes(service), WritingRoutes(service):
         application.add_routes(routes.table())

@@ -19,11 +19,14 @@ _STATUS_OF_REASON = {"conflict": 409, "too_large": 413}
 
 
 class WritingRoutes:
+    """Takes arrivals and control messages by POST, and answers each once it is committed."""
+
     def __init__(self, service: Service) -> None:
         self._service = service
         self._held_bytes = 0
 
     def table(self) -> list[web.RouteDef]:
+        """The routes to add to the server. Their names are also their keys in [http]."""
         return [
             web.post("/api/pools/{pool}/arrivals", self._post, name="arrivals"),
             web.post("/api/pools/{pool}/control", self._post, name="control"),

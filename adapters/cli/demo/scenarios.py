@@ -14,17 +14,23 @@ RATE_PER_SECOND = 300
 
 @dataclass(frozen=True)
 class Scenario:
+    """A workload for the demo: a line that describes it, its pool, and a way to draw offers."""
+
     story: str
     # The body of the pool's table, in TOML.
     pool: str
     draw: Callable[[], Offers]
 
     def arrivals(self) -> Iterator[Arrival]:
+        """An endless stream of arrivals, with the ids r1, r2 and so on."""
         return (Arrival(f"r{number}", self.draw()) for number in itertools.count(1))
 
 
 def ads(rng: random.Random, count: int) -> Scenario:
-    """Budgets are sized to the run, so that the keenest bidders run out before it ends."""
+    """Advertisers with budgets bid for ad slots.
+
+    Budgets are sized to the run, so that the keenest bidders run out before it ends.
+    """
     keenness = {f"advertiser-{number:02}": rng.uniform(0.4, 1.6) for number in range(1, 21)}
     budgets = {user: round(count / 18 * rng.uniform(0.4, 1.6), 2) for user in keenness}
     users = [f'users.{u} = {{ valuation = "budget", budget = {b} }}' for u, b in budgets.items()]
@@ -41,6 +47,7 @@ def ads(rng: random.Random, count: int) -> Scenario:
 
 
 def wireless(rng: random.Random, count: int) -> Scenario:
+    """Handsets share the subcarriers of each frame, and spread their power by water-filling."""
     path_gain = {f"handset-{number}": 10 ** rng.uniform(1.5, 2.5) for number in range(1, 9)}
 
     def draw() -> Offers:
@@ -54,6 +61,7 @@ def wireless(rng: random.Random, count: int) -> Scenario:
 
 
 def coverage(rng: random.Random, count: int) -> Scenario:
+    """Teams pick stories, so as to cover as many topics as they can."""
     kinds = {
         "news-desk": "coverage",
         "sports-desk": "coverage",
@@ -76,6 +84,7 @@ def coverage(rng: random.Random, count: int) -> Scenario:
 
 
 def make(name: str, count: int) -> Scenario:
+    """The scenario of this name, sized for `count` arrivals. The name is also its random seed."""
     return {"ads": ads, "wireless": wireless, "coverage": coverage}[name](
         random.Random(name), count
     )
