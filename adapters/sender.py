@@ -125,7 +125,8 @@ class Sender:
         A command other than a release goes alone, once all before it is answered.
         """
         topics, encoded = self._topics[pool], encode_json(replace(record, pool=None))
-        if len(encoded) + 2 * (self._batch > 1) > self._most_bytes:
+        bracket_bytes = 2 if self._batch > 1 else 0
+        if len(encoded) + bracket_bytes > self._most_bytes:
             # Its rejection would carry no id, so it would be sent again for ever.
             log.warning("%s is over limits.message_bytes, and was not sent", quote(record.id))
             self.outcomes["rejections"] += 1

@@ -66,7 +66,9 @@ def unknown_layout(
         elif header[0] == "0" and counts_up(header):
             option = f"--columns id= if these numbers name the users, or else {option}"
     else:
-        shown = ", ".join(map(quote, header[:8])) + ", ..." * (len(header) > 8)
+        shown = ", ".join(map(quote, header[:8]))
+        if len(header) > 8:
+            shown += ", ..."
         problem = f"has the headings {shown}, and none is `id`, `kind` or a declared user"
         if roles := _long_roles(table, user, None, free):
             option = columns_option(table, roles)
@@ -83,7 +85,8 @@ def unknown_layout(
             option = f"{kind} if it holds kinds, or --header kind if it has no header"
         elif (at := _id_column(table, free)) is not None:
             option = columns_option(table, {"id": at})
-            option += ", or --columns id= if that is a user" * (not table.holds_words(at))
+            if not table.holds_words(at):
+                option += ", or --columns id= if that is a user"
         else:
             option = f"{layout.option('columns', {'id': ''})} to number the rows"
     return table.error(
@@ -153,7 +156,8 @@ def _for_no_header(
     names = list(users) if len(users) == count else [f"user{n + 1}" for n in range(count)]
     if count > _MOST_SUGGESTED_HEADINGS:
         return f"--header with its {width} headings, as in {option('header', names[:3])},..."
-    return f"{option('header', ['id'] * has_ids + names)}, with the names in the columns' order"
+    headings = ["id", *names] if has_ids else names
+    return f"{option('header', headings)}, with the names in the columns' order"
 
 
 def _long_roles(
@@ -190,7 +194,7 @@ def _long_roles(
         len(amounts) == 1
         and len(alike(table, [at for at in rest if at in words and at != ids])) < 2
     )
-    offers = [at for at in offers if at in amounts] or offers or amounts * is_only
+    offers = [at for at in offers if at in amounts] or offers or (amounts if is_only else [])
     return {"id": ids, "user": users[0], "offer": offers[0]} if offers else None
 
 

@@ -55,7 +55,8 @@ class DecisionWriter:
         if not self._has_header:
             # An export may record rules that the configuration has since lost.
             self._has_rules |= any(x.winners is not None or x.reason for x in self._pending)
-            write_rows(self._file, [_COLUMNS + _RULE_COLUMNS * self._has_rules])
+            header = _COLUMNS + _RULE_COLUMNS if self._has_rules else _COLUMNS
+            write_rows(self._file, [header])
             self._has_header = True
         rows = [row for decision in self._pending for row in _rows(decision)]
         if not self._has_rules and any(any(x is not None for x in row[-2:]) for row in rows):

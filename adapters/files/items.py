@@ -68,7 +68,8 @@ def _find(file: TextFile, group: str | None, layout: Layout) -> Table:
     def score(rows: Sequence[Row], at: int) -> int:
         names = {heading(cell) for cell in rows[at].cells if cell}
         has_id = heading(layout.columns.get("id", "id")) in names
-        return (len(rows[at].cells) > 1) * (2 * has_id + (heading(group or "") in names))
+        has_group = heading(group or "") in names
+        return 2 * has_id + has_group if len(rows[at].cells) > 1 else 0
 
     if file.binary == Matrix.format and not layout.header:
         return _bare_matrix(file, layout)
@@ -101,7 +102,8 @@ def _id_column(table: Table) -> int | None:
         return None
     if advice.starts_with_data(table):
         has_ids = table.holds_words(0)
-        names = ["id"] * has_ids + [f"t{n + 1}" for n in range(len(table.header) - has_ids)]
+        topics = [f"t{n + 1}" for n in range(len(table.header) - has_ids)]
+        names = ["id", *topics] if has_ids else topics
         option = layout.option("header", names) if len(names) < 40 else "--header"
     elif table.index_columns:
         return table.index_columns[-1]

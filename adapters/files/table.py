@@ -219,7 +219,7 @@ class Table:
         unnamed = [at for at in unnamed if self.has_own_header and at not in self.index_columns]
         # A row of numbers is data, even if the users are named by the same numbers.
         is_words = not all(is_number(cell) for cell in header if cell)
-        skipped = [["```"], *[header] * is_words]
+        skipped = [["```"], header] if is_words else [["```"]]
         rows = self.grid.rows(self.header_line if self.has_own_header else self.grid.has_headings)
         if self.has_own_header:
             rows = islice(rows, 1, None)
@@ -243,7 +243,7 @@ class Table:
         if _SPOILT.search(text):
             return f"the row is not valid text; set {self.layout.option('encoding')}"
         if any(cells[len(self.header) :]) or any(cells[at] for at in unnamed if at < len(cells)):
-            advice = f"; a cell that holds {delimiter!r} needs quotes" * bool(delimiter)
+            advice = f"; a cell that holds {delimiter!r} needs quotes" if delimiter else ""
             return f"the row has a value in a column with no heading{advice}"
         is_last = row.line == self.file.progress.unterminated_line
         if is_last and any(self.header[len(cells) :]):

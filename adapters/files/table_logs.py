@@ -152,7 +152,8 @@ class _Long:
             previous = key
             yield (first_line, line, fields), 800 + 150 * count
         for count, line, message in self._doubts.values():
-            self._table.file.doubt(line, message + f" ({count:,} such in all)" * (count > 1))
+            in_all = f" ({count:,} such in all)" if count > 1 else ""
+            self._table.file.doubt(line, message + in_all)
 
     def _arrival(self, rows: Iterator[_LongRow]) -> tuple[int, int, Fields | Rejected, int]:
         """Join one id's rows into an arrival.

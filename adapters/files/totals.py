@@ -196,7 +196,7 @@ class Summaries:
             label = self._label(entry)
             is_total = entry.numbers or _TOTAL.fullmatch(label.lower())
             what = "a total" if is_total else "a comment" if label[:2] == "# " else "a footer"
-            more = ", as are any later ones" * (self._warnings == _MOST_WARNINGS)
+            more = ", as are any later ones" if self._warnings == _MOST_WARNINGS else ""
             self._file.warn(
                 entry.line,
                 f"{quote(label) if label else 'the row'} is left out as {what}{more}; "

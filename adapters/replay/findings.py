@@ -89,7 +89,7 @@ class Findings:
             self._file.doubt(line, f"{problem}; --ignore-case makes them one, or declare both")
         if self._repeats:
             line, id = self._first_repeat
-            more = f", as do {self._repeats - 1:,} more" * (self._repeats > 1)
+            more = f", as do {self._repeats - 1:,} more" if self._repeats > 1 else ""
             self._file.doubt(
                 line,
                 f"the row repeats the id {quote(id)} and gets no decision{more}; give "
@@ -104,7 +104,8 @@ class Findings:
             advice = "check the catalog" if self._kinds else advice
             self._file.doubt(0, f"no arrival had an offer, so the result says nothing; {advice}")
         new = list(map(quote, islice(self._newcomers, _MOST_LISTED)))
-        new += ["..."] * (len(self._newcomers) > _MOST_LISTED)
+        if len(self._newcomers) > _MOST_LISTED:
+            new.append("...")
         users = counted(len(self._users), "user")
         if new and self._declared:
             users += f" ({len(self._newcomers):,} not declared: {', '.join(new)})"
@@ -136,7 +137,8 @@ class Findings:
 
 def counted(count: int, noun: str) -> str:
     """A count with its noun, as in "1 user" and "1,200 users"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
 
 
 def say_understood(name: str, description: str, counts: str) -> None:

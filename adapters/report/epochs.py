@@ -32,7 +32,9 @@ def _date(timestamp: str | None) -> str:
 
 def user_cells(view: UserView) -> list[str]:
     """One user's row of the report as plain text, in the order of `USER_HEADINGS`."""
-    kind = wording.kind(view.spec) + ", retired" * view.retired
+    kind = wording.kind(view.spec)
+    if view.retired:
+        kind += ", retired"
     spent, open_slots = wording.spend(view), wording.out_of(view.open, view.spec.concurrency)
     wins = wording.out_of(view.wins, view.capacity)
     return [view.user, kind, wins, wording.amount(view.welfare), spent, open_slots]
