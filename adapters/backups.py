@@ -48,6 +48,7 @@ async def back_up(directory: Path, cluster: Cluster, file: Path) -> dict[str, in
         raise UsageError(f"{file} exists, and a backup never overwrites")
     if not file.parent.is_dir():
         raise UsageError(f"cannot write {file}: there is no folder {file.parent}")
+    # A backup holds all that the state directory does, so it is as private.
     os.umask(0o077)
     with tempfile.TemporaryDirectory(prefix=f".{file.name}-", dir=file.parent) as folder:
         async with _closing(await open_to_read(directory, cluster)) as store:
@@ -178,6 +179,7 @@ def _swap_files(directory: Path, prepared: Path, replaced: Path) -> None:
     The old write-ahead log goes with its journal, since it would corrupt the new one.
     """
     marker = directory / RESTORING_NAME
+    # While it exists no daemon starts, so a crash cannot leave half a swap in use.
     marker.touch()
     _sync(directory)
     for old in [*directory.glob(f"{FILE_NAME}*"), *directory.glob("*.snapshot")]:

@@ -67,6 +67,7 @@ async def _serve(path: Path, flags: Mapping[str, str | None]) -> None:
                 reloading.clear()
                 daemon.service.reload(lambda: load_config(path, flags))
 
+        # What start-up made lives to the end, so no collection need look at it again.
         gc.freeze()
         try:
             await first_of(daemon.run(), forward_reloads())

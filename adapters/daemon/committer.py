@@ -68,6 +68,7 @@ class Committer:
     async def transaction(self) -> AsyncIterator[Transaction]:
         """Lend out the state to be changed, and commit the changes when the block ends."""
         async with self.reading() as state:
+            # Broken until the commit is through, so that any error on the way leaves it so.
             self._broken, self.busy_since = True, time.monotonic()
             yield (transaction := Transaction(state))
             # Only a commit proves that a shared pool is still ours, and so that even a rejection

@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 # Each is about a second of recovery.
 SNAPSHOT_EVERY_BYTES = 12 << 20
 SNAPSHOT_EVERY_BLOCKS = 15_000
+# A cluster's blocks are slower to read back, so its snapshots come this many times as often.
 _NETWORK_SLOWDOWN = 5
 
 

@@ -61,6 +61,7 @@ def header_score(known: Known, layout: Layout, rows: Sequence[Row], at: int) -> 
     roles = {role for role in ROLES if heading(layout.columns.get(role, role)) in names}
     if len(names) < 2 and "kind" not in roles:
         return 0
+    # Headings that the user named count most, then `id`, then other roles, and users least.
     given = map(heading, [*layout.columns.values(), *layout.ignored, *layout.kept])
     return (
         8 * len(names.intersection(given))

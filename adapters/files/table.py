@@ -219,6 +219,7 @@ class Table:
         unnamed = [at for at in unnamed if self.has_own_header and at not in self.index_columns]
         # A row of numbers is data, even if the users are named by the same numbers.
         is_words = not all(is_number(cell) for cell in header if cell)
+        # A Markdown fence is not data, and neither is a repeat of the header.
         skipped = [["```"], header] if is_words else [["```"]]
         rows = self.grid.rows(self.header_line if self.has_own_header else self.grid.has_headings)
         if self.has_own_header:

@@ -50,6 +50,7 @@ def add(
 ) -> Node | None:
     """The tree with `copies` more of `key`; a negative number removes some."""
     if tree is None:
+        # Scrambled, so that keys in order still give a balanced tree.
         priority = pow(hash(key) + 0x9E3779B97F4A7C1, 17, _PRIME)
         return Node(key, copies, priority, summarise(key, copies), None, None)
     if key == tree.key:
