@@ -10,18 +10,22 @@ SOURCES := $(shell find allocator adapters -name __pycache__ -prune -o -type f -
 BUILT := $(PACKAGE)/.built-$(firstword $(shell cat $(SOURCES) pyproject.toml hatch_build.py | cksum))
 COMPILED := PYTHONPATH=$(CURDIR)/$(PACKAGE) PYTHONSAFEPATH=1
 
-.PHONY: demo test test-interpreted bench fuzz lint check install compile
+.PHONY: demo test test-system test-interpreted bench fuzz lint check install compile
 
 demo: $(RUNNABLE)
 	$(BIN)/allocator demo
 
 test: $(BUILT)
 	$(COMPILED) $(BIN)/allocator --version
-	$(COMPILED) $(PYTEST) tests
+	$(COMPILED) $(PYTEST) -m 'not system' tests
 
-# The library's tests and its doctests, on the sources as they are.
+# Clusters, other brokers, floods, the browser, the deployment files and installation.
+test-system: $(BUILT)
+	$(COMPILED) $(PYTEST) -m system tests
+
+# The library's tests, its doctests and the engine's contracts, on the sources as they are.
 test-interpreted: $(READY)
-	$(PYTEST) --doctest-modules allocator tests/library
+	$(PYTEST) --doctest-modules allocator tests/library tests/contracts/test_engine.py
 
 # `make bench ONLY="replays latency"` runs some. All take about an hour.
 bench: $(BUILT)
@@ -39,7 +43,7 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-check: lint test test-interpreted
+check: lint test test-system test-interpreted
 
 install: $(READY)
 

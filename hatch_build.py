@@ -66,5 +66,15 @@ class Compile(BuildHookInterface):  # type: ignore[type-arg]
         leftovers = shutil.ignore_patterns("*.so", "__pycache__")
         for package in "allocator", "adapters":
             shutil.copytree(Path(self.root, package), self._folder / package, ignore=leftovers)
-        command = [sys.executable, "-c", _SETUP, *self.config["modules"]]
+        command = [
+            sys.executable,
+            "-c",
+            _SETUP,
+            *sorted(self._files("modules") - self._files("interpreted")),
+        ]
         subprocess.run(command, cwd=self._folder, check=True)
+
+    def _files(self, key: str) -> set[str]:
+        """The files that the patterns under this key of pyproject.toml match."""
+        found = (file for pattern in self.config[key] for file in self._folder.glob(pattern))
+        return {file.relative_to(self._folder).as_posix() for file in found}

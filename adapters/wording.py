@@ -10,30 +10,25 @@ from allocator.messages.certificates import Certificate, Price
 from allocator.messages.views import UserView
 from allocator.valuations.specs import Valuation
 
-POLICY_KNOWS = {
-    "greedy": "the past",
-    "balance": "the past",
-    "paced": "the past, the count",
-    "greedy_m": "the whole log",
-    "best": "the whole log",
-}
-
 
 def title(certificate: Certificate) -> str:
-    count = f"{certificate.arrivals:,} arrival{'s' * (certificate.arrivals != 1)}"
+    """A heading that names the certificate's pool and epoch."""
+    count = f"{certificate.arrivals:,} arrival{'' if certificate.arrivals == 1 else 's'}"
     return f"Pool {certificate.pool}, epoch {certificate.epoch}: {count}"
 
 
 def ratio(value: float | None) -> str:
+    """A ratio to four decimals, rounded down."""
     return "-" if value is None else f"{_rounded(value, 4, ROUND_FLOOR):f}"
 
 
 def percent(value: float) -> str:
+    """A share as a percentage with at most one decimal, rounded down."""
     return f"{(100 * _rounded(value, 3, ROUND_FLOOR)).normalize():f}%"
 
 
 def amount(value: float | None, up: bool = False) -> str:
-    """To six digits, and to at least two decimals."""
+    """An amount to six digits, and to at least two decimals. A bound is rounded `up`."""
     if value is None:
         return "unknown"
     decimals, rounding = (
@@ -51,6 +46,7 @@ def _rounded(value: float, decimals: int, rounding: str) -> Decimal:
 
 
 def price(value: Price | None, of_capacity: float | None = None) -> str:
+    """A user's price for a table's cell. That of their capacity comes first, if they have one."""
     if of_capacity:
         return f"{price(of_capacity)} a win"
     if isinstance(value, dict):
@@ -63,15 +59,18 @@ def price(value: Price | None, of_capacity: float | None = None) -> str:
 
 
 def kind(valuation: Valuation) -> str:
+    """The valuation's name, as a configuration spells it."""
     return str(type(valuation).__struct_config__.tag)
 
 
 def best_bound(certificate: Certificate) -> str:
+    """The name of the bound that gives the certificate its ratio."""
     bounds = asdict(certificate.bounds)
     return max(bounds, key=lambda name: bounds[name] or 0.0)
 
 
 def meaning(certificate: Certificate) -> str:
+    """What the certificate proves, in sentences."""
     if certificate.counterexample is not None:
         return f"Nothing is proved, because {certificate.counterexample}"
     if not certificate.arrivals:
@@ -91,12 +90,9 @@ def meaning(certificate: Certificate) -> str:
 
 def pacing(epoch: Epoch) -> str:
     """What a reader of the ratio must know about `paced` and `spread`, if anything."""
-    is_paced, spreads = epoch.options.policy == "paced", epoch.roster.options.spread
-    if not epoch.progress.expected and (is_paced or spreads):
-        effects = ["paced decides as balance does"] * is_paced + [
-            "spread holds nobody back"
-        ] * spreads
-        return f"With no expected_arrivals and no earlier epoch, {' and '.join(effects)}."
+    if not epoch.progress.expected and (pacers := epoch.pacers()):
+        effects = " and ".join(f"{name} {effect}" for name, effect in pacers.items())
+        return f"With no expected_arrivals and no earlier epoch, {effects}."
     if epoch.is_saving and epoch.arrivals:
         return (
             f"The pool is saving for {epoch.progress.expected:,} expected arrivals. The best "
@@ -106,6 +102,7 @@ def pacing(epoch: Epoch) -> str:
 
 
 def shadow(policy: str, welfare: float, own_welfare: float) -> str:
+    """How a shadow policy compares with the pool's own, as a clause."""
     if not own_welfare:
         return f"{policy} would have earned {amount(welfare)}"
     change = welfare / own_welfare - 1.0
@@ -115,12 +112,15 @@ def shadow(policy: str, welfare: float, own_welfare: float) -> str:
 
 
 def fill(placed: int, arrivals: int) -> str:
+    """How many arrivals found a winner, as a sentence."""
     return f"{placed:,} of {arrivals:,} arrivals went to somebody ({percent(placed / arrivals)})."
 
 
 def out_of(count: int, limit: int | None) -> str:
+    """A count with its limit, as in "3 of 5", or alone if there is none."""
     return f"{count:,}" if limit is None else f"{count:,} of {limit:,}"
 
 
 def spend(view: UserView) -> str:
+    """What a user has spent of their budget, if they have one."""
     return "-" if view.budget is None else f"{amount(view.spent)} of {amount(view.budget)}"

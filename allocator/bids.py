@@ -1,13 +1,30 @@
-"""What is known about a user across epochs, within one epoch, and for one arrival."""
+"""What policies and rules see: a user within one epoch, their bid, and the epoch's progress."""
 
-from typing import Any, final
+from typing import Any, Final, final
 
 from mypy_extensions import mypyc_attr
 
 from allocator.certificate.columns import UserColumns
 from allocator.certificate.running import Winnings
+from allocator.messages.arrivals import Reason
 from allocator.roster import User, limit_of
 from allocator.valuations.base import Account
+from allocator.valuations.budget import BudgetAccount
+from allocator.valuations.specs import AnyValuation
+
+
+@final
+class Progress:
+    """How far an epoch has come. The epoch keeps it, and policies and rules read it."""
+
+    def __init__(self) -> None:
+        self.arrivals = 0
+        # The arrivals expected in all, or 0 while that is not known.
+        self.expected = 0
+
+    def elapsed(self) -> float:
+        """The fraction of the epoch that has passed with the arrival now being decided."""
+        return min(1.0, (self.arrivals + 1) / self.expected) if self.expected else 1.0
 
 
 @mypyc_attr(acyclic=True)
@@ -15,9 +32,11 @@ class PolicyState:
     """What a policy remembers about one bidder."""
 
     def dump(self) -> list[Any]:
+        """The state as plain data, for a snapshot."""
         raise NotImplementedError
 
     def load(self, state: list[Any]) -> None:
+        """Make a fresh state into the one that `dump` described."""
         raise NotImplementedError
 
 
@@ -25,32 +44,44 @@ class PolicyState:
 class Bidder:
     """A user in one epoch. It is made when they are first offered something."""
 
-    def __init__(self, user: User, policy_state: PolicyState | None) -> None:
-        valuation = user.valuation
+    def __init__(
+        self, user: User, valuation: AnyValuation, policy_state: PolicyState | None
+    ) -> None:
         self.user, self.valuation = user, valuation
-        self.account: Account = valuation.open()
-        self.winnings = Winnings(user.name, self.account)
+        account: Account = valuation.open()
+        self.account = account
+        # The same account, for the policies, rules and commands that act on budgets alone.
+        self.budget = account if isinstance(account, BudgetAccount) else None
+        self.winnings = Winnings(user.name, account)
         self.columns = UserColumns(user.name, valuation)
         self.policy_state = policy_state
         self.wins = 0
+        # The valuation's own, until `adjust` changes it.
         self.capacity = limit_of(valuation.capacity)
         offer_types = valuation.offer_types
         self.takes_number, self.takes_topics = float in offer_types, dict in offer_types
         self.largest_offer: float = valuation.largest_offer
-        # False until an arrival that names them is accepted, so that a rejection leaves no trace.
+        # False until an arrival that names them is committed, so that a rejection leaves no trace.
         self.has_joined = False
 
 
 @final
 @mypyc_attr(acyclic=True)
 class Bid:
-    """One offer that counts, and what the decision about its arrival makes of it."""
+    """One offer that counts, and what one proposal makes of it. No two proposals share a bid."""
 
     def __init__(self, bidder: Bidder, offer: Any) -> None:
-        self.bidder, self.offer = bidder, offer
+        self.bidder: Final = bidder
+        self.offer: Final = offer
         self.gain = 0.0
         # What the policy ranks by.
         self.score = 0.0
-        # Whether no rule shuts it out.
-        self.is_allowed = True
+        # Why a rule shuts it out, if one does.
+        self.blocked: Reason | None = None
         self.has_won = False
+        # What the policy would remember about the bidder, if it worked that out while scoring.
+        self.next_state: PolicyState | None = None
+
+    def is_open(self) -> bool:
+        """Whether it may still take one of the arrival's places."""
+        return self.blocked is None and not self.has_won

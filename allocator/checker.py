@@ -11,6 +11,7 @@ from typing import Any
 from msgspec.structs import asdict, replace
 
 from allocator.certificate.dual import DualBound, check_prices, with_dual
+from allocator.engine.certifying import witness_of
 from allocator.engine.epoch import Epoch
 from allocator.errors import quote
 from allocator.messages.arrivals import Decision
@@ -25,6 +26,7 @@ class Mismatch(Exception):
 
 
 def check_decision(recorded: Decision, due: Decision) -> None:
+    """Raise `Mismatch` unless the recorded decision is the one that the engine has just made."""
     if recorded == due:
         return
     claims, facts = _decision_fields(recorded), _decision_fields(due)
@@ -37,6 +39,8 @@ def check_decision(recorded: Decision, due: Decision) -> None:
 
 
 class WitnessChecker:
+    """Follows a replay, and proves one witness's certificate again when its moment comes."""
+
     def __init__(self, witness: Witness) -> None:
         self.witness = witness
         self.proved: Certificate | None = None
@@ -55,22 +59,23 @@ class WitnessChecker:
         if epoch.number != self.witness.epoch or self.proved:
             return
         if self._tracked is None or self._tracked[0] is not epoch:
-            self._tracked = epoch, epoch.track(prices_in(self.witness))
+            self._tracked = epoch, epoch.dual.track(prices_in(self.witness))
         if epoch.seq == self.witness.last_seq:
             try:
                 self.proved = self._prove(*self._tracked)
             except ValueError as error:
                 self._fault = str(error)
             else:
-                epoch.untrack(self._tracked[1])
+                epoch.dual.untrack(self._tracked[1])
 
     def finish(self) -> Certificate:
+        """The certificate that was proved. Raises `Mismatch` if the witness never fitted."""
         if self.proved is None:
             raise Mismatch(f"the witness for pool {quote(self.witness.pool)} {self._fault}")
         return self.proved
 
     def _prove(self, epoch: Epoch, bound: DualBound) -> Certificate:
-        claimed, actual = self.witness, epoch.witness()
+        claimed, actual = self.witness, witness_of(epoch)
         if (claimed.first_seq, claimed.policy) != (actual.first_seq, actual.policy):
             raise ValueError(
                 f"claims first_seq {claimed.first_seq} and the policy {claimed.policy}, "

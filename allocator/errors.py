@@ -1,4 +1,4 @@
-"""The library's one error of its own, and the words that errors share."""
+"""The library's errors, and the words that errors share."""
 
 from collections.abc import Collection
 
@@ -25,6 +25,10 @@ class Rejected(ValueError):
 
 class NegativeGain(Rejected):
     """Custom code lost value by an offer, and so is not monotone."""
+
+
+class StaleProposal(RuntimeError):
+    """A proposal was used after its pool had changed, or in another pool. It marks a bug."""
 
 
 def as_rejection(error: Exception, id: str | None = None) -> Rejected:

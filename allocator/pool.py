@@ -3,30 +3,32 @@
 import copy
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Literal, Self, cast
+from typing import Any, Self
 
 import msgspec
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
 from allocator.certificate.table import decode_table, encode_table
 from allocator.engine import snapshot
-from allocator.engine.engine import Duplicate, Engine
+from allocator.engine.certifying import certificate_of, witness_of
+from allocator.engine.engine import Engine
 from allocator.engine.solving import tighten
+from allocator.engine.steps import Duplicate
 from allocator.engine.views import view_of
-from allocator.errors import Rejected, as_rejection, quote
+from allocator.errors import Rejected, as_rejection
+from allocator.keywords import own_copy, signature_with_options, to_options
 from allocator.messages.arrivals import Decision
 from allocator.messages.certificates import Certificate, Witness
 from allocator.messages.control import SetUser, Start
 from allocator.messages.decoding import Decoder
-from allocator.messages.definition import MOST_WINNERS, Definition, Options, PolicyName
+from allocator.messages.definition import Definition
 from allocator.messages.limits import Limits
 from allocator.messages.views import UserView
 from allocator.names import canonical, check_name
 from allocator.plain_values import plain, plain_offers, table_of_offers
-from allocator.policies import POLICIES
 from allocator.roster import User
 from allocator.saving import SavedPool, from_bytes, to_bytes
-from allocator.valuations.specs import AnyValuation, Valuation, to_count, to_number
+from allocator.valuations.specs import Valuation
 
 
 class Pool:
@@ -43,6 +45,7 @@ class Pool:
 
     The order of `users` breaks the last ties. With a `default`, an unknown user joins when first
     offered something. Without `history` the pool keeps no offers, and cannot `tighten`.
+    The `options` are those of a pool in a configuration, such as `policy` and `winners`.
     """
 
     def __init__(
@@ -50,42 +53,16 @@ class Pool:
         users: Mapping[str, Valuation] | None = None,
         *,
         name: str = "default",
-        default: Valuation | None = None,
-        policy: PolicyName = "greedy",
-        decline_worthless: bool = False,
         history: bool = True,
-        winners: int | None = None,
-        expected_arrivals: int | None = None,
-        guarantee: float = 0.5,
-        spread: bool = False,
         catalog: Mapping[str, Mapping[str, Any]] | None = None,
-        unknown_kinds: Literal["ignore", "reject"] = "ignore",
+        **options: Any,
     ) -> None:
-        if policy not in POLICIES:
-            raise ValueError(
-                f"the policy must be one of {', '.join(POLICIES)}, not {quote(policy)}"
-            )
-        if unknown_kinds not in ("ignore", "reject"):
-            raise ValueError(f"unknown_kinds is 'ignore' or 'reject', not {quote(unknown_kinds)}")
-        if winners is not None:
-            winners = to_count("winners", winners, 1, MOST_WINNERS)
-        if expected_arrivals is not None:
-            expected_arrivals = to_count("expected_arrivals", expected_arrivals, 1)
-        options = Options(
-            policy,
-            default=None if default is None else _own_copy(default),
-            decline_worthless=bool(decline_worthless),
-            winners=winners,
-            expected_arrivals=expected_arrivals,
-            guarantee=to_number("guarantee", guarantee, 0.0, 0.5),
-            spread=bool(spread),
-            unknown_kinds=unknown_kinds,
-        )
+        settings = to_options(options)
         given = dict({} if users is None else users)
-        copies = {id(each): each for each in given.values()}
-        copies = {key: _own_copy(each) for key, each in copies.items()}
-        declared = {_name(user): cast(AnyValuation, copies[id(x)]) for user, x in given.items()}
-        start = Start(Definition(declared, options=options), id="start")
+        distinct = {id(each): each for each in given.values()}
+        copies = {key: own_copy(each) for key, each in distinct.items()}
+        declared = {_name(user): copies[id(x)] for user, x in given.items()}
+        start = Start(Definition(declared, options=settings), id="start")
         self._begin(Engine(name, start, new_store=list if history else None), history, [], 0)
         for kind, offers in (catalog or {}).items():
             self.set_offers(kind, offers)
@@ -152,11 +129,12 @@ class Pool:
         return self._views([self._engine.roster.known(_name(name))])[0]
 
     def users(self) -> list[UserView]:
+        """How each user stands in this epoch, in the order that breaks ties."""
         return self._views(self._engine.roster.users.values())
 
     def certificate(self) -> Certificate:
         """What is proved so far in this epoch. It is cheap, and uses the last prices found."""
-        return self._engine.epoch.certificate()
+        return certificate_of(self._engine.epoch)
 
     def tighten(self) -> Certificate:
         """Solve for better prices over this epoch's offers. They also serve later arrivals."""
@@ -166,18 +144,18 @@ class Pool:
 
     def witness(self) -> Witness:
         """The certificate with the prices behind its dual bound."""
-        return copy.deepcopy(self._engine.epoch.witness())
+        return copy.deepcopy(witness_of(self._engine.epoch))
 
     def set_user(self, user: str, valuation: Valuation) -> None:
-        """A new user joins at once. A changed valuation takes effect at the next epoch."""
-        self._engine.control(SetUser(_name(user), _own_copy(valuation), id=self._next_id()))
+        """Add a user at once, or change a user's valuation from the next epoch on."""
+        self._engine.control(SetUser(_name(user), own_copy(valuation), id=self._next_id()))
 
     def set_offers(self, kind: str, offers: Mapping[str, Any], *, merge: bool = False) -> None:
         """Set the standing offers that an arrival of this kind makes."""
         self._request("set_offers", kind=kind, offers=plain_offers(offers), merge=merge)
 
     def retire_user(self, user: str) -> None:
-        """The user keeps what they hold, and later offers to them are dropped."""
+        """Drop all later offers to the user, who keeps what they hold."""
         self._request("retire_user", user=user)
 
     def resume_user(self, user: str) -> None:
@@ -204,7 +182,6 @@ class Pool:
         """Start holdings and certificate afresh. Returns the ended epoch's final certificate."""
         final = self.tighten() if self._has_history else self.certificate()
         self._request("new_epoch")
-        self._engine.ended.clear()
         return final
 
     def save(self) -> bytes:
@@ -213,7 +190,7 @@ class Pool:
 
     @classmethod
     def load(cls, data: bytes, *, factories: Iterable[Callable[..., Any]] = ()) -> Self:
-        """Nothing is imported or run, so custom valuations' code must be passed in `factories`."""
+        """The pool that `save` stored. It imports nothing, so pass custom code in `factories`."""
         pool = cls.__new__(cls)
         pool.__setstate__(from_bytes(data, factories))
         return pool
@@ -240,8 +217,8 @@ class Pool:
     def _views(self, users: Iterable[User]) -> list[UserView]:
         """Copies, so that a caller cannot reach the pool's own valuations and prices."""
         epoch = self._engine.epoch
-        views = [view_of(user, epoch, epoch.prices()) for user in users]
-        copies = {key: _own_copy(spec) for key, spec in {id(x.spec): x.spec for x in views}.items()}
+        views = [view_of(user, epoch, epoch.dual.prices()) for user in users]
+        copies = {key: own_copy(spec) for key, spec in {id(x.spec): x.spec for x in views}.items()}
         return [replace(x, spec=copies[id(x.spec)], price=copy.deepcopy(x.price)) for x in views]
 
     def _begin(
@@ -259,7 +236,7 @@ class Pool:
     def _unused_id(self) -> str:
         engine = self._engine
         id = str(engine.epoch.seq + 1)
-        while engine.recent.find(id) is not None or id in engine.slots.by_arrival:
+        while engine.recent.find(id) is not None or id in engine.rulebook.slots.by_arrival:
             id += "+"
         return id
 
@@ -268,12 +245,8 @@ class Pool:
         return str(self._commands)
 
 
+Pool.__init__.__signature__ = signature_with_options(Pool.__init__)  # type: ignore[attr-defined]
+
+
 def _name(user: str) -> str:
     return canonical(check_name("a user's name", user, Limits().name_bytes))
-
-
-def _own_copy(valuation: object) -> AnyValuation:
-    """Making it anew copies its topics and options, which the caller could otherwise change."""
-    if not isinstance(valuation, Valuation):
-        raise TypeError(f"expected a valuation, such as Budget(100), not {quote(valuation)}")
-    return cast(AnyValuation, type(valuation)(**asdict(valuation)))

@@ -9,10 +9,10 @@ from mypy_extensions import mypyc_attr
 
 from allocator.errors import Rejected, quote, suggest
 from allocator.messages.control import Start
-from allocator.messages.definition import Definition, Options
+from allocator.messages.definition import Definition, Options, sets_pool_rule
 from allocator.names import canonical
 from allocator.valuations.base import Offers
-from allocator.valuations.specs import AnyValuation
+from allocator.valuations.specs import USER_RULE_KEYS, AnyValuation, immediate_changes
 
 # Stands for no capacity or concurrency. No count reaches it.
 UNLIMITED: Final = 2**61
@@ -21,15 +21,15 @@ UNLIMITED: Final = 2**61
 @final
 @mypyc_attr(acyclic=True)
 class User:
-    """A member of a pool. Within an epoch, only the concurrency of their valuation changes."""
+    """A member of a pool. Within an epoch, only their valuation's immediate keys change."""
 
     def __init__(self, name: str, order: int, valuation: AnyValuation) -> None:
         self.name = name
         # The place among the pool's users, which breaks the last ties.
         self.order = order
         self.valuation = valuation
+        # That of the valuation, as a number that compiled code reads quickly.
         self.concurrency = limit_of(valuation.concurrency)
-        self.open_slots = 0
         # Whether they joined by being offered something, and so follow the pool's default.
         self.is_admitted = False
         self.is_retired = False
@@ -39,6 +39,8 @@ class User:
 
 @final
 class Roster:
+    """What a pool's definition has become through commands and admissions. It outlasts epochs."""
+
     def __init__(self, pool: str, start: Start) -> None:
         self.pool = pool
         self.options: Options = start.definition.options
@@ -47,7 +49,9 @@ class Roster:
         # What takes effect at the next epoch: users' valuations, and that of all the admitted.
         self.upcoming: dict[str, AnyValuation] = {}
         self.upcoming_default: AnyValuation | None = None
-        self._retired = self._with_capacity = self._with_concurrency = 0
+        self._retired = 0
+        # By the key of a rule, how many users have it.
+        self._with_rule = dict.fromkeys(USER_RULE_KEYS, 0)
         declared = iter(start.definition.users.items())
         for place, name, like in start.copies:
             self._add_all(islice(declared, max(0, place - len(self.users))))
@@ -80,28 +84,31 @@ class Roster:
         )
 
     def known(self, name: str) -> User:
+        """The user with this name. Raises `Rejected` if there is none."""
         user = self.users.get(name)
         if user is None:
             raise self.unknown_user(name)
         return user
 
     def unknown_user(self, name: str) -> Rejected:
+        """The error for a name that no user has, with the nearest one."""
         hint = suggest(name, self.users)
         return Rejected("unknown_user", f"no user {quote(name)} in pool {quote(self.pool)}{hint}")
 
     def lacks_kind(self, kind: str | None) -> bool:
+        """Whether an arrival names a kind that is not in the catalog."""
         return kind is not None and canonical(kind) not in self.catalog
 
-    def has_capacities(self) -> bool:
-        default = self.options.default
-        return self._with_capacity > 0 or (default is not None and default.capacity is not None)
-
-    def has_concurrencies(self) -> bool:
-        default = self.options.default
-        by_default = default is not None and default.concurrency is not None
-        return self._with_concurrency > 0 or by_default
+    def sets(self, key: str) -> bool:
+        """Whether the rule with this key is set: by the pool, for any user, or by the default."""
+        options = self.options
+        if key not in self._with_rule:
+            return sets_pool_rule(options, key)
+        by_default = options.default is not None and getattr(options.default, key) is not None
+        return by_default or self._with_rule[key] > 0
 
     def check_room(self, more_users: int) -> None:
+        """Raise `Rejected` unless so many more active users keep within `limits.users`."""
         most = self.options.limits.users
         if len(self.users) - self._retired + more_users > most:
             message = f"pool {quote(self.pool)} is full: limits.users is {most:,}"
@@ -112,18 +119,22 @@ class Roster:
         self._count_rules(user.valuation, 1)
 
     def retire(self, user: User, by_message: bool) -> None:
+        """Drop later offers to the user. If a message asked for it, no edit of a file undoes it."""
         self._retired += not user.is_retired
         user.is_retired, user.is_paused = True, user.is_paused or by_message
 
     def resume(self, user: User) -> None:
+        """Undo `retire`."""
         self._retired -= user.is_retired
         user.is_retired = user.is_paused = False
 
-    def set_concurrency(self, user: User, concurrency: int | None) -> None:
-        if concurrency != user.valuation.concurrency:
-            self._set_valuation(user, replace(user.valuation, concurrency=concurrency))
+    def set_immediate_keys(self, user: User, valuation: AnyValuation) -> None:
+        """Give the user those parts of a new valuation that do not wait for the next epoch."""
+        if changes := immediate_changes(user.valuation, valuation):
+            self._set_valuation(user, replace(user.valuation, **changes))
 
     def set_options(self, options: Options) -> None:
+        """Take new options. A new default is an edit of each user who was admitted by one."""
         default = options.default
         if default is not None and default != self.options.default:
             self.upcoming_default = default
@@ -131,13 +142,14 @@ class Roster:
             changed: dict[int, tuple[AnyValuation, AnyValuation]] = {}
             for user in self.users.values():
                 old = user.valuation
-                if user.is_admitted and old.concurrency != default.concurrency:
+                if user.is_admitted and (changes := immediate_changes(old, default)):
                     if id(old) not in changed:
-                        changed[id(old)] = old, replace(old, concurrency=default.concurrency)
+                        changed[id(old)] = old, replace(old, **changes)
                     self._set_valuation(user, changed[id(old)][1])
         self.options = options
 
     def apply_upcoming(self) -> None:
+        """Make the changes that have waited for an epoch to begin."""
         for name, valuation in self.upcoming.items():
             self._set_valuation(self.users[name], valuation)
         self.upcoming.clear()
@@ -157,11 +169,11 @@ class Roster:
         user.valuation, user.concurrency = valuation, limit_of(valuation.concurrency)
 
     def _count_rules(self, valuation: AnyValuation, change: int) -> None:
-        if valuation.capacity is not None:
-            self._with_capacity += change
-        if valuation.concurrency is not None:
-            self._with_concurrency += change
+        for key in USER_RULE_KEYS:
+            if getattr(valuation, key) is not None:
+                self._with_rule[key] += change
 
 
 def limit_of(limit: int | None) -> int:
+    """A limit as a number to compare with, which is `UNLIMITED` where there is none."""
     return UNLIMITED if limit is None else limit

@@ -3,15 +3,26 @@ import os
 
 import pytest
 
+from tests.support.outside import NoOutsideData
 from tests.support.processes import need
 from tests.support.site import Site
 
+_SYSTEM_FOLDERS = {"brokers", "cluster", "deploy"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name in _SYSTEM_FOLDERS or "browser" in item.fixturenames:
+            item.add_marker(pytest.mark.system)
+
 
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport():
+def pytest_runtest_makereport(call):
     report = yield
-    if report.skipped and os.environ.get("CI"):
-        report.outcome, report.longrepr = "failed", f"CI allows no skip: {report.longrepr}"
+    if report.skipped and os.environ.get("CI") and not call.excinfo.errisinstance(NoOutsideData):
+        report.outcome = "failed"
+        report.longrepr = f"CI allows a skip only for absent outside data: {report.longrepr}"
     return report
 
 

@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 
 def compare(config_file: Path, source: LogSource, html: Path | None, as_json: bool) -> int:
+    """Run every policy on a log, and print or draw the results. Returns the exit status."""
     if html:
         require_extra("matplotlib", "report", "--html")
     config = load_config(config_file)
@@ -63,7 +64,7 @@ def _print(out: TextIO, comparison: Comparison) -> None:
         summary.table("policy", "knows", "welfare", "certified ratio", text_columns=2),
     )
     for policy, certificate in comparison.certificates.items():
-        knows = wording.POLICY_KNOWS[policy]
+        knows = comparison.knows[policy]
         grid.add_row(
             policy, knows, wording.amount(certificate.welfare), wording.ratio(certificate.ratio)
         )

@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 from adapters import logs
 from adapters.cli.layout_flags import with_layout_flags
+from adapters.cli.policy_flag import ListsPolicies, policy_named
 from adapters.errors import Failure, UsageError, explain
 from adapters.version import is_compiled, version
 
@@ -26,13 +27,9 @@ app = typer.Typer(
 )
 
 
-class Policy(enum.StrEnum):
-    greedy = enum.auto()
-    balance = enum.auto()
-    paced = enum.auto()
-
-
 class Scenario(enum.StrEnum):
+    """The choices of `demo --scenario`."""
+
     ads = enum.auto()
     wireless = enum.auto()
     coverage = enum.auto()
@@ -70,8 +67,8 @@ ExpectedArrivals = Annotated[
 ]
 
 
-def _overrides(policy: Policy | None, expected_arrivals: int | None) -> dict[str, Any]:
-    given = {"policy": policy and policy.value, "expected_arrivals": expected_arrivals}
+def _overrides(policy: str | None, expected_arrivals: int | None) -> dict[str, Any]:
+    given = {"policy": policy, "expected_arrivals": expected_arrivals}
     return {key: value for key, value in given.items() if value}
 
 
@@ -169,7 +166,7 @@ def send(
     raise typer.Exit(send(config, source, broker, rate, batch, timeout, force))
 
 
-@app.command()
+@app.command(cls=ListsPolicies)
 @with_layout_flags()
 def replay(
     config: ConfigFile,
@@ -180,7 +177,9 @@ def replay(
         Path | None, Option(metavar="FILE", help="Write what `verify` needs.")
     ] = None,
     pool: OnePool = None,
-    policy: Annotated[Policy | None, Option(help="In place of each pool's own.")] = None,
+    policy: Annotated[
+        str | None, Option(parser=policy_named, help="In place of each pool's own.")
+    ] = None,
     expected_arrivals: ExpectedArrivals = None,
     epoch: OneEpoch = None,
     as_json: Json = False,
@@ -262,7 +261,7 @@ def report(
     )
 
 
-@app.command()
+@app.command(cls=ListsPolicies)
 @with_layout_flags()
 def verify(
     config: ConfigFile,
@@ -270,7 +269,9 @@ def verify(
     decisions: Annotated[Path, Option(metavar="FILE", help="The decisions to check.")],
     witness: Annotated[Path, Option(metavar="FILE", help="The witness to check.")],
     pool: OnePool = None,
-    policy: Annotated[Policy | None, Option(help="As given to `replay`, if it was.")] = None,
+    policy: Annotated[
+        str | None, Option(parser=policy_named, help="As given to `replay`, if it was.")
+    ] = None,
     expected_arrivals: ExpectedArrivals = None,
     reconfigure: Reconfigure = False,
     allow_factory: AllowFactory = None,
@@ -402,6 +403,7 @@ def restore(
 
 
 def main() -> None:
+    """Run the command line, and turn each expected error into a message and an exit status."""
     # NumPy's linear algebra is never used, and starting its threads slows every command.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):

@@ -11,12 +11,14 @@ from adapters.config.load import Config
 from adapters.files.decisions import writing_decisions
 from adapters.files.users import writing_users
 from adapters.replay.driver import WritingListener
+from allocator.messages.definition import rules_set_by
 
 
 @contextlib.contextmanager
 def writing(
     config: Config, overrides: dict[str, Any], decisions: Path | None, users: Path | None
 ) -> Iterator[WritingListener]:
+    """A listener that writes to those of the two files that are named."""
     declared = {pool: definition.users for pool, definition in config.pools.items()}
     with (
         writing_decisions(decisions, _has_rules(config, overrides)) as of_decisions,
@@ -29,8 +31,6 @@ def _has_rules(config: Config, overrides: dict[str, Any]) -> bool:
     """Whether a decision may have several winners, or a reason for having none."""
     for pool in config.pools.values():
         options = replace(pool.options, **overrides)
-        users = [*pool.users.values(), *filter(None, [options.default])]
-        limited = any(each.capacity is not None or each.concurrency is not None for each in users)
-        if limited or options.winners is not None or options.spread:
+        if options.winners is not None or rules_set_by(options, pool.users.values()):
             return True
     return False

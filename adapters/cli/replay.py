@@ -13,6 +13,7 @@ from adapters.cli.progress import progress
 from adapters.config.load import load_config
 from adapters.files.output import open_output, print_json, refuse_overwriting, summary_stream
 from adapters.replay.driver import Replay
+from allocator.engine.certifying import witness_of
 from allocator.engine.solving import tighten
 
 
@@ -25,6 +26,7 @@ def replay(
     overrides: dict[str, Any],
     as_json: bool,
 ) -> int:
+    """Replay a log, solve for its prices, and print the result. Returns the exit status."""
     config = load_config(config_file)
     refuse_overwriting([decisions, users, witness], [source.path, *config.inputs()])
     out = summary_stream(decisions, users, witness)
@@ -38,7 +40,7 @@ def replay(
         with progress("Solving", lambda: (0, None)):
             certificates = {epoch.pool: tighten(epoch) for epoch in epochs}
         if witness_file:
-            witness_file.write(msgspec.json.Encoder().encode_lines(e.witness() for e in epochs))
+            witness_file.write(msgspec.json.Encoder().encode_lines(map(witness_of, epochs)))
     if as_json:
         result = {"pools": certificates, "rejected": router.rejected, "duplicates": run.duplicates}
         print_json(out, result)

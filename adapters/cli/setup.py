@@ -24,6 +24,7 @@ _EXAMPLES = {
 
 
 def init(directory: Path, example: str | None) -> None:
+    """Copy an example into the directory, and overwrite nothing."""
     if example not in _EXAMPLES:
         known = ", ".join(filter(None, _EXAMPLES))
         raise UsageError(f"--example must be one of {known}, not {quote(example)}")
@@ -47,6 +48,7 @@ def init(directory: Path, example: str | None) -> None:
 
 
 def check(path: Path) -> None:
+    """Load a configuration as the daemon would, test its custom code, and sum it up."""
     from adapters.config.load import load_config
 
     config = load_config(path)
@@ -93,6 +95,7 @@ def _facts(definition: Definition) -> list[str]:
         facts.append(f"{'spreads over' if options.spread else 'expects'} {count}")
     if definition.catalog:
         facts.append(f"{len(definition.catalog):,} kinds in the catalog")
-    ends = [f"every {rule.every} ({rule.timezone})"] * bool(rule.every)
-    ends += [f"after {rule.arrivals} arrivals"] * bool(rule.arrivals)
+    ends = [f"every {rule.every} ({rule.timezone})"] if rule.every else []
+    if rule.arrivals:
+        ends.append(f"after {rule.arrivals} arrivals")
     return [*facts, f"a new epoch {' and '.join(ends)}" if ends else "one epoch without end"]

@@ -26,6 +26,7 @@ from adapters.logs import printable
 from adapters.replay.driver import Replay
 from adapters.replay.problems import Problems
 from adapters.replay.routing import Router
+from allocator.engine.certifying import certificate_of
 from allocator.engine.solving import solve_epoch, tighten
 from allocator.messages.certificates import Certificate
 from allocator.offline.exact import exact, needs_highs
@@ -50,6 +51,8 @@ _LISTED_ARRIVALS = 10
 
 @dataclass(frozen=True)
 class _Result:
+    """What is printed about one pool's allocation."""
+
     certificate: Certificate
     # None unless the search for the optimum was asked for.
     optimal: bool | None
@@ -66,6 +69,7 @@ def solve(
     users: Path | None,
     as_json: bool,
 ) -> int:
+    """Allocate a log with hindsight, and print the result. Returns the exit status."""
     config, deadline = load_config(config_file), _Deadline(time_limit_seconds)
     refuse_overwriting([decisions, users], [source.path, *config.inputs()])
     out = summary_stream(decisions, users)
@@ -81,7 +85,7 @@ def solve(
             for decision in allocation.decisions:
                 writer.write(decision)
             empty = empty_places(problem, allocation) if problem.has_rules else None
-            return _Result(allocation.epoch.certificate(), optimal, empty, problem.ignored)
+            return _Result(certificate_of(allocation.epoch), optimal, empty, problem.ignored)
 
         problems = Problems(allocate) if decisions or users else Problems()
         run = Replay(config, router, problems, only_epoch=source.epoch, is_quiet=is_quiet)
@@ -100,10 +104,11 @@ def solve(
 
 
 def warn_of_ignored(problem: Problem) -> None:
+    """Say which of the pool's rules and commands an allocation with hindsight leaves out."""
     if problem.ignored:
-        largest = "; each user has their largest budget and capacity" * (
-            "adjust" in problem.ignored
-        )
+        largest = ""
+        if "adjust" in problem.ignored:
+            largest = "; each user has their largest budget and capacity"
         log.warning(
             "pool %r, epoch %d: this ignores what depends on time (%s)%s",
             *(problem.pool, problem.epoch, " and ".join(problem.ignored), largest),
@@ -111,6 +116,7 @@ def warn_of_ignored(problem: Problem) -> None:
 
 
 def with_greedy_m(problem: Problem) -> Allocation:
+    """Allocate by GREEDY-M, with a progress bar."""
     # Millions of small objects that all stay alive: collecting them would take most of the time.
     gc.disable()
     picks: list[Pick] = []
@@ -194,7 +200,6 @@ def _gaps(result: _Result) -> list[str]:
     if not (empty := result.empty_places):
         return ["Every place is filled."]
     listed = [f"{printable(id)} ({count})" for id, count in islice(empty.items(), _LISTED_ARRIVALS)]
-    more = f", and in {len(empty) - len(listed):,} more; --json lists all" * (
-        len(empty) > len(listed)
-    )
+    unlisted = len(empty) - len(listed)
+    more = f", and in {unlisted:,} more; --json lists all" if unlisted else ""
     return [f"{sum(empty.values()):,} place(s) stay empty, in: {', '.join(listed)}{more}."]

@@ -12,6 +12,7 @@ from rich.text import Text
 from adapters import wording
 from adapters.logs import printable
 from allocator.certificate.solver import appetites
+from allocator.engine.certifying import certificate_of, witness_of
 from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Certificate
 
@@ -25,11 +26,13 @@ _PRICES = (
 
 
 def console(out: TextIO, widest: int = 100) -> Console:
+    """A console that prints users' text as it is, and never reads it as markup."""
     width = min(widest, shutil.get_terminal_size().columns) if out.isatty() else widest
     return Console(file=out, markup=False, highlight=False, emoji=False, width=width)
 
 
 def table(*headings: str, text_columns: int = 1) -> Table:
+    """A table without lines. Its first columns hold text, and the rest hold numbers."""
     grid = Table(box=None, padding=(0, 0, 0, 2), header_style="dim", show_header=any(headings))
     for place, heading in enumerate(headings):
         grid.add_column(
@@ -39,6 +42,7 @@ def table(*headings: str, text_columns: int = 1) -> Table:
 
 
 def describe(certificate: Certificate) -> RenderableType:
+    """A certificate for the terminal: its title, its figures and what they mean."""
     bounds = ", ".join(
         f"{name} {wording.ratio(bound)}"
         for name, bound in asdict(certificate.bounds).items()
@@ -54,9 +58,10 @@ def describe(certificate: Certificate) -> RenderableType:
 
 
 def print_replay(out: TextIO, epochs: list[Epoch], rejected: int, duplicates: int) -> None:
+    """Print each epoch's certificate and leading users, and what the log's faults came to."""
     screen = console(out)
     for epoch in epochs:
-        screen.print(describe(epoch.certificate()))
+        screen.print(describe(certificate_of(epoch)))
         if pacing := wording.pacing(epoch):
             screen.print(pacing)
         if epoch.bidders.by_name:
@@ -67,12 +72,13 @@ def print_replay(out: TextIO, epochs: list[Epoch], rejected: int, duplicates: in
 
 
 def counts(rejected: int, duplicates: int) -> str:
+    """The closing line about the records that got no new decision."""
     return f"{rejected:,} rejected, {duplicates:,} duplicate(s)."
 
 
 def _users(epoch: Epoch) -> RenderableType:
-    witness, bidders = epoch.witness(), epoch.bidders.by_name
-    appetite = appetites(epoch.history, epoch.prices())
+    witness, bidders = witness_of(epoch), epoch.bidders.by_name
+    appetite = appetites(epoch.history, epoch.dual.prices())
     welfare = {user: bidder.winnings.gains.value() for user, bidder in bidders.items()}
     grid = table(
         "user",

@@ -17,6 +17,7 @@ from allocator.checker import Mismatch
 def verify(
     config_file: Path, source: LogSource, decisions: Path, witness: Path, overrides: dict[str, Any]
 ) -> None:
+    """Replay a log against its decisions and witnesses. Raises `Failure` where they differ."""
     if [source.path, decisions, witness].count(Path("-")) > 1:
         raise UsageError("only one file can come from standard input")
     config = load_config(config_file)

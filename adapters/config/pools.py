@@ -24,6 +24,7 @@ _POOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,100}")
 
 
 def define(name: str, pool: schema.Pool, base: Path, limits: Limits) -> Definition:
+    """Check a pool's section, and read its roster and catalog from files relative to `base`."""
     key = join_key("pools", name)
     if not _POOL_NAME.fullmatch(name):
         raise Invalid(key, "a pool's name is up to 100 letters, digits, `_` and `-`")
@@ -41,6 +42,7 @@ def define(name: str, pool: schema.Pool, base: Path, limits: Limits) -> Definiti
 
 
 def check_encoding(name: str | None) -> None:
+    """Raise ValueError unless Python can decode text in the encoding of this name."""
     try:
         codecs.decode(b"", name or "utf-8")
         "x".encode(name or "utf-8")
@@ -51,7 +53,7 @@ def check_encoding(name: str | None) -> None:
 def edits(
     old: Definition, new: Definition, paused: Collection[str], now: float
 ) -> Iterator[Control]:
-    """What turns `old` into `new`, and leaves alone what control messages did to the rest.
+    """The commands that turn `old` into `new`, and leave alone what messages did to the rest.
 
     `paused` are the users whom a control message has retired.
     """

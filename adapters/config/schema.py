@@ -1,15 +1,12 @@
 """The configuration file's keys, types and defaults."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct
+from msgspec import NODEFAULT, Meta, Struct, defstruct, field, structs
 
 from allocator.messages.definition import (
-    EpochRule,
-    ExpectedArrivals,
-    Guarantee,
+    Options,
     PolicyName,
-    Winners,
 )
 from allocator.messages.limits import Limits
 from allocator.valuations.specs import AnyValuation
@@ -18,10 +15,12 @@ Text = Annotated[str, Meta(min_length=1)]
 
 
 class Section(Struct, frozen=True, forbid_unknown_fields=True):
-    pass
+    """A table of the file. An unknown key in one is an error."""
 
 
 class Mqtt(Section, frozen=True):
+    """[mqtt]: the broker, the login and the topics."""
+
     url: Text | None = None
     listen: str = "127.0.0.1:1883"
     sync_every_message: bool = True
@@ -44,6 +43,8 @@ class Mqtt(Section, frozen=True):
 
 
 class Http(Section, frozen=True):
+    """[http]: where to listen, what may be posted, and the tokens."""
+
     listen: str = "127.0.0.1:8464"
     token: Text | None = None
     token_file: Text | None = None
@@ -55,21 +56,29 @@ class Http(Section, frozen=True):
 
 
 class State(Section, frozen=True):
+    """[state]: where the journal is, and how long it keeps ended epochs."""
+
     directory: Text = "state"
     retention: Text | None = None
 
 
 class Log(Section, frozen=True):
+    """[log]: how the daemon's log is written."""
+
     format: Literal["text", "json"] = "text"
     level: Literal["debug", "info", "warning", "error"] = "info"
 
 
 class Audit(Section, frozen=True):
+    """[audit]: how much time the solver's process may take."""
+
     cpu_share: Annotated[float, Meta(gt=0, le=1)] = 0.25
     timeout_seconds: Annotated[float, Meta(gt=0, le=1e6)] = 30.0
 
 
 class Cluster(Section, frozen=True):
+    """[cluster]: the NATS servers that hold the journal, and the login there."""
+
     servers: tuple[Text, ...] = ()
     name: Annotated[str, Meta(pattern="^[A-Za-z0-9_]{1,40}$")] = "allocator"
     replicas: Annotated[int, Meta(ge=1, le=5)] = 3
@@ -86,6 +95,8 @@ class Cluster(Section, frozen=True):
 
 
 class TableSource(Section, frozen=True):
+    """A table in another file, such as a catalog, and how to read it."""
+
     file: Text
     columns: dict[str, Text] = {}
     encoding: Text | None = None
@@ -98,21 +109,29 @@ class TableSource(Section, frozen=True):
 
 
 class RosterSource(TableSource, frozen=True):
+    """A table of users. `valuation` serves for the rows that name none."""
+
     valuation: Text | None = None
 
 
-class Pool(Section, frozen=True):
-    policy: PolicyName = "greedy"
-    epoch: EpochRule = EpochRule()
-    default: AnyValuation | None = None
-    decline_worthless: bool = False
-    negative_offers: Literal["reject", "ignore"] = "reject"
+def _key_like(option: structs.FieldInfo) -> tuple[str, Any, Any]:
+    if option.default is NODEFAULT:
+        return option.name, option.type, field(default_factory=option.default_factory)
+    return option.name, option.type, option.default
+
+
+# A pool's section takes every key of `Options` but `limits`, which the file sets for all pools.
+_OptionKeys: Any = defstruct(
+    "_OptionKeys",
+    [_key_like(option) for option in structs.fields(Options) if option.name != "limits"],
+    bases=(Section,),
+)
+
+
+class Pool(_OptionKeys):  # type: ignore[misc]
+    """[pools.NAME]: the pool's options, its users, and the settings that change no decision."""
+
     route_by_user: bool = False
-    winners: Winners | None = None
-    unknown_kinds: Literal["reject", "ignore"] = "ignore"
-    expected_arrivals: ExpectedArrivals | None = None
-    guarantee: Guarantee = 0.5
-    spread: bool = False
     shadow: tuple[PolicyName, ...] = ()
     users: dict[str, AnyValuation] = {}
     roster: RosterSource | None = None
@@ -120,6 +139,8 @@ class Pool(Section, frozen=True):
 
 
 class File(Section, frozen=True):
+    """The whole configuration."""
+
     pools: dict[str, Pool]
     mqtt: Mqtt = Mqtt()
     http: Http = Http()

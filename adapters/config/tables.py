@@ -17,7 +17,7 @@ from adapters.files.spelling import Spellings, differ_in_case
 from adapters.files.table import Table
 from adapters.files.table_logs import add_offer, offer_in
 from adapters.files.text import TextFile, Unreadable
-from allocator.engine.bidders import counted_offers
+from allocator.engine.admission import counted_offers
 from allocator.errors import quote, suggest
 from allocator.messages.decoding import Decoder
 from allocator.messages.limits import Limits

@@ -16,7 +16,7 @@ from adapters.daemon.journaled import JournaledEngine
 from adapters.daemon.outgoing import Outgoing, as_array
 from adapters.daemon.queues import Call
 from adapters.logs import Throttled
-from allocator.engine.engine import Duplicate
+from allocator.engine.steps import Duplicate
 from allocator.errors import Rejected, quote
 from allocator.messages.arrivals import Rejection
 from allocator.messages.decoding import Decoder, is_release
@@ -33,7 +33,7 @@ _BRACKET_BYTES: Final = 2
 
 @final
 class _Answers:
-    """To one message."""
+    """The answers to one message, gathered as its records are handled."""
 
     def __init__(self) -> None:
         self.is_batch = False
@@ -45,6 +45,8 @@ class _Answers:
 
 @final
 class MessageHandler:
+    """Leads each record of a pool's messages through the decoder and the engine."""
+
     def __init__(self, pool: str, committer: Committer, outgoing: Outgoing, mqtt: Mqtt) -> None:
         self.decoder = Decoder(Limits())
         self.warnings = Throttled(log)
@@ -52,7 +54,7 @@ class MessageHandler:
         self._records = 0
 
     async def handle(self, transaction: Transaction, messages: list[Delivery | Call]) -> None:
-        """In order."""
+        """Handle the messages in order, and add their changes and answers to the transaction."""
         tally = transaction.tally
         for message in messages:
             answers, decided_before = _Answers(), len(tally.decisions)
@@ -123,16 +125,17 @@ class MessageHandler:
             if is_retained and state.engine.recent.find(arrival.id) is None:
                 raise _never_applied(arrival.id)
             most_bytes = self._committer.outbox.max_payload_bytes - _BRACKET_BYTES
-            outcome = state.arrive(arrival, batch, most_bytes)
+            decided = state.arrive(arrival, batch, most_bytes)
         except Rejected as error:
             self._reject(transaction, error, record, answers)
             return 0
-        if isinstance(outcome, Duplicate):
-            return outcome.seq
-        transaction.tally.decisions.append(outcome[0])
-        answers.decisions.append(outcome[1])
-        answers.in_order.append(outcome[1])
-        if not state.engine.bids and state.engine.roster.lacks_kind(arrival.kind):
+        if isinstance(decided, Duplicate):
+            return decided.seq
+        proposal, encoded = decided
+        transaction.tally.decisions.append(proposal.decision)
+        answers.decisions.append(encoded)
+        answers.in_order.append(encoded)
+        if not proposal.bids and state.engine.roster.lacks_kind(arrival.kind):
             transaction.tally.unknown_kinds += 1
             self.warnings.warn(
                 f"pool {self._pool!r} gave {quote(arrival.id)} to nobody: the catalog has no kind "

@@ -2,8 +2,13 @@
 
 from msgspec import Struct
 
+from adapters.factories import encode_json
+from adapters.journal.entries import Checkpoint, Ended, Settled
+from adapters.journal.protocol import Block
 from allocator.messages.certificates import Certificate, Witness
 from allocator.messages.definition import Definition
+
+_REMEMBERED_FINALS = 100
 
 
 class Unsettled(Struct):
@@ -18,7 +23,7 @@ class Unsettled(Struct):
 
 
 class EpochSummary(Struct):
-    """Dates are in seconds since 1970. Storage format 1 recorded none."""
+    """An epoch in brief. Dates are in seconds since 1970, and storage format 1 recorded none."""
 
     certificate: Certificate
     placed: int
@@ -36,6 +41,8 @@ class CheckpointPlace(Struct, array_like=True):
 
 
 class Index(Struct):
+    """Where the journal ends, where a reader can start, and what became of past epochs."""
+
     declared: Definition
     position: int = 0
     checksum: int = 0
@@ -48,3 +55,38 @@ class Index(Struct):
     checkpoints: list[CheckpointPlace] = []
     past: list[EpochSummary] = []
     last_final: Witness | None = None
+
+    def note_block(self, block: Block) -> None:
+        """Move the journal's end to this block."""
+        self.position, self.checksum = block.position, block.checksum
+        self.bytes_since_checkpoint += len(block.body)
+
+    def note_checkpoint(self, checkpoint: Checkpoint) -> None:
+        """Note a checkpoint in the block that comes next."""
+        self.checkpoint_position, self.started_at = self.position + 1, checkpoint.at
+        self.checkpoints.append(
+            CheckpointPlace(self.checkpoint_position, checkpoint.start.seq, checkpoint.at)
+        )
+        self.bytes_since_checkpoint, self.checkpoint_bytes = 0, len(encode_json(checkpoint))
+
+    def note_ended(self, witness: Witness, placed: int) -> None:
+        """Note that an epoch ends in the block that comes next, and awaits its final solve."""
+        positions = self.checkpoint_position, self.position + 1
+        self.unsettled.append(Unsettled(witness, *positions, placed, self.started_at))
+        self.started_at = None
+
+    def note_date(self, ended: Ended) -> None:
+        """Note when the last epoch ended, which is when the running one began."""
+        self.unsettled[-1].ended_at = self.started_at = ended.at
+
+    def note_final(self, settled: Settled) -> None:
+        """Note a final certificate. They come in order, but its epoch may have been pruned."""
+        witness = settled.witness
+        if self.unsettled and self.unsettled[0].witness.epoch == witness.epoch:
+            ended = self.unsettled.pop(0)
+            dates = ended.started_at, ended.ended_at
+            self.past.append(
+                EpochSummary(witness.certificate, ended.placed, *dates, settled.shadows)
+            )
+            del self.past[:-_REMEMBERED_FINALS]
+        self.last_final = witness

@@ -28,11 +28,15 @@ _IDS_PER_PART = 50_000
 
 
 class _State(Struct):
+    """A snapshot's small part, which is encoded at once."""
+
     engine: snapshot.EngineState
     index: Index
 
 
 class _Snapshot(Struct):
+    """A snapshot as it is stored, with the recent ids in parts."""
+
     version: int
     state: Raw
     ids: list[bytes]
@@ -58,6 +62,7 @@ class Capture:
         self._ids, self._details = state.engine.recent.dump()
 
     async def encode(self) -> bytes:
+        """The snapshot, as a note for the journal."""
         parts = []
         for start in range(0, len(self._ids), _IDS_PER_PART):
             parts.append(encode_msgpack(self._ids[start : start + _IDS_PER_PART]))
@@ -67,11 +72,13 @@ class Capture:
 
 
 def with_checksum(value: object) -> bytes:
+    """A value as a note for the journal, which `checked` reads back."""
     content = encode_msgpack(value)
     return content + zlib.crc32(content).to_bytes(4)
 
 
 def checked(note: bytes | None, kind: type[T]) -> T | None:
+    """The value in a note, or None if that is missing, damaged or of another kind."""
     if not isinstance(note, bytes) or len(note) < 5:
         return None
     content = memoryview(note)[:-4]
@@ -98,7 +105,7 @@ async def recover(pool: str, journal: Journal) -> tuple[JournaledEngine, int] | 
         prices = checked(await journal.get("prices"), PricesNote)
         _adopt(state, prices)
         async for block in scan(journal, state.index.position + 1, last):
-            state.restore(block, decode_block(block))
+            state.redo(block, decode_block(block))
             _adopt(state, prices)
     except (ValueError, KeyError, JournalError) as error:
         raise JournalError(f"cannot recover pool {pool!r}: {error}") from None
@@ -109,7 +116,7 @@ def _adopt(state: JournaledEngine, note: PricesNote | None) -> None:
     index = state.index
     if note and (note.position, note.checksum) == (index.position, index.checksum):
         prices = Prices(note.prices, note.capacity_prices, note.priced_budgets)
-        state.engine.epoch.adopt(prices, note.upper_bound)
+        state.engine.epoch.dual.adopt(prices, note.upper_bound)
 
 
 async def _from_snapshot(

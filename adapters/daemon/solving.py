@@ -30,6 +30,8 @@ _ATTEMPTS = 2
 
 
 class SolveScheduler:
+    """Has the running epoch solved as it grows or pauses, and each ended epoch solved once."""
+
     def __init__(self, committer: Committer, outgoing: Outgoing, solver: Solver) -> None:
         self.shadow_policies: tuple[PolicyName, ...] = ()
         self._committer, self._outgoing, self._solver = committer, outgoing, solver
@@ -40,6 +42,7 @@ class SolveScheduler:
         self._warnings = Throttled(log)
 
     async def run(self, tick_seconds: float) -> None:
+        """Start each solve when it is due, ended epochs first. It never returns."""
         while True:
             async with self._committer.reading() as state:
                 ended = next(iter(state.index.unsettled), None)
@@ -54,14 +57,16 @@ class SolveScheduler:
                 await asyncio.sleep(tick_seconds)
 
     def settle_overflow(self, transaction: Transaction) -> None:
-        """Epochs may end faster than they are solved, and the queue of them is bounded."""
+        """Settle the oldest epochs without a solve, if they end faster than they are solved."""
         for ended in transaction.state.index.unsettled[:-_MOST_UNSETTLED]:
             self._settle(transaction, ended.witness, {})
 
     def shadows_of(self, epoch: int) -> ShadowResult:
+        """What the shadows had earned at this epoch's last solve."""
         return self._shadows if self._shadows.epoch == epoch else ShadowResult()
 
     def unsolved(self, epoch: int, arrivals: int) -> int:
+        """How many of the epoch's arrivals came after its last solve."""
         return arrivals - self.shadows_of(epoch).arrivals
 
     def _terms(self, epoch: Epoch) -> object:
@@ -104,21 +109,21 @@ class SolveScheduler:
         # The bound must also cover what was decided meanwhile. From here on the epoch adds that up
         # itself, and the solver is asked for the part in between.
         async with committer.reading() as state:
-            since, position = epoch.track(result.prices), state.index.position
+            since, position = epoch.dual.track(result.prices), state.index.position
             has_ended = state.engine.epoch is not epoch
         extended: Result | None = result
         if position != job.last_position and not has_ended:
             extended = await self._solve(replace(job, last_position=position, step="extend"))
         async with committer.reading() as state:
-            later = epoch.untrack(since)
+            later = epoch.dual.untrack(since)
             if extended is None or state.engine.epoch is not epoch:
                 return extended is not None
-            epoch.adopt(result.prices, extended.upper_bound + later)
-            prices, place = epoch.prices(), (state.index.position, state.index.checksum)
+            epoch.dual.adopt(result.prices, extended.upper_bound + later)
+            prices, place = epoch.dual.prices(), (state.index.position, state.index.checksum)
             note = PricesNote(
                 *place,
                 prices.of_valuations,
-                epoch.upper_bound(),
+                epoch.dual.upper_bound(),
                 prices.of_capacities,
                 prices.budgets,
             )

@@ -32,6 +32,7 @@ from adapters.daemon.maintenance import Maintenance
 from adapters.daemon.outgoing import Outgoing
 from adapters.daemon.queues import Inbox, Outbox
 from adapters.daemon.recovery import checked, recover
+from adapters.daemon.shown import shown_epoch, shown_witness
 from adapters.daemon.solving import SolveScheduler
 from adapters.journal.entries import decode_block
 from adapters.journal.protocol import MOVING_NOTE, Journal, JournalError, scan
@@ -60,6 +61,8 @@ class Environment:
 
 
 class Worker:
+    """Serves one pool: it owns that pool's queues, connections and background work."""
+
     def __init__(
         self,
         pool: str,
@@ -99,6 +102,7 @@ class Worker:
     async def recover(
         cls, pool: str, config: Config, environment: Environment, journal: Journal
     ) -> Self:
+        """Load the pool from its journal, and queue again what the broker never confirmed."""
         if environment.is_shared and await journal.get(MOVING_NOTE):
             raise JournalError(
                 f"pool {pool!r} is only partly copied; run `allocator migrate` or `restore` again"
@@ -127,26 +131,31 @@ class Worker:
 
     @property
     def ready(self) -> bool:
+        """Whether it can both take arrivals and publish decisions."""
         return self.inbox.subscribed and self.sender.connection is not None
 
     async def witness(self) -> Witness:
-        """Of what is committed now; or, behind a slow commit, the last one that was asked for."""
+        """The witness of what is committed, or behind a slow commit, the one given last."""
         with contextlib.suppress(TimeoutError):
             async with (
                 asyncio.timeout(1.0 if self._shown else None),
                 self.committer.reading() as state,
             ):
-                self._shown, self.open_slots = state.witness(), state.engine.slots.count
-                self.is_saving = state.shown_epoch().is_saving
+                self._shown, self.open_slots = (
+                    shown_witness(state),
+                    state.engine.rulebook.slots.count,
+                )
+                self.is_saving = shown_epoch(state).is_saving
         assert self._shown is not None
         return self._shown
 
     async def unsolved(self) -> int:
+        """How many arrivals of the epoch on show no solve has covered yet."""
         certificate = (await self.witness()).certificate
         return self.solves.unsolved(certificate.epoch, certificate.arrivals)
 
     async def run(self, current_config: Callable[[], Config]) -> None:
-        """Returns after `stop`, and raises as soon as any part fails."""
+        """Serve the pool until `stop` is called. It raises as soon as any part fails."""
         await first_of(
             self.receiver.run(self.inbox.fill),
             self.sender.run(self._send),
@@ -215,7 +224,7 @@ class Worker:
         await self.committer.outbox.drain(connection)
 
     def _announce(self, transaction: Transaction) -> Certificate:
-        certificate = transaction.state.witness().certificate
+        certificate = shown_witness(transaction.state).certificate
         epoch = transaction.state.engine.epoch
         # Each of these is said once, when it becomes true.
         notice = wording.meaning(certificate) if certificate.counterexample else ""
@@ -229,7 +238,7 @@ class Worker:
         return certificate
 
     def _take_settings(self, config: Config) -> None:
-        """Those that change no decision, and so are not journaled."""
+        """Take up the settings that change no decision, and so are not journaled."""
         self._maintenance.retention_seconds = config.retention_seconds
         self.outgoing.route_by_user = config.file.pools[self.pool].route_by_user
         self.handler.decoder = Decoder(config.file.limits)
@@ -255,5 +264,6 @@ class Worker:
 
 
 def client_id_of(config: Config) -> str:
+    """What the daemon's MQTT client ids begin with."""
     mqtt = config.file.mqtt
     return mqtt.client_id or mqtt.prefix.replace("/", "-")

@@ -13,6 +13,7 @@ from msgspec import Raw, Struct
 from adapters.factories import encode_json, from_name
 from adapters.journal.protocol import Block, JournalError
 from allocator.engine.engine import Engine
+from allocator.engine.steps import Outcome
 from allocator.messages.arrivals import Arrival, Decision
 from allocator.messages.certificates import Witness
 from allocator.messages.control import Change, Control, Start
@@ -23,10 +24,12 @@ FORMAT_VERSION = 2
 
 
 class _Entry(Struct, array_like=True, gc=False):
-    pass
+    """An entry is stored as an array that starts with its tag."""
 
 
 class Decided(_Entry, tag="decided"):
+    """An arrival, with the decision that it got."""
+
     arrival: Arrival
     # Only in format 1: the offers that counted, where they were other than the arrival's.
     resolved: Offers | None
@@ -40,6 +43,8 @@ class Decided(_Entry, tag="decided"):
 
 
 class Commanded(_Entry, tag="commanded"):
+    """A command that was carried out, with the answer that it got."""
+
     command: Control
     answer: Change
 
@@ -83,11 +88,13 @@ _DECIDED = Raw(b'"decided"')
 
 
 def encode_block(position: int, last_seq: int, entries: Sequence[Entry]) -> Block:
+    """Entries as the block at this position, which ends with the decision `last_seq`."""
     body = encode_json(entries)
     return Block(position, last_seq, _checksum(position, last_seq, body), body)
 
 
 def decode_block(block: Block) -> list[Entry]:
+    """A block's entries. Raises `JournalError` if it is damaged."""
     entries: list[Entry] = _checked(block, _decode_entries)
     return entries
 
@@ -107,12 +114,11 @@ def from_checkpoint(block: Block) -> tuple[Checkpoint, list[Entry]]:
     raise JournalError(f"the journal is damaged: block {block.position} holds no checkpoint")
 
 
-def apply_to(engine: Engine, entry: Entry) -> None:
-    """Repeat what a recorded input did. The engine must not enforce limits."""
+def apply_to(engine: Engine, entry: Decided | Commanded) -> Outcome:
+    """Repeat what a recorded input did, whatever the pool's limits have become."""
     if isinstance(entry, Decided):
-        engine.restore(entry.arrival, entry.decoded(), entry.resolved)
-    elif isinstance(entry, Commanded):
-        engine.control(entry.command)
+        return engine.redo(entry.arrival, entry.decoded(), entry.resolved)
+    return engine.apply_command(entry.command)
 
 
 def _checked(block: Block, decode: Callable[[bytes], Any]) -> Any:

@@ -6,19 +6,24 @@ from adapters.journal.protocol import Journal
 from adapters.journal.reading import find_final, follow_to_start
 from adapters.schedule import timestamp
 from allocator.engine.solving import tighten
+from allocator.engine.steps import Outcome
 from allocator.engine.views import view_of
-from allocator.messages.arrivals import Decision, winners_of
+from allocator.messages.arrivals import winners_of
 from allocator.messages.certificates import Certificate, prices_in
 from allocator.messages.views import UserView
 
 
 class Win(Struct, frozen=True):
+    """One arrival that a user won."""
+
     seq: int
     id: str
     gain: float
 
 
 class EpochReport(Struct, omit_defaults=True):
+    """What `report` prints. Field names are those of its JSON."""
+
     pool: str
     epoch: int
     # As RFC 3339 in UTC. None while the epoch runs, or if storage format 1 did not record it.
@@ -36,19 +41,21 @@ class EpochReport(Struct, omit_defaults=True):
 
 
 async def report_epoch(journal: Journal, pool: str, number: int, user: str | None) -> EpochReport:
+    """Read an epoch from the journal and sum it up, for every user or for just one."""
     follower, last = await follow_to_start(journal, pool, number), (await journal.span())[1]
     won: list[Win] = []
 
-    def note(decision: Decision) -> None:
-        wins = (each for each in winners_of(decision) if each.user == user)
-        won.extend(Win(decision.seq, decision.id, each.gain) for each in wins)
+    def note_wins(outcome: Outcome) -> None:
+        if user:
+            for decision in (proposal.decision for proposal in outcome.decided):
+                wins = (each for each in winners_of(decision) if each.user == user)
+                won.extend(Win(decision.seq, decision.id, each.gain) for each in wins)
 
-    follower.engine.on_decision = note if user else None
-    epoch = await follower.reach(journal, number, last)
+    epoch = await follower.reach(journal, number, last, note_wins)
     has_ended = epoch is not follower.engine.epoch
     final = await find_final(journal, number, follower.position, last) if has_ended else None
     certificate = final.witness.certificate if final else tighten(epoch)
-    prices = prices_in(final.witness) if final else epoch.prices()
+    prices = prices_in(final.witness) if final else epoch.dual.prices()
     roster = follower.engine.roster
     users = [roster.users[user]] if user in roster.users else [] if user else roster.users.values()
     started, ended = (follower.started_at.get(each) for each in (number, number + 1))

@@ -3,10 +3,12 @@
 import contextlib
 from collections import deque
 from collections.abc import AsyncIterator, Callable
+from typing import TypeAlias
 
 from adapters.files.spool import Spool
 from adapters.journal.entries import (
     Commanded,
+    Decided,
     Ended,
     Entry,
     apply_to,
@@ -16,10 +18,13 @@ from adapters.journal.entries import (
 from adapters.journal.protocol import Block, Journal, JournalError, scan
 from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
+from allocator.engine.steps import Outcome
+
+Observer: TypeAlias = Callable[[Outcome], None]
 
 
 class Follower:
-    """It decides nothing, remembers no ids, and keeps each epoch's offers for the solver."""
+    """A reader's engine. It decides nothing, remembers no ids, and keeps offers for the solver."""
 
     def __init__(self, pool: str, block: Block, scratch: str | None) -> None:
         """`block` must hold a checkpoint."""
@@ -31,23 +36,25 @@ class Follower:
             remembers_ids=False,
             new_store=lambda: Spool(scratch),
         )
-        self.engine.enforces_limits = False
         self.position = block.position
-        # Called with each entry after it has been applied.
-        self.on_entry: Callable[[Entry], None] = lambda _: None
         # When the last few epochs began, by number, as far as that was recorded.
         self.started_at = {checkpoint.start.epoch: checkpoint.at}
         self._waiting = deque(rest)
 
-    async def reach(self, journal: Journal, number: int, last_position: int) -> Epoch:
-        """Epoch `number`, read to its end or to the end of the block at `last_position`."""
-        if ended := self._apply_waiting(number):
+    async def reach(
+        self, journal: Journal, number: int, last_position: int, observe: Observer = lambda _: None
+    ) -> Epoch:
+        """Epoch `number`, read to its end or to the end of the block at `last_position`.
+
+        `observe` is given the outcome of each input on the way.
+        """
+        if ended := self._apply_waiting(number, observe):
             return ended
         async with contextlib.aclosing(scan(journal, self.position + 1, last_position)) as blocks:
             async for block in blocks:
                 self._waiting.extend(decode_block(block))
                 self.position = block.position
-                if ended := self._apply_waiting(number):
+                if ended := self._apply_waiting(number, observe):
                     return ended
         if self.engine.epoch.number != number:
             raise JournalError(f"the journal lacks epoch {number}")
@@ -59,19 +66,21 @@ class Follower:
         async for block in scan(journal, self.position + 1, last_position):
             yield decode_block(block)
 
-    def _apply_waiting(self, number: int) -> Epoch | None:
+    def _apply_waiting(self, number: int, observe: Observer) -> Epoch | None:
         engine, waiting = self.engine, self._waiting
         while waiting:
             entry = waiting.popleft()
+            if not isinstance(entry, Decided | Commanded):
+                continue
             try:
-                apply_to(engine, entry)
+                outcome = apply_to(engine, entry)
             except ValueError as error:
                 problem = f"the journal is damaged at block {self.position}: {error}"
                 raise JournalError(problem) from None
-            self.on_entry(entry)
-            if engine.ended:
+            observe(outcome)
+            for ended in outcome.ended:
                 self._note_date(entry)
-                if (ended := engine.ended.pop()).number == number:
+                if ended.number == number:
                     return ended
         return None
 

@@ -13,9 +13,9 @@ from adapters.files.spool import Spool
 from adapters.files.users import UserWriter
 from adapters.replay.findings import Findings
 from adapters.replay.routing import Router
-from allocator.bids import Bid
-from allocator.engine.engine import Duplicate, Engine
+from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
+from allocator.engine.steps import Duplicate, Outcome, Proposal
 from allocator.errors import Rejected
 from allocator.messages.arrivals import Arrival, Decision
 from allocator.messages.control import Control, SetOptions, Start
@@ -26,15 +26,19 @@ log = logging.getLogger(__name__)
 
 @mypyc_attr(allow_interpreted_subclasses=True)
 class Listener:
+    """Is told what happens in a replay. This one does nothing about it."""
+
     def changed(self, epoch: Epoch) -> None:
         """An epoch has begun, or a command has been carried out in it."""
 
-    def decided(self, epoch: Epoch, bids: list[Bid], places: int, decision: Decision) -> None:
-        """The bids are valid only during the call."""
+    def decided(self, proposal: Proposal) -> None:
+        """A proposal has been committed."""
 
 
 @final
 class Replay:
+    """One run over a log, with an engine for each pool that the log names."""
+
     def __init__(
         self,
         config: Config,
@@ -54,11 +58,14 @@ class Replay:
         self._overrides, self._keeps_offers = overrides or {}, keeps_offers
         self._only_epoch = only_epoch
         self._engines: dict[str, Engine] = {}
+        # The pools whose log is a daemon's export. What that once accepted must replay, whatever
+        # its limits were.
+        self._recorded: set[str] = set()
         # By pool, the last epoch that has ended, or the one that was asked for.
         self._ended: dict[str, Epoch] = {}
 
     def run(self) -> dict[str, Epoch]:
-        """Each pool's last epoch, or the one asked for."""
+        """Take the whole log, and return each pool's last epoch or the one asked for."""
         reader = self._router.reader
         if reader.lists_kinds and not any(
             self._config.pools[x].catalog for x in self._router.pools
@@ -83,6 +90,7 @@ class Replay:
         return found
 
     def take(self, pool: str, record: Arrival | Control) -> None:
+        """Give one record to its pool. Raises `Rejected` if the pool refuses it."""
         if isinstance(record, Arrival):
             self._arrive(self._engines.get(pool) or self._start(pool, None), record)
         else:
@@ -95,43 +103,59 @@ class Replay:
         self.findings.report(self.arrivals, self.decisions, self.with_offers, is_whole)
 
     def _arrive(self, engine: Engine, arrival: Arrival) -> None:
-        epoch, roster = engine.epoch, engine.roster
-        user_count = len(roster.users)
         self.arrivals += 1
         try:
-            decision = engine.arrive(arrival)
+            proposal = engine.propose(arrival)
+            if isinstance(proposal, Duplicate):
+                self.duplicates += 1
+                self.findings.repeated(arrival.id)
+                return
+            if engine.pool not in self._recorded:
+                engine.admit(proposal)
+            outcome = engine.commit(proposal)
         except Rejected as error:
-            self.findings.rejected(arrival, error.reason, roster.catalog)
+            self.findings.rejected(arrival, error.reason, engine.roster.catalog)
             raise
-        if isinstance(decision, Duplicate):
-            self.duplicates += 1
-            self.findings.repeated(arrival.id)
-            return
-        self.decisions += 1
-        if len(roster.users) > user_count:
-            self.findings.joined(roster.users, len(roster.users) - user_count)
-        if engine.bids:
-            self.with_offers += 1
-        elif roster.lacks_kind(arrival.kind):
-            self.findings.lacked_kind(arrival.kind or "", roster.catalog)
-        if self._only_epoch is None or epoch.number == self._only_epoch:
-            self._listener.decided(epoch, engine.bids, engine.places, decision)
-        if engine.ended:
-            self._take_ended(engine)
+        self._note(engine, outcome)
+        if outcome.ended:
             self._listener.changed(engine.epoch)
 
     def _control(self, pool: str, command: Control) -> None:
         if isinstance(command, Start) and pool not in self._engines:
             self._note_difference(pool, command.definition)
-            # What a daemon once accepted must replay, whatever its limits were.
-            self._start(pool, command).enforces_limits = False
+            self._start(pool, command)
+            self._recorded.add(pool)
             return
         if isinstance(command, SetOptions):
             command = replace(command, options=replace(command.options, **self._overrides))
         engine = self._engines.get(pool) or self._start(pool, None)
-        self.duplicates += not engine.control(command)[1]
-        self._take_ended(engine)
+        outcome = (
+            engine.apply_command(command) if pool in self._recorded else engine.control(command)
+        )
+        if outcome.command is None:
+            self.duplicates += 1
+        self._note(engine, outcome)
         self._listener.changed(engine.epoch)
+
+    def _note(self, engine: Engine, outcome: Outcome) -> None:
+        roster = engine.roster
+        for proposal in outcome.decided:
+            self.decisions += 1
+            if (news := proposal.bidding.news) is not None and news.users:
+                self.findings.joined(roster.users, len(news.users))
+            if proposal.bids:
+                self.with_offers += 1
+            elif roster.lacks_kind(proposal.arrival.kind):
+                self.findings.lacked_kind(proposal.arrival.kind or "", roster.catalog)
+            if self._is_wanted(proposal.epoch):
+                self._listener.decided(proposal)
+        for epoch in outcome.ended:
+            self.findings.had_offers(epoch.bidders.by_name)
+            if self._is_wanted(epoch):
+                self._ended[engine.pool] = epoch
+
+    def _is_wanted(self, epoch: Epoch) -> bool:
+        return self._only_epoch is None or epoch.number == self._only_epoch
 
     def _start(self, pool: str, recorded: Start | None) -> Engine:
         start = recorded or Start(self._config.pools[pool], id="start")
@@ -141,13 +165,6 @@ class Replay:
         self._engines[pool] = engine = Engine(pool, start, keeps_dual=False, new_store=new_store)
         self._listener.changed(engine.epoch)
         return engine
-
-    def _take_ended(self, engine: Engine) -> None:
-        while engine.ended:
-            epoch = engine.ended.pop()
-            self.findings.had_offers(epoch.bidders.by_name)
-            if self._only_epoch is None or epoch.number == self._only_epoch:
-                self._ended[engine.pool] = epoch
 
     def _result(self, pool: str) -> Epoch | None:
         engine = self._engines.get(pool) or self._start(pool, None)
@@ -167,11 +184,13 @@ class Replay:
 
 @final
 class WritingListener(Listener):
+    """Writes each decision to the files that were asked for."""
+
     def __init__(self, decisions: DecisionWriter | None, users: UserWriter | None) -> None:
         self._decisions, self._users = decisions, users
 
-    def decided(self, epoch: Epoch, bids: list[Bid], places: int, decision: Decision) -> None:
-        self.write(decision)
+    def decided(self, proposal: Proposal) -> None:
+        self.write(proposal.decision)
 
     def write(self, decision: Decision) -> None:
         if self._decisions is not None:

@@ -6,27 +6,29 @@ from typing import Any
 from msgspec.structs import replace
 
 from adapters.replay.driver import Listener
-from allocator.bids import Bid
 from allocator.engine.bidders import offers_in
 from allocator.engine.epoch import Epoch
-from allocator.messages.arrivals import Decision
-from allocator.messages.definition import Options
+from allocator.engine.steps import Proposal
+from allocator.messages.definition import POOL_RULE_KEYS, Options
 from allocator.offline.problem import Problem
 
 
 class Problems(Listener):
+    """Gathers a replay's arrivals, and keeps only one epoch of each pool at a time."""
+
     def __init__(self, on_earlier_epoch: Callable[[Problem], object] = lambda _: None) -> None:
         self._on_earlier_epoch = on_earlier_epoch
         self._by_pool: dict[str, tuple[Epoch, Problem]] = {}
 
-    def decided(self, epoch: Epoch, bids: list[Bid], places: int, decision: Decision) -> None:
-        problem = self._problem(epoch)
-        problem.offers.append(offers_in(bids))
-        problem.asked.append(places)
+    def decided(self, proposal: Proposal) -> None:
+        problem, decision = self._problem(proposal.epoch), proposal.decision
+        problem.offers.append(offers_in(proposal.bids))
+        problem.asked.append(proposal.places)
         problem.ids.append(decision.id)
         problem.metas.append(decision.meta)
 
     def last(self, epoch: Epoch) -> Problem:
+        """The problem of the epoch that the replay ended with."""
         return _with_users(epoch, self._problem(epoch))
 
     def _problem(self, epoch: Epoch) -> Problem:
@@ -46,25 +48,21 @@ def _empty(epoch: Epoch) -> Problem:
         winners=fixed.winners,
         expected_arrivals=now.expected_arrivals or now.epoch.arrivals,
         guarantee=fixed.guarantee,
+        **{key: getattr(now, key) for key in POOL_RULE_KEYS},
     )
     return Problem({}, [], [], [], epoch.pool, epoch.number, epoch.first_seq, options)
 
 
 def _with_users(epoch: Epoch, problem: Problem) -> Problem:
-    """Each has the largest budget and capacity of the epoch, as in the certificate."""
+    """Add the users, each with their largest budget and capacity, as in the certificate."""
     columns = epoch.history.columns
     for bidder in sorted(epoch.bidders.by_name.values(), key=lambda each: each.user.order):
         name, valuation = bidder.user.name, bidder.valuation
-        terms: dict[str, Any] = {"capacity": columns.capacity(bidder.columns), "concurrency": None}
+        terms: dict[str, Any] = {"capacity": columns.capacity(bidder.columns)}
         if name in columns.largest_budgets:
             terms["budget"] = columns.largest_budgets[name]
         is_same = all(getattr(valuation, key) == value for key, value in terms.items())
         problem.users[name] = valuation if is_same else replace(valuation, **terms)
-    rules = {
-        "concurrency": epoch.ignores_concurrency,
-        "spread": epoch.ignores_spread,
-        "adjust": bool(epoch.adjustments),
-    }
-    problem.ignored = [rule for rule, applies in rules.items() if applies]
+    problem.ignored = [*epoch.ignores, "adjust"] if epoch.adjustments else list(epoch.ignores)
     problem.counterexample = epoch.counterexample
     return problem

@@ -4,15 +4,17 @@ from collections import defaultdict, deque
 from collections.abc import Collection, Iterator
 
 from adapters.replay.driver import Listener
-from allocator.bids import Bid
 from allocator.checker import Mismatch, WitnessChecker, check_decision
 from allocator.engine.epoch import Epoch
+from allocator.engine.steps import Proposal
 from allocator.errors import quote
 from allocator.messages.arrivals import Decision
 from allocator.messages.certificates import Certificate, Witness
 
 
 class Verifier(Listener):
+    """Raises `Mismatch` at the first recorded decision that the replay does not make."""
+
     def __init__(
         self, recorded: Iterator[Decision], witnesses: list[Witness], only: Collection[str] = ()
     ) -> None:
@@ -30,7 +32,8 @@ class Verifier(Listener):
         for checker in self._checkers.get((epoch.pool, epoch.number), ()):
             checker.observe(epoch)
 
-    def decided(self, epoch: Epoch, bids: list[Bid], places: int, decision: Decision) -> None:
+    def decided(self, proposal: Proposal) -> None:
+        decision = proposal.decision
         ahead = self._ahead[decision.pool]
         while not ahead and (recorded := next(self._recorded, None)):
             self._ahead[recorded.pool].append(recorded)
@@ -38,9 +41,10 @@ class Verifier(Listener):
             raise Mismatch(f"{_name(decision)} is missing from the decisions")
         check_decision(ahead.popleft(), decision)
         self.decisions += 1
-        self.changed(epoch)
+        self.changed(proposal.epoch)
 
     def finish(self) -> list[Certificate]:
+        """The certificates that were proved. Raises `Mismatch` if anything is left unchecked."""
         left = (ahead[0] for ahead in self._ahead.values() if ahead)
         if extra := next(left, None) or next(self._recorded, None):
             raise Mismatch(f"{_name(extra)} has no arrival in the log")

@@ -20,7 +20,7 @@ def render(log_name: str, comparisons: list[Comparison]) -> str:
 def _section(comparison: Comparison) -> str:
     rows = (
         html_cells(
-            [name, wording.POLICY_KNOWS[name], wording.amount(x.welfare), wording.ratio(x.ratio)]
+            [name, comparison.knows[name], wording.amount(x.welfare), wording.ratio(x.ratio)]
         )
         for name, x in comparison.certificates.items()
     )

@@ -15,6 +15,8 @@ from allocator.messages.certificates import Prices
 
 @dataclass
 class _Followed:
+    """How far one pool has been read, so that its next job can go on from there."""
+
     follower: Follower
     number: int = 0
     shadows: Shadows | None = None
@@ -25,11 +27,14 @@ class _Followed:
 
 
 class JobRunner:
+    """Does the jobs of every pool, one at a time, in the solver's process."""
+
     def __init__(self, store: Store, scratch: str | None) -> None:
         self._store, self._scratch = store, scratch
         self._followed: dict[str, _Followed] = {}
 
     async def solve(self, job: Job) -> Result:
+        """Read the journal as far as the job says, and bound its epoch's optimum."""
         # Taken out and put back last, so that a job which fails halfway leaves nothing behind.
         followed, journal = self._followed.pop(job.pool, None), await self._store.journal(job.pool)
         if followed is None or not _can_go_on(followed, job):
@@ -38,15 +43,13 @@ class JobRunner:
         if followed.number != job.epoch or followed.shadows is None:
             followed.number, followed.prices = job.epoch, None
             followed.shadows = Shadows(follower.engine, job.epoch, job.shadows)
-            follower.on_entry = followed.shadows.after
-            follower.engine.on_decision = followed.shadows.decide
         if tracked and job.step != "extend":
-            tracked[0].untrack(tracked[1])
-        epoch = await follower.reach(journal, job.epoch, job.last_position)
+            tracked[0].dual.untrack(tracked[1])
+        epoch = await follower.reach(journal, job.epoch, job.last_position, followed.shadows.follow)
         if job.step == "extend":
             if tracked is None or tracked[0] is not epoch:
                 raise Failure("it has restarted since it found these prices")
-            result, followed.bound = Result(upper_bound=epoch.untrack(tracked[1])), None
+            result, followed.bound = Result(upper_bound=epoch.dual.untrack(tracked[1])), None
         elif epoch.arrivals != job.arrivals:
             raise Failure(
                 f"the journal has {epoch.arrivals} of the epoch's {job.arrivals} arrivals"
@@ -56,7 +59,7 @@ class JobRunner:
             followed.prices = found.prices
             is_final = job.step == "final"
             followed.bound = (
-                None if is_final else (epoch, epoch.track(found.prices, found.upper_bound))
+                None if is_final else (epoch, epoch.dual.track(found.prices, found.upper_bound))
             )
             result = Result(found.prices, found.upper_bound, followed.shadows.result(epoch))
         self._followed[job.pool] = followed

@@ -2,63 +2,72 @@
 
 from msgspec.structs import replace
 
-from adapters.journal.entries import Commanded, Entry
 from adapters.solver.jobs import ShadowResult
-from allocator.engine.bidders import offers_in
+from allocator.engine.applying import adjust, apply
+from allocator.engine.deciding import decide
 from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
+from allocator.engine.rulebook import Rulebook
+from allocator.engine.steps import Outcome, Proposal
 from allocator.errors import Rejected
-from allocator.messages.arrivals import Decision
 from allocator.messages.control import Adjust
 from allocator.messages.definition import PolicyName
 
 
 class Shadows:
+    """An epoch for each shadow policy, with holdings and rules of its own and the real roster."""
+
     def __init__(self, engine: Engine, number: int, policies: tuple[PolicyName, ...]) -> None:
         """It must be made before epoch `number` has an arrival."""
         self.policies = policies
         self._engine, self._number = engine, number
         self._followed: Epoch | None = None
         self._epochs: dict[str, Epoch] = {}
-        self.after(None)
+        if engine.epoch.number == number:
+            self._begin(engine.epoch)
 
-    def after(self, entry: Entry | None) -> None:
-        """Keep up with what a command has changed."""
-        epoch = self._engine.epoch
+    def follow(self, outcome: Outcome) -> None:
+        """Do in each shadow what an input has just done in the real pool."""
+        for proposal in outcome.decided:
+            if proposal.epoch is self._followed and self._epochs:
+                self._decide(proposal)
+        epoch, command = self._engine.epoch, outcome.command
         if epoch.number != self._number:
             return
-        command = entry.command if isinstance(entry, Commanded) else None
-        adjusted = [command.user] if isinstance(command, Adjust) else []
         if epoch is not self._followed:
-            self._followed, adjusted = epoch, list(epoch.adjustments)
-            self._epochs = {policy: _like(epoch, policy) for policy in self.policies}
-        elif command is None:
-            return
-        for shadow in self._epochs.values():
-            shadow.follow_roster()
-            for user in adjusted:
-                shadow.adjust(epoch.roster.users[user], *epoch.adjustments[user])
-
-    def decide(self, decision: Decision) -> None:
-        engine = self._engine
-        if engine.epoch is not self._followed or not self._epochs:
-            return
-        # A release answers the real winner, so it says nothing of when a shadow's would be free.
-        if engine.epoch.ignores_concurrency:
-            self._epochs.clear()
-        offers = offers_in(engine.bids)
-        for policy, shadow in list(self._epochs.items()):
-            try:
-                bids = shadow.bidders.bids_for(offers, False)
-                shadow.apply(bids, engine.places, shadow.decide("", bids, engine.places, None), 0)
-            except Rejected:
-                del self._epochs[policy]  # Custom code failed on holdings that only it has.
+            self._begin(epoch)
+        elif command is not None:
+            self._keep_up(epoch, [command.user] if isinstance(command, Adjust) else [])
 
     def result(self, epoch: Epoch) -> ShadowResult:
+        """What each shadow has earned, beside what the real epoch has."""
         welfare = {policy: each.running.welfare.value() for policy, each in self._epochs.items()}
         return ShadowResult(epoch.number, epoch.arrivals, epoch.running.welfare.value(), welfare)
 
+    def _begin(self, epoch: Epoch) -> None:
+        self._followed = epoch
+        self._epochs = {policy: _like(epoch, policy) for policy in self.policies}
+        self._keep_up(epoch, list(epoch.adjustments))
+
+    def _keep_up(self, epoch: Epoch, adjusted: list[str]) -> None:
+        for shadow in self._epochs.values():
+            shadow.follow_roster()
+            for user in adjusted:
+                adjust(shadow, epoch.roster.users[user], *epoch.adjustments[user])
+
+    def _decide(self, real: Proposal) -> None:
+        # A release answers the real winner, so it says nothing of when a shadow's would be free.
+        if real.epoch.needs_releases:
+            self._epochs.clear()
+        for policy, shadow in list(self._epochs.items()):
+            try:
+                apply(decide(shadow, real.arrival, shadow.bidders.like(real.bids), real.places))
+            except Rejected:
+                del self._epochs[policy]  # Custom code failed on holdings that only it has.
+
 
 def _like(epoch: Epoch, policy: PolicyName) -> Epoch:
-    options = replace(epoch.options, policy=policy)
-    return Epoch(epoch.roster, options, epoch.number, epoch.seq, epoch.last_count)
+    """An empty epoch under another policy, whose rules start from what the real ones know."""
+    options, rulebook = replace(epoch.options, policy=policy), Rulebook(epoch.roster)
+    rulebook.load(epoch.rulebook.dump())
+    return Epoch(epoch.roster, rulebook, options, epoch.number, epoch.seq, epoch.last_count)

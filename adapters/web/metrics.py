@@ -17,6 +17,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from adapters.daemon.service import Service
+from adapters.daemon.shown import shown_epoch
 from adapters.daemon.statistics import Histogram, Statistics
 from adapters.daemon.worker import Worker
 from adapters.solver.jobs import ShadowResult
@@ -38,6 +39,8 @@ _REASONS = (
 
 @dataclass(frozen=True)
 class _Pool:
+    """What one scrape has read from one pool."""
+
     worker: Worker
     certificate: Certificate
     statistics: Statistics
@@ -52,6 +55,8 @@ _Samples = Iterable[tuple[list[str], float | None]]
 
 
 class _Scrape(Collector):
+    """The daemon's own metrics, for one request."""
+
     def __init__(self, service: Service, pools: list[_Pool]) -> None:
         self._service, self._pools = service, pools
 
@@ -258,6 +263,7 @@ def _family(name: str, help: str, labels: list[str], samples: _Samples) -> Metri
 
 
 async def registry_for(service: Service) -> CollectorRegistry:
+    """Read every pool, and return the metrics for one scrape."""
     most_users = service.config.file.http.user_metrics
     pools = await asyncio.gather(*(_read(w, most_users) for w in service.workers.values()))
     registry = CollectorRegistry()
@@ -270,7 +276,7 @@ async def _read(worker: Worker, most_users: int) -> _Pool:
     certificate, top_users = (await worker.witness()).certificate, []
     if most_users:
         async with worker.committer.reading() as state:
-            epoch = state.shown_epoch()
+            epoch = shown_epoch(state)
             views = [view_of(user, epoch, Prices()) for user in leading_users(epoch, most_users)[0]]
         top_users = [(view.welfare, view.user) for view in views if view.welfare]
     return _Pool(worker, certificate, worker.committer.statistics, top_users)

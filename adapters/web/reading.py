@@ -16,6 +16,7 @@ from adapters.daemon.committer import Committer
 from adapters.daemon.index import EpochSummary
 from adapters.daemon.journaled import JournaledEngine
 from adapters.daemon.service import Service
+from adapters.daemon.shown import shown_epoch, shown_prices, shown_summary
 from adapters.factories import encode_json
 from adapters.journal.entries import decode_decision
 from adapters.journal.reading import Dropped, decisions_after
@@ -49,6 +50,8 @@ class UserPage(Struct):
 
 
 class EpochFacts(Struct):
+    """What the routes for epochs add to a certificate."""
+
     started_at: str | None
     ended_at: str | None
     placed: int
@@ -56,10 +59,13 @@ class EpochFacts(Struct):
 
 
 class ReadingRoutes:
+    """The routes that read a pool. They show only what is committed."""
+
     def __init__(self, service: Service) -> None:
         self._service = service
 
     def table(self) -> list[web.RouteDef]:
+        """The routes, for the server to add."""
         return [
             web.get("/api/pools", self._pools),
             web.get("/api/pools/{pool}", self._current_epoch),
@@ -84,7 +90,7 @@ class ReadingRoutes:
     async def _current_epoch(self, request: web.Request) -> web.Response:
         worker = worker_for(self._service, request)
         async with worker.committer.reading() as state:
-            shown = state.shown_summary()
+            shown = shown_summary(state)
         shadows = worker.solves.shadows_of(shown.certificate.epoch).welfare
         return json_response(_with_facts(replace(shown, shadows=shown.shadows or shadows)))
 
@@ -151,7 +157,7 @@ def _is_won_by(decision: bytes, user: str) -> bool:
 
 
 def _views(state: JournaledEngine, users: Iterable[User]) -> list[UserView]:
-    epoch, prices = state.shown_epoch(), state.shown_prices()
+    epoch, prices = shown_epoch(state), shown_prices(state)
     return [view_of(user, epoch, prices) for user in users]
 
 

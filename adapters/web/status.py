@@ -11,6 +11,7 @@ from aiohttp import web
 from adapters import wording
 from adapters.daemon.index import EpochSummary
 from adapters.daemon.service import Service
+from adapters.daemon.shown import shown_epoch, shown_prices, shown_summary
 from adapters.daemon.worker import Worker
 from adapters.version import version
 from allocator.engine.epoch import Epoch
@@ -43,14 +44,17 @@ def _document() -> tuple[str, str]:
 
 
 def page(status: int = 200) -> web.Response:
+    """The status page itself, which holds no data and asks for `status` as it runs."""
     html, policy = _document()
     headers = {"Content-Security-Policy": policy}
     return web.Response(text=html, status=status, content_type="text/html", headers=headers)
 
 
 async def status(service: Service, pool: str, user_filter: str) -> dict[str, Any]:
+    """What the page shows: every pool's name, and the details of this one or of the first."""
     names, workers = list(service.config.pools), service.workers
-    chosen = pool if pool in names else next(iter(workers), names[0])
+    # In the configuration's order, since `workers` is in whatever order recovery ended.
+    chosen = pool if pool in names else next((x for x in names if x in workers), names[0])
     worker = workers.get(chosen)
     return {
         "version": version(),
@@ -68,7 +72,7 @@ async def status(service: Service, pool: str, user_filter: str) -> dict[str, Any
 async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
     statistics = worker.committer.statistics
     async with worker.committer.reading() as state:
-        shown, epoch, prices = state.shown_summary(), state.shown_epoch(), state.shown_prices()
+        shown, epoch, prices = shown_summary(state), shown_epoch(state), shown_prices(state)
         certificate, (leaders, matching) = (
             shown.certificate,
             leading_users(epoch, _MOST_USERS, user_filter),
@@ -122,7 +126,7 @@ def _fill_rate(epoch: EpochSummary) -> str:
 
 
 def _shadows(worker: Worker, epoch: Epoch, number: int) -> str:
-    if worker.solves.shadow_policies and epoch.ignores_concurrency:
+    if worker.solves.shadow_policies and epoch.needs_releases:
         return "Shadows are off: releases answer the real winners, so no other policy compares."
     result = worker.solves.shadows_of(number)
     said = [wording.shadow(*each, result.own_welfare) for each in result.welfare.items()]

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from allocator.certificate.columns import Columns
-from allocator.certificate.dual import Pricing, intercepts
+from allocator.certificate.dual import Intercepts, Pricing
 from allocator.certificate.table import OfferTable, Ranking, starts
 from allocator.valuations.base import Floats
 
@@ -42,7 +42,7 @@ class _Strides:
         sign = np.sign(slope)
         turn, self._last_sign = sign * self._last_sign, sign
         length = self._length * np.where(turn > 0.0, _FASTER, np.where(turn < 0.0, _SLOWER, 1.0))
-        self._length = np.clip(length, 1e-12, self._longest * np.sqrt(temperature))
+        self._length = _clipped(length, 1e-12, self._longest * np.sqrt(temperature))
         return -sign * self._length
 
 
@@ -116,7 +116,7 @@ class _Part:
 
     def per_offer(self, per_arrival: Floats) -> Floats:
         """Repeat each arrival's value for each of its offers."""
-        return np.repeat(per_arrival, self._sizes)
+        return per_arrival.repeat(self._sizes)
 
     def _largest(self, per_offer: Floats) -> Floats:
         return np.maximum.reduceat(per_offer, self._starts)
@@ -136,12 +136,12 @@ class _Part:
         # method moves the bar, never below 0, until the parts add up to the places.
         _, last, following = self._ranking.rank(np.maximum(0.0, net))
         bar = (last + following) / 2
-        above = np.clip((net - self.per_offer(bar)) * self.per_offer(sharpness), -50.0, 50.0)
+        above = _clipped((net - self.per_offer(bar)) * self.per_offer(sharpness), -50.0, 50.0)
         shift = np.zeros(len(bar))
         for _ in range(3):
             won = 1.0 / (1.0 + np.exp(self.per_offer(shift) - above))
             step = (self._total(won) - self.table.places) / (self._total(won * (1.0 - won)) + 1e-3)
-            shift = np.maximum(shift + np.clip(step, -2.0, 2.0), -bar * sharpness)
+            shift = np.maximum(shift + _clipped(step, -2.0, 2.0), -bar * sharpness)
         return 1.0 / (1.0 + np.exp(self.per_offer(shift) - above))
 
 
@@ -157,6 +157,8 @@ class Descent:
         capacities = [columns.capacity(user) for user in columns.users]
         ruled = any(each is not None for each in capacities)
         self._capacity = np.array(capacities if ruled else [], np.float64)  # NaN for none.
+        self._capacity_or_0 = np.nan_to_num(self._capacity)
+        self._of_columns = Intercepts(columns, self._parameter)
         self._parts = [_Part(columns, unpriced, *each, ruled) for each in sample]
 
     def solve(self, earlier: Pricing | None, goal: float) -> tuple[Floats, Floats, float]:
@@ -193,7 +195,9 @@ class Descent:
         if not np.any(lowest < highest):
             return lowest - offset
         known = ~np.isnan(start)
-        level = np.where(known, np.clip(start, lowest, highest), np.sqrt(lowest) * np.sqrt(highest))
+        level = np.where(
+            known, _clipped(start, lowest, highest), np.sqrt(lowest) * np.sqrt(highest)
+        )
         each = _Strides(np.where(known, _WARM_STRIDE, np.nan_to_num(np.log(highest / lowest)) / 8))
         common = _Strides(np.ones(1) / 4.0)
         entries = sum(len(part.column) for part in self._parts)
@@ -204,7 +208,7 @@ class Descent:
             price = level - offset
             lower = level * np.exp(-_PROBE_PER_TEMPERATURE * temperature) - offset
             fixed = self._intercepts(price)
-            intercept_slope = np.nan_to_num(fixed - self._intercepts(lower))
+            intercept_slope = _finite(fixed - self._intercepts(lower))
             slope, value = intercept_slope.copy(), float(fixed.sum())
             is_judged = number == 0 or (rounds - 1 - number) % _JUDGE_EVERY == 0
             for part in self._parts:
@@ -215,14 +219,14 @@ class Descent:
                 best, best_value = price, value
             if best_value <= goal:
                 break
-            slope = np.nan_to_num(slope)
+            slope = _finite(slope)
             # Rivals' prices can be right against each other and wrong together, where no single
             # one has a slope. So all that are free also move as one, towards higher intercepts.
             free = np.where(slope > 0.0, level > lowest, level < highest)
             together = np.sign(intercept_slope) * free
             move = each.against(slope, temperature)
             move += together * common.against((slope * together).sum(keepdims=True), temperature)
-            level = np.clip(level * np.exp(move), lowest, highest)
+            level = _clipped(level * np.exp(move), lowest, highest)
         return best
 
     def _search_range(self) -> tuple[Floats, Floats]:
@@ -260,8 +264,8 @@ class Descent:
         return _CAPACITY_OFFSET * np.nan_to_num(total / offers, posinf=0.0)
 
     def _intercepts(self, price: Floats) -> Floats:
-        of_columns = intercepts(self._columns, price[: self._count], self._parameter)
-        return np.append(of_columns, np.nan_to_num(self._capacity) * price[self._count :])
+        of_columns = self._of_columns.at(price[: self._count])
+        return np.concatenate([of_columns, self._capacity_or_0 * price[self._count :]])
 
     def _value(self, price: Floats) -> float:
         terms = sum(part.value(price, part.shares(price)) for part in self._parts)
@@ -274,3 +278,13 @@ class Descent:
         for part in self._parts:
             part.add_savings(savings, price)
         return np.where(savings > self._intercepts(price), price, np.nan)
+
+
+def _clipped(values: Floats, lowest: Floats | float, highest: Floats | float) -> Floats:
+    """As `np.clip`, whose checks cost more than a round's arithmetic on a small sample."""
+    return np.minimum(np.maximum(values, lowest), highest)
+
+
+def _finite(values: Floats) -> Floats:
+    """As `np.nan_to_num`, which is slow and seldom has anything to replace."""
+    return values if np.isfinite(values).all() else np.nan_to_num(values)

@@ -52,7 +52,8 @@ class Pricing:
     def intercept(self) -> float:
         """The part of the bound that depends on no arrival."""
         columns, prices = self._columns, self.prices
-        terms = [float(intercepts(columns, *self.by_column()).sum())]
+        by_column, parameter = self.by_column()
+        terms = [float(Intercepts(columns, parameter).at(by_column).sum())]
         for user in columns.users:
             if user.is_custom:
                 terms.append(self._open(user)[1])
@@ -121,14 +122,21 @@ def holding(valuation: Valuation, offers: list[Offer]) -> tuple[Account, float]:
     return account, math.fsum(gains)
 
 
-def intercepts(columns: Columns, price: Floats, parameter: Floats) -> Floats:
-    """Every column's weighted intercept at these prices, with 0 where it has no price."""
-    every, result = np.arange(len(price), dtype=np.int32), np.zeros(len(price))
-    with np.errstate(all="ignore"):
-        for majorant, part in columns.families(every):
-            result[part] = majorant.intercept(parameter[part], price[part])
-        weight = columns.weight(every)
-        return np.where(np.isnan(price) | (weight == 0.0), 0.0, result * weight)
+class Intercepts:
+    """The columns' intercepts as a function of their prices, which a search asks for many times."""
+
+    def __init__(self, columns: Columns, parameter: Floats) -> None:
+        every = np.arange(len(parameter), dtype=np.int32)
+        self._families = [(each, part, parameter[part]) for each, part in columns.families(every)]
+        self._weight = columns.weight(every)
+
+    def at(self, price: Floats) -> Floats:
+        """Every column's weighted intercept at these prices, with 0 where it has no price."""
+        result = np.zeros(len(price))
+        with np.errstate(all="ignore"):
+            for majorant, part, parameter in self._families:
+                result[part] = majorant.intercept(parameter, price[part])
+            return np.where(np.isnan(price) | (self._weight == 0.0), 0.0, result * self._weight)
 
 
 class DualBound:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from allocator.certificate.custom_sets import SetSearch
 from allocator.certificate.descent import Descent
@@ -34,6 +35,8 @@ _Sample: TypeAlias = list[tuple[OfferTable, Floats]]
 
 @dataclass(frozen=True)
 class Solution:
+    """Prices, and the bound on the optimum that follows from them."""
+
     prices: Prices
     upper_bound: float
 
@@ -93,6 +96,8 @@ def appetites(history: OfferHistory, prices: Prices) -> dict[str, float]:
 
 
 class _Solver:
+    """The search for an epoch's numeric prices, while the custom users' sets stay fixed."""
+
     def __init__(
         self,
         history: OfferHistory,
@@ -189,8 +194,19 @@ def _merge_equal(pieces: _Sample) -> tuple[OfferTable, Floats]:
     multiplicity = np.concatenate([each for _, each in pieces])
     if table.custom:
         return table, multiplicity
-    marks = table.per_offer(np.sin(np.log(table.amount) * 1e3 + np.sqrt(table.column + 2.0) * 1e3))
-    signature = np.add.reduceat(marks, starts(table.offers_per_arrival)) + np.sqrt(table.places)
+    # A sum of hashes, which wraps around, is the same in whatever order the entries come.
+    hashes = _mixed(_mixed(table.column.astype(np.uint64)) ^ table.amount.view(np.uint64))
+    first_entries = starts(table.offers_per_arrival)
+    if table.entries_per_offer is not None:
+        first_entries = starts(table.entries_per_offer)[first_entries]
+    signature = np.add.reduceat(hashes, first_entries) + table.places.astype(np.uint64)
     _, first, group = np.unique(signature, return_index=True, return_inverse=True)
     merged = np.bincount(first[group], multiplicity, len(multiplicity))
     return table.select(merged > 0.0), merged[merged > 0.0].astype(np.float64)
+
+
+def _mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """A hash of each number: the last step of the SplitMix64 generator."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))

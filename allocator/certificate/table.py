@@ -50,7 +50,7 @@ class OfferTable:
     def per_entry(self, per_offer: Floats) -> Floats:
         """Repeat each offer's value for each of its entries."""
         sizes = self.entries_per_offer
-        return per_offer if sizes is None else np.repeat(per_offer, sizes)
+        return per_offer if sizes is None else per_offer.repeat(sizes)
 
     def first_columns(self) -> Indices:
         """For each offer, a column of its user."""
@@ -95,17 +95,21 @@ class Ranking:
         for width in np.unique(widths):
             rows, slots = np.flatnonzero(widths == width), np.arange(width)
             offers = np.where(slots < sizes[rows, None], first[rows, None] + slots, -1)
-            self._groups.append((rows, offers, width - table.places[rows, None]))
+            losers = width - table.places[rows]
+            # Where the last winner of each arrival stands, once the matrix is sorted and flattened.
+            last_winners = width * np.arange(len(rows)) + losers
+            self._groups.append((rows, offers, slots >= losers[:, None], last_winners))
 
     def rank(self, per_offer: Floats) -> tuple[Floats, Floats, Floats]:
         """For each arrival: the winners' total, the last winner's value, and the next one or 0."""
-        padded = np.append(per_offer, 0.0)
+        padded = np.concatenate([per_offer, [0.0]])
         total, last, following = np.empty((3, self._count))
-        for rows, offers, losers in self._groups:
-            ascending = np.sort(padded[offers], axis=1)
-            total[rows] = ascending.sum(axis=1, where=np.arange(offers.shape[1]) >= losers)
-            last[rows] = np.take_along_axis(ascending, losers, axis=1)[:, 0]
-            following[rows] = np.take_along_axis(ascending, losers - 1, axis=1)[:, 0]
+        for rows, offers, is_winner, last_winners in self._groups:
+            ascending = padded[offers]
+            ascending.sort(axis=1)
+            total[rows] = ascending.sum(axis=1, where=is_winner)
+            last[rows] = ascending.take(last_winners)
+            following[rows] = ascending.take(last_winners - 1)
         return total, last, following
 
 

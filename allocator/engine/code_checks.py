@@ -22,12 +22,16 @@ _LONGEST_EXAMPLE = 600
 
 
 class Evidence(Struct, array_like=True):
+    """What one custom valuation has been offered lately, and how it failed, if it did."""
+
     count: int = 0
     offers: list[Offer] = []
     counterexample: str | None = None
 
 
 class CodeChecks:
+    """Tests each custom valuation of a pool on the offers that it gets, across epochs."""
+
     def __init__(self) -> None:
         # By the valuation's identity, since many users may share one.
         self._by_valuation: dict[int, tuple[Valuation, Evidence]] = {}
@@ -47,18 +51,20 @@ class CodeChecks:
         return evidence.counterexample
 
     def dump(self, users: Iterable[User]) -> dict[str, Evidence]:
-        """By one user who has each valuation."""
+        """The evidence on each valuation, under the name of one user who has it."""
         unsaved = dict(self._by_valuation)
         found = ((each.name, unsaved.pop(id(each.valuation), None)) for each in users if unsaved)
         return {name: checked[1] for name, checked in found if checked}
 
     def load(self, users: Mapping[str, User], saved: dict[str, Evidence]) -> None:
+        """Take up the evidence that `dump` returned."""
         for name, evidence in saved.items():
             valuation = users[name].valuation
             self._by_valuation[id(valuation)] = valuation, copy.deepcopy(evidence)
 
 
 def explain_counterexample(user: str, found: str) -> str:
+    """A failed test of custom code as a sentence, with advice on the most common cause."""
     return (
         f"the valuation of {quote(user)} fails its test ({found[:_LONGEST_EXAMPLE]}). "
         "To limit how much a user wins, use `capacity`."

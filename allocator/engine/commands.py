@@ -1,90 +1,146 @@
 """What each control message does, and the words that tell its sender.
 
-Each function checks first and changes afterwards. It returns whether the change waits for the next
-epoch, and what to say. Without `enforces_limits`, as for a recorded command, no limit refuses it.
+`check` refuses a command that the pool's present limits do not allow, and changes nothing. `apply`
+carries it out. A recorded command is only applied, since the limits may have changed. So `apply`
+itself refuses only what could never have been recorded, and does that before any change.
 """
 
 import math
 from decimal import Decimal
-from typing import TypeAlias
+from functools import singledispatch
+from typing import Final, final
 
-from allocator.engine.bidders import counted_offers
-from allocator.engine.epoch import Epoch
-from allocator.engine.recent_ids import RecentIds
-from allocator.engine.rules import OpenSlots
+from mypy_extensions import mypyc_attr
+
+from allocator.engine.admission import counted_offers
+from allocator.engine.applying import adjust
+from allocator.engine.state import PoolState
 from allocator.errors import Rejected, quote
-from allocator.messages.control import Adjust, Release, ResumeUser, RetireUser, SetOffers, SetUser
-from allocator.messages.definition import Options
+from allocator.messages.control import (
+    Adjust,
+    Command,
+    NewEpoch,
+    Release,
+    ResumeUser,
+    RetireUser,
+    SetClock,
+    SetOffers,
+    SetOptions,
+    SetUser,
+    SkipTo,
+    Start,
+)
 from allocator.names import canonical
-from allocator.roster import Roster, User
-from allocator.valuations.base import SMALLEST_NUMBER, Account
+from allocator.roster import User
+from allocator.valuations.base import SMALLEST_NUMBER, Offers
 from allocator.valuations.budget import BudgetAccount
-from allocator.valuations.specs import to_count, to_number
-
-Outcome: TypeAlias = tuple[bool, str]
+from allocator.valuations.specs import immediate_changes, to_count, to_number
 
 
-def set_user(roster: Roster, command: SetUser, epoch: int, enforces_limits: bool) -> Outcome:
-    name, user, spec = quote(command.user), roster.users.get(command.user), command.spec
-    returns = user is not None and user.is_retired and not command.stays_retired
-    if (user is None or returns) and command.source is None and enforces_limits:
-        roster.check_room(1)
+@final
+@mypyc_attr(acyclic=True)
+class Effect:
+    """What applying a command did."""
+
+    def __init__(self, message: str, waits: bool = False, changes_terms: bool = True) -> None:
+        self.message: Final = message
+        # Whether the change takes effect only at the next epoch.
+        self.waits: Final = waits
+        # Whether the epoch must look again at the roster, the catalog and the options.
+        self.changes_terms: Final = changes_terms
+
+
+@singledispatch
+def check(command: Command, pool: PoolState) -> None:
+    """Raise `Rejected` if the pool's limits do not allow the command. Most have none."""
+
+
+@singledispatch
+def apply(command: Command, pool: PoolState) -> Effect:
+    """Carry a command out, by the function that is registered for its type."""
+    raise NotImplementedError(type(command).__name__)
+
+
+@check.register
+def _check_set_user(command: SetUser, pool: PoolState) -> None:
+    user = pool.roster.users.get(command.user)
+    # A configuration is checked whole, when it is read.
+    if command.source is None and (user is None or _returns(user, command)):
+        pool.roster.check_room(1)
+
+
+@apply.register
+def _set_user(command: SetUser, pool: PoolState) -> Effect:
+    roster, name, spec = pool.roster, quote(command.user), command.spec
+    user = roster.users.get(command.user)
     if user is None:
         roster.add(User(command.user, len(roster.users), spec))
-        return False, f"{name} joins at once"
+        return Effect(f"{name} joins at once")
     user.is_admitted, news = False, ""
-    if returns:
+    if _returns(user, command):
         roster.resume(user)
         news = f"{name} returns at once; "
     elif user.is_retired:
         news = f"{name} stays retired until resume_user; "
-    if spec.concurrency != user.valuation.concurrency:
-        roster.set_concurrency(user, spec.concurrency)
-        news += f"the new concurrency of {name} takes effect at once; "
+    for key in immediate_changes(user.valuation, spec):
+        news += f"the new {key} of {name} takes effect at once; "
+    roster.set_immediate_keys(user, spec)
     if spec == user.valuation:
         roster.upcoming.pop(user.name, None)
-        return False, f"{news}{name} keeps their valuation"
+        return Effect(f"{news}{name} keeps their valuation")
     roster.upcoming[user.name] = spec
-    return True, (
-        f"{news}the new valuation of {name} takes effect at the next epoch, {epoch + 1}, "
-        "because the certificate needs it fixed within one"
+    return Effect(
+        f"{news}the new valuation of {name} takes effect at the next epoch, "
+        f"{pool.epoch.number + 1}, because the certificate needs it fixed within one",
+        waits=True,
     )
 
 
-def retire_user(roster: Roster, command: RetireUser) -> Outcome:
-    roster.retire(roster.known(command.user), by_message=command.source is None)
-    return False, f"{quote(command.user)} keeps what they hold; later offers to them are dropped"
+def _returns(user: User, command: SetUser) -> bool:
+    return user.is_retired and not command.stays_retired
 
 
-def resume_user(roster: Roster, command: ResumeUser, enforces_limits: bool) -> Outcome:
-    user = roster.known(command.user)
+@apply.register
+def _retire_user(command: RetireUser, pool: PoolState) -> Effect:
+    pool.roster.retire(pool.roster.known(command.user), by_message=command.source is None)
+    return Effect(f"{quote(command.user)} keeps what they hold; later offers to them are dropped")
+
+
+@check.register
+def _check_resume_user(command: ResumeUser, pool: PoolState) -> None:
+    if pool.roster.known(command.user).is_retired:
+        pool.roster.check_room(1)
+
+
+@apply.register
+def _resume_user(command: ResumeUser, pool: PoolState) -> Effect:
+    user = pool.roster.known(command.user)
     if not user.is_retired:
-        return False, f"{quote(user.name)} was not retired"
-    if enforces_limits:
-        roster.check_room(1)
-    roster.resume(user)
-    return False, f"{quote(user.name)} returns at once, with what they held"
+        return Effect(f"{quote(user.name)} was not retired")
+    pool.roster.resume(user)
+    return Effect(f"{quote(user.name)} returns at once, with what they held")
 
 
-def adjust(epoch: Epoch, command: Adjust) -> Outcome:
-    user = epoch.roster.known(command.user)
+@apply.register
+def _adjust(command: Adjust, pool: PoolState) -> Effect:
+    epoch, user = pool.epoch, pool.roster.known(command.user)
     try:
-        budget = _adjusted_budget(epoch.bidders.find(user).account, command)
+        budget = _adjusted_budget(epoch.bidders.find(user).budget, command)
         capacity = None if command.capacity is None else to_count("capacity", command.capacity)
         if budget is None and capacity is None:
             raise ValueError("`adjust` needs `budget`, `add_budget` or `capacity`")
     except ValueError as error:
         raise Rejected("invalid_rule", str(error)) from None
-    epoch.adjust(user, budget, capacity)
+    adjust(epoch, user, budget, capacity)
     terms = {"budget": budget, "capacity": capacity}
-    news = " and ".join(f"a {term} of {x:.15g}" for term, x in terms.items() if x is not None)
-    return False, f"{quote(user.name)} has {news} until epoch {epoch.number} ends"
+    news = " and ".join([f"a {term} of {x:.15g}" for term, x in terms.items() if x is not None])
+    return Effect(f"{quote(user.name)} has {news} until epoch {epoch.number} ends")
 
 
-def _adjusted_budget(account: Account, command: Adjust) -> float | None:
+def _adjusted_budget(account: BudgetAccount | None, command: Adjust) -> float | None:
     if command.budget is None and command.add_budget is None:
         return None
-    if not isinstance(account, BudgetAccount):
+    if account is None:
         raise ValueError(f"{quote(command.user)} has no `budget` valuation in this epoch")
     if command.add_budget is None:
         return to_number("budget", command.budget, or_zero=True)
@@ -96,47 +152,91 @@ def _adjusted_budget(account: Account, command: Adjust) -> float | None:
     return 0.0 if total < SMALLEST_NUMBER else to_number("budget", total)
 
 
-def release(
-    roster: Roster, slots: OpenSlots, recent: RecentIds, command: Release, enforces_limits: bool
-) -> Outcome:
+@check.register
+def _check_release(command: Release, pool: PoolState) -> None:
+    """This counts as a limit, because it depends on how many ids the pool remembers."""
     id, only = command.arrival, command.user
-    if enforces_limits:
-        winners = {*recent.winners(id), *(user.order for user in slots.by_arrival.get(id, []))}
-        if not winners:
-            is_known = recent.find(id) is not None
-            problem = "went to nobody" if is_known else "is not among the arrivals remembered"
-            raise Rejected("not_won", f"{quote(id)} {problem}, so there is nothing to release")
-        if only is not None and roster.known(only).order not in winners:
-            raise Rejected("not_won", f"{quote(only)} did not win {quote(id)}")
-    slots.release(id, only)
-    return False, f"{quote(id)} holds no slot{'' if only is None else f' of {quote(only)}'} now"
+    holders = pool.rulebook.slots.by_arrival.get(id, [])
+    if holders and only is None:
+        return
+    winners = [*pool.recent.winners(id), *[user.order for user in holders]]
+    if not winners:
+        is_known = pool.recent.find(id) is not None
+        problem = "went to nobody" if is_known else "is not among the arrivals remembered"
+        raise Rejected("not_won", f"{quote(id)} {problem}, so there is nothing to release")
+    if only is not None and pool.roster.known(only).order not in winners:
+        raise Rejected("not_won", f"{quote(only)} did not win {quote(id)}")
 
 
-def set_offers(roster: Roster, command: SetOffers, enforces_limits: bool) -> Outcome:
-    kind, offers = command.kind, {canonical(user): x for user, x in command.offers.items()}
+@apply.register
+def _release(command: Release, pool: PoolState) -> Effect:
+    id, only = command.arrival, command.user
+    pool.rulebook.slots.release(id, only)
+    whose = "" if only is None else f" of {quote(only)}"
+    return Effect(f"{quote(id)} holds no slot{whose} now", changes_terms=False)
+
+
+@check.register
+def _check_set_offers(command: SetOffers, pool: PoolState) -> None:
+    roster = pool.roster
     # A configuration is checked whole, against the valuations that are yet to come.
-    if command.source is None and enforces_limits:
-        counted_offers(roster, offers)
-        if kind not in roster.catalog and len(roster.catalog) >= roster.options.limits.kinds:
-            limit = f"limits.kinds is {roster.options.limits.kinds:,}"
-            raise Rejected("too_many_kinds", f"the catalog is full: {limit}")
+    if command.source is None:
+        counted_offers(roster, _by_canonical_name(command.offers))
+        most = roster.options.limits.kinds
+        if command.kind not in roster.catalog and len(roster.catalog) >= most:
+            raise Rejected("too_many_kinds", f"the catalog is full: limits.kinds is {most:,}")
+
+
+@apply.register
+def _set_offers(command: SetOffers, pool: PoolState) -> Effect:
+    catalog, kind, offers = pool.roster.catalog, command.kind, _by_canonical_name(command.offers)
     if command.merge:
-        offers = {**roster.catalog.get(kind, {}), **offers}
+        offers = {**catalog.get(kind, {}), **offers}
     offers = {user: offer for user, offer in offers.items() if offer}
     if offers:
-        roster.catalog[kind] = offers
+        catalog[kind] = offers
     else:
-        roster.catalog.pop(kind, None)
-    return False, f"{quote(kind)} now has {len(offers)} standing offer(s)"
+        catalog.pop(kind, None)
+    return Effect(f"{quote(kind)} now has {len(offers)} standing offer(s)")
 
 
-def set_options(epoch: Epoch, options: Options) -> Outcome:
-    roster = epoch.roster
+def _by_canonical_name(offers: Offers) -> Offers:
+    return {canonical(user): offer for user, offer in offers.items()}
+
+
+@apply.register
+def _set_options(command: SetOptions, pool: PoolState) -> Effect:
+    roster, options = pool.roster, command.options
     has_new_default = options.default not in (None, roster.options.default)
+    pool.resize_memory(options)
     roster.set_options(options)
     for key in "policy", "winners", "guarantee":
-        if getattr(options, key) != getattr(epoch.options, key):
-            return True, f"the new {key} takes effect at the next epoch; other options at once"
+        if getattr(options, key) != getattr(pool.epoch.options, key):
+            news = f"the new {key} takes effect at the next epoch; other options at once"
+            return Effect(news, waits=True)
     if has_new_default and any(user.is_admitted for user in roster.users.values()):
-        return True, "users admitted by default take the new one at the next epoch"
-    return False, "the options take effect at once"
+        return Effect("users admitted by default take the new one at the next epoch", waits=True)
+    return Effect("the options take effect at once")
+
+
+@apply.register
+def _new_epoch(command: NewEpoch, pool: PoolState) -> Effect:
+    pool.end_epoch(by_count=False)
+    return Effect(f"epoch {pool.epoch.number} begins")
+
+
+@apply.register
+def _set_clock(command: SetClock, pool: PoolState) -> Effect:
+    """The engine takes the new time from `at`, as it does for any command."""
+    return Effect("epochs follow the clock again")
+
+
+@apply.register
+def _skip_to(command: SkipTo, pool: PoolState) -> Effect:
+    pool.epoch.seq = max(pool.epoch.seq, command.seq)
+    return Effect(f"the journal was restored, and `seq` goes on after {pool.epoch.seq}")
+
+
+@apply.register
+def _start(command: Start, pool: PoolState) -> Effect:
+    raise Rejected("malformed", "`start` can only be a pool's first record")

@@ -19,14 +19,21 @@ class RecentCommands:
         self._releases: OrderedDict[str, tuple[int, Change]] = OrderedDict()
 
     def find(self, id: str) -> tuple[int, Change] | None:
+        """The fingerprint of the command with this id and its answer, if they are remembered."""
         return self._changes.get(id) or self._releases.get(id)
 
     def add(self, fingerprint: int, change: Change) -> None:
-        kept = self._releases if change.command == "release" else self._changes
+        """Remember an answer. Releases are kept apart, so that they crowd out no other command."""
+        if change.command == "release":
+            kept, most = self._releases, min(self._capacity, _MOST_RELEASES)
+        else:
+            kept, most = self._changes, self._capacity
         kept[change.id] = fingerprint, change
-        self.resize(self._capacity)
+        if len(kept) > most:
+            kept.popitem(last=False)
 
     def resize(self, capacity: int) -> None:
+        """Change how many answers are remembered, and keep the newest."""
         self._capacity = capacity
         while len(self._changes) > capacity:
             self._changes.popitem(last=False)
@@ -34,4 +41,5 @@ class RecentCommands:
             self._releases.popitem(last=False)
 
     def dump(self) -> list[tuple[int, Change]]:
+        """Everything remembered, in an order that `add` rebuilds it from."""
         return [*self._changes.values(), *self._releases.values()]

@@ -33,25 +33,30 @@ class RecentIds:
         return len(self._ids)
 
     def find(self, id: str) -> int | None:
-        """The id's number."""
+        """The id's number, or None if it is not remembered."""
         return self._numbers[_part(id)].get(id)
 
     def seq_of(self, id: str) -> int | None:
+        """The `seq` of the id's decision, or None if it is not remembered."""
         number = self.find(id)
         return None if number is None else self._seq(number)
 
     def fingerprint(self, number: int) -> int:
+        """The fingerprint of the arrival that `find` gave this number for."""
         return self._fingerprints[number % self._capacity]
 
     def winners(self, id: str) -> list[int]:
+        """The arrival's winners, each by their place in the order of users."""
         number = self.find(id)
         first = _NOBODY if number is None else self._first_winners[number % self._capacity]
         return [] if first == _NOBODY else [first, *self._other_winners.get(id, [])]
 
     def oldest_seq(self) -> int | None:
+        """The `seq` of the oldest decision that a repeat could still ask for."""
         return self._seq(self._added - len(self._ids)) if self._ids else None
 
     def add(self, id: str, seq: int, fingerprint: int, winners: list[int]) -> None:
+        """Remember a decided arrival, and forget the oldest if the ring is full."""
         first, number = winners[0] if winners else _NOBODY, self._added
         if number < self._capacity:
             self._ids.append(id)
@@ -71,6 +76,7 @@ class RecentIds:
             self._other_winners[id] = winners[1:]
 
     def resize(self, capacity: int) -> None:
+        """Change how many ids are remembered, and keep the newest."""
         if capacity != self._capacity:
             ids, details = self.dump()
             self._capacity = capacity

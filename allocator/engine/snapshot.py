@@ -1,4 +1,8 @@
-"""An engine's whole state as plain data. An engine loaded from it goes on exactly as the first."""
+"""An engine's whole state as plain data. An engine loaded from it goes on exactly as the first.
+
+Saved pools hold these structs by their fields' names, and pickles by their names and the fields'
+positions. So none may be renamed or moved, and a new field goes last, with a default.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +21,8 @@ from allocator.valuations.specs import AnyValuation
 
 
 class _BidderState(Struct, array_like=True):
+    """What one bidder holds, and what the bounds and the policy know about them."""
+
     account: list[Any]
     winnings: list[Any]
     policy: list[Any] | None
@@ -24,7 +30,9 @@ class _BidderState(Struct, array_like=True):
     capacity: int
 
 
-class _EpochState(Struct):
+class _EpochState(Struct, omit_defaults=True):
+    """The running epoch, without its offers."""
+
     policy: PolicyName
     winners: int | None
     guarantee: float
@@ -47,10 +55,12 @@ class _EpochState(Struct):
     largest_capacities: dict[str, int]
     prices: Prices
     upper_bound: float
+    # The rules that the optimum ignores, beside the two that have a flag each.
+    also_ignores: tuple[str, ...] = ()
 
 
 class EngineState(Struct):
-    """It shares objects with the engine, so encode it before the next input."""
+    """An engine between two inputs. It shares objects with it, so encode it before the next."""
 
     start: Start
     upcoming: dict[str, AnyValuation]
@@ -62,7 +72,7 @@ class EngineState(Struct):
 
 
 def dump(engine: Engine) -> EngineState:
-    """All but the recent ids, which are large and which `RecentIds.dump` copies."""
+    """The engine's state, but for the recent ids. Those are large, and dump themselves."""
     roster = engine.roster
     return EngineState(
         start=engine.restate("snapshot"),
@@ -78,6 +88,7 @@ def dump(engine: Engine) -> EngineState:
 def load(
     pool: str, state: EngineState, new_store: Callable[[], TableStore] | None = None
 ) -> Engine:
+    """The engine that `dump` described, with no recent ids yet."""
     start, saved = state.start, state.epoch
     engine = Engine(pool, start, new_store=new_store)
     engine.roster.upcoming = dict(state.upcoming)
@@ -115,8 +126,8 @@ def _dump_epoch(epoch: Epoch) -> _EpochState:
         digest=epoch.digest,
         guarantee_in_force=epoch.policy.guarantee,
         follows_policy=epoch.follows_policy,
-        ignores_concurrency=epoch.ignores_concurrency,
-        ignores_spread=epoch.ignores_spread,
+        ignores_concurrency="concurrency" in epoch.ignored,
+        ignores_spread="spread" in epoch.ignored,
         counterexample=epoch.counterexample,
         policy_state=epoch.policy.dump(),
         running=running,
@@ -125,8 +136,9 @@ def _dump_epoch(epoch: Epoch) -> _EpochState:
         adjustments=epoch.adjustments,
         largest_budgets=columns.largest_budgets,
         largest_capacities=columns.largest_capacities,
-        prices=epoch.prices(),
-        upper_bound=epoch.upper_bound(),
+        prices=epoch.dual.prices(),
+        upper_bound=epoch.dual.upper_bound(),
+        also_ignores=tuple(key for key in epoch.ignores if key not in ("concurrency", "spread")),
     )
 
 
@@ -134,8 +146,9 @@ def _load_epoch(epoch: Epoch, saved: _EpochState) -> None:
     epoch.seq, epoch.progress.arrivals = saved.seq, saved.arrivals
     epoch.placed, epoch.digest = saved.placed, saved.digest
     epoch.policy.guarantee, epoch.follows_policy = saved.guarantee_in_force, saved.follows_policy
-    epoch.ignores_concurrency = saved.ignores_concurrency
-    epoch.ignores_spread, epoch.counterexample = saved.ignores_spread, saved.counterexample
+    flags = {"concurrency": saved.ignores_concurrency, "spread": saved.ignores_spread}
+    epoch.ignored = {*saved.also_ignores, *(key for key, is_set in flags.items() if is_set)}
+    epoch.counterexample = saved.counterexample
     epoch.policy.load(saved.policy_state)
     epoch.running.load(saved.running)
     epoch.adjustments = dict(saved.adjustments)
@@ -154,5 +167,5 @@ def _load_epoch(epoch: Epoch, saved: _EpochState) -> None:
             bidder.policy_state.load(state.policy)
         bidder.wins, bidder.capacity = state.wins, state.capacity
         epoch.bidders.join(bidder)
-    epoch.history.bounds.clear()
-    epoch.dual = epoch.track(saved.prices, saved.upper_bound)
+    epoch.follow_roster()  # An adjustment may have put a rule in force.
+    epoch.dual.replace(saved.prices, saved.upper_bound)

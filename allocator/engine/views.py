@@ -8,27 +8,28 @@ from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Prices
 from allocator.messages.views import UserView
 from allocator.roster import UNLIMITED, User
-from allocator.valuations.budget import BudgetAccount
+from allocator.valuations.specs import immediate_changes
 
 
 def view_of(user: User, epoch: Epoch, prices: Prices) -> UserView:
+    """How one user stands in the epoch, with their prices among these."""
     bidder = epoch.bidders.find(user)
-    account, welfare = bidder.account, bidder.winnings.gains.value()
+    account, welfare = bidder.budget, bidder.winnings.gains.value()
     remaining = spent = budget = None
-    if isinstance(account, BudgetAccount):
+    if account is not None:
         remaining, budget = account.left, account.budget
         # To the digits that what is left is kept to, so that 0.1 and 0.2 read 0.3.
         spent = float(f"{account.held.value():.14g}")
     spec = bidder.valuation
-    if spec.concurrency != user.valuation.concurrency:
-        spec = replace(spec, concurrency=user.valuation.concurrency)
+    if changes := immediate_changes(spec, user.valuation):
+        spec = replace(spec, **changes)
     return UserView(
         user.name,
         spec,
         bidder.wins,
         welfare,
         remaining,
-        user.open_slots,
+        epoch.rulebook.slots.held_by(user),
         prices.of_valuations.get(user.name),
         user.is_retired,
         spent,

@@ -20,6 +20,8 @@ class Arrival(Struct, omit_defaults=True, gc=False):
 
 
 class Winner(Struct, frozen=True, gc=False):
+    """A user who got an arrival, and what it added to their value."""
+
     user: str
     gain: float
 
@@ -47,12 +49,15 @@ class Decision(Struct, frozen=True, omit_defaults=True, gc=False):
 
 
 def winners_of(decision: Decision) -> list[Winner]:
+    """The decision's winners, best first, whether or not its pool sets `winners`."""
     if decision.winners is not None:
         return decision.winners
     return [] if decision.user is None else [Winner(decision.user, decision.gain)]
 
 
 class Rejection(Struct, frozen=True):
+    """The answer to an input that was refused. `payload` is the start of that input."""
+
     pool: str
     id: str | None
     reason: str

@@ -1,6 +1,6 @@
 """What a pool proves. Field names are the wire format."""
 
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -41,7 +41,7 @@ class Certificate(Struct, frozen=True, omit_defaults=True):
     # The last decision covered. Certificates in storage format 1 lack it.
     last_seq: int | None = None
     # Rules of the pool that the best in hindsight need not obey, which makes the ratio lower.
-    ignores: tuple[Literal["concurrency", "spread"], ...] = ()
+    ignores: tuple[str, ...] = ()
     # How custom code broke what every bound assumes. With one, nothing is claimed.
     counterexample: str | None = None
 
@@ -75,10 +75,12 @@ class Witness(Struct, frozen=True, omit_defaults=True):
 
 
 def prices_in(witness: Witness) -> Prices:
+    """The prices from which a witness's dual bound follows."""
     return Prices(witness.prices, witness.capacity_prices, witness.priced_budgets)
 
 
 def with_prices(witness: Witness, prices: Prices, certificate: Certificate) -> Witness:
+    """The witness with other prices, and the certificate that follows from them."""
     return replace(
         witness,
         prices=prices.of_valuations,

@@ -1,8 +1,9 @@
 """Control messages and their answer. Field names are the wire format."""
 
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from allocator.messages.definition import Definition, Options
 from allocator.valuations.base import Offers
@@ -10,6 +11,8 @@ from allocator.valuations.specs import AnyValuation
 
 
 class Command(Struct, frozen=True, kw_only=True, tag_field="command", omit_defaults=True):
+    """What every control message has. Its `id` makes it take effect only once."""
+
     id: str
     # Set on what the daemon itself journals. These have no sender to repeat them.
     source: Literal["config", "clock", "restore"] | None = None
@@ -19,6 +22,8 @@ class Command(Struct, frozen=True, kw_only=True, tag_field="command", omit_defau
 
 
 class SetUser(Command, frozen=True, tag="set_user"):
+    """Adds a user at once, or changes a user's valuation from the next epoch on."""
+
     user: str
     spec: AnyValuation
     # Set on an edit of the configuration, which must not undo a `retire_user`.
@@ -26,10 +31,14 @@ class SetUser(Command, frozen=True, tag="set_user"):
 
 
 class RetireUser(Command, frozen=True, tag="retire_user"):
+    """Drops all later offers to a user, who keeps what they hold."""
+
     user: str
 
 
 class ResumeUser(Command, frozen=True, tag="resume_user"):
+    """Lets a retired user have offers again."""
+
     user: str
 
 
@@ -50,16 +59,20 @@ class Release(Command, frozen=True, tag="release"):
 
 
 class SetOffers(Command, frozen=True, tag="set_offers"):
+    """Sets the catalog's offers for a kind of arrival; with `merge`, only those named."""
+
     kind: str
     offers: Offers
     merge: bool = False
 
 
 class NewEpoch(Command, frozen=True, tag="new_epoch"):
-    pass
+    """Ends the epoch, so that holdings and certificate start afresh."""
 
 
 class SetOptions(Command, frozen=True, tag="set_options"):
+    """Replaces the pool's options, after an edit of the configuration."""
+
     options: Options
 
 
@@ -90,9 +103,22 @@ class Start(Command, frozen=True, tag="start"):
     open_slots: dict[str, list[str]] = {}
     # The arrivals of the last epoch that had any.
     last_count: int = 0
+    # By key, the state of each rule that has any. That of `concurrency` is in `open_slots`.
+    rules: dict[str, Any] = {}
 
 
-# What anyone may send, and with those, what only the daemon writes.
+def rule_states(start: Start) -> dict[str, Any]:
+    """By key, what each rule knew at this start."""
+    return {**start.rules, "concurrency": start.open_slots}
+
+
+def with_rule_states(start: Start, states: dict[str, Any]) -> Start:
+    """The start with these states of rules, each where the storage format keeps it."""
+    others = dict(states)
+    return replace(start, open_slots=others.pop("concurrency", {}), rules=others)
+
+
+# These register the commands: what anyone may send, and with those, what only the daemon writes.
 Request: TypeAlias = SetUser | RetireUser | ResumeUser | Adjust | Release | SetOffers | NewEpoch
 Control: TypeAlias = Request | SetOptions | SetClock | SkipTo | Start
 

@@ -19,6 +19,7 @@ from allocator.messages.limits import Limits
 from allocator.messages.validation import Invalid, convert
 from allocator.names import canonical, check_name
 from allocator.valuations.base import SMALLEST_NUMBER, Offers, Topics
+from allocator.valuations.specs import USER_RULE_KEYS
 
 # Turns the name of a custom valuation's factory into code, or raises ValueError.
 LoadFactory: TypeAlias = Callable[[str], object]
@@ -33,6 +34,8 @@ _LARGEST_EXACT: Final = 2.0**53
 
 @final
 class Decoder:
+    """Checks inputs against the limits that need no knowledge of a pool's users."""
+
     def __init__(self, limits: Limits) -> None:
         self._message_bytes = limits.message_bytes
         self._batch_arrivals = limits.batch_arrivals
@@ -55,6 +58,7 @@ class Decoder:
         return records, is_batch
 
     def fields(self, record: bytes) -> dict[str, Any]:
+        """One record as a JSON object, before it is known to be an arrival or a command."""
         try:
             fields = parse(record)
         except Exception as error:
@@ -69,10 +73,11 @@ class Decoder:
         return fields
 
     def arrival(self, record: bytes) -> Arrival:
+        """One record of JSON as an arrival."""
         return self.to_arrival(self.fields(record))
 
     def to_arrival(self, fields: dict[str, Any]) -> Arrival:
-        """The arrival takes over the dictionary of offers, so a caller's own must be copied."""
+        """Make an arrival. It takes over the dictionary of offers, so copy a caller's own."""
         id: str | None = None
         try:
             id = self._text("`id`", fields.get("id"))
@@ -93,7 +98,7 @@ class Decoder:
             raise as_rejection(error, id) from None
 
     def to_offers(self, offers: object, keeps_zeros: bool = True) -> Offers:
-        """Converts in place. Names are left to the engine, which checks those it does not know."""
+        """Convert offers to floats, in place. The engine checks the names that it does not know."""
         if not isinstance(offers, dict):
             raise Rejected("malformed", f"`offers` must map users to offers, not {quote(offers)}")
         for user in self._needing_conversion(offers):
@@ -111,18 +116,19 @@ class Decoder:
         return offers
 
     def to_control(self, fields: dict[str, Any], load: LoadFactory | None = None) -> Control:
-        """Without `load`, as for a live message, nothing can name code or pose as the daemon."""
+        """Make a command. Without `load`, it cannot name code or pose as the daemon."""
         id: str | None = None
         try:
             id = self._text("`id`", fields.get("id"))
             return self._control({**fields, "id": id, "pool": None}, load)
         except Invalid as error:
-            is_rule = error.key.rpartition(".")[2] in ("capacity", "concurrency")
+            is_rule = error.key.rpartition(".")[2] in USER_RULE_KEYS
             raise Rejected("invalid_rule" if is_rule else "malformed", str(error), id) from None
         except Exception as error:
             raise as_rejection(error, id) from None
 
     def id_if_valid(self, id: object) -> str | None:
+        """An id as text, for the rejection of its record, or None if it is itself at fault."""
         try:
             return self._text("`id`", id)
         except ValueError:
@@ -208,7 +214,7 @@ class Decoder:
 
 
 def is_control(fields: dict[str, Any]) -> bool:
-    """In a log. An arrival may carry a `command` field of its own, which is ignored."""
+    """Whether a record is a command. An arrival may have a `command` field, which is ignored."""
     if "command" not in fields:
         return False
     command, is_arrival = fields["command"], "offers" in fields or "kind" in fields
@@ -216,12 +222,12 @@ def is_control(fields: dict[str, Any]) -> bool:
 
 
 def is_release(fields: dict[str, Any]) -> bool:
-    """On the topic of arrivals, which takes this one command too."""
+    """Whether a record is a release, the one command that the topic of arrivals takes too."""
     return fields.get("command") == "release" and is_control(fields)
 
 
 def _winners(asked: Any) -> int | None:
-    """-1, which no pool allows, for whatever is not a count."""
+    """The count of winners asked for. Whatever is no count gives -1, which no pool allows."""
     if asked is None:
         return None
     if isinstance(asked, str) and asked.isascii() and asked.isdigit() and len(asked) < 10:

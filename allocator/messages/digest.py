@@ -15,6 +15,7 @@ _BASE: Final = 1_000_003
 _crc32: Final = zlib.crc32
 _pack: Final = msgspec.msgpack.Encoder(order="deterministic").encode
 _sorted_json: Final = msgspec.json.Encoder(order="deterministic").encode
+_OF_NO_OFFERS: Final[int] = _crc32(_pack(None))
 
 
 def fingerprint(arrival: Arrival) -> int:
@@ -22,7 +23,8 @@ def fingerprint(arrival: Arrival) -> int:
 
     The order of the keys does not matter. A collision only hides a conflict.
     """
-    checksum: int = _crc32(_pack(arrival.offers))
+    offers = arrival.offers
+    checksum: int = _OF_NO_OFFERS if offers is None else _crc32(_pack(offers))
     kind, meta, winners = arrival.kind, arrival.meta, arrival.winners
     if kind is not None or meta is not None:
         checksum = _crc32(_sorted_json((kind, meta)), checksum)

@@ -14,6 +14,7 @@ _OPTIMAL = 1 - 5e-10
 
 
 def needs_highs(problem: Problem) -> bool:
+    """Whether `exact` solves this problem as an integer program, and not by its own search."""
     return all(map(is_piecewise_linear, problem.users.values()))
 
 
@@ -41,5 +42,5 @@ def exact(
     if bound < best.welfare * _OPTIMAL:
         bound = dual.upper_bound  # An allocation in hand refutes the solver's bound.
     optimal = (complete or best.welfare >= bound * _OPTIMAL) and not problem.counterexample
-    best.epoch.adopt(Prices(), best.welfare if optimal else bound)
+    best.epoch.dual.adopt(Prices(), best.welfare if optimal else bound)
     return best, optimal

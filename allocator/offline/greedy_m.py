@@ -27,7 +27,7 @@ from allocator.offline.offer_queues import (
 )
 from allocator.offline.problem import Pick, Problem
 from allocator.policies.base import EQUAL_CURVATURE
-from allocator.roster import limit_of
+from allocator.roster import UNLIMITED
 from allocator.valuations.base import Account, Offer
 from allocator.valuations.specs import Reach, TopicValuation
 
@@ -47,11 +47,13 @@ def greedy_m(problem: Problem) -> Iterator[Pick]:
 
 
 class _Run:
+    """What GREEDY-M has given away so far, and each user's queue of offers still open."""
+
     def __init__(self, problem: Problem) -> None:
         self.users, self.offers = problem.users, problem.offers
         self.open = OpenArrivals(self.offers, list(map(problem.places, range(len(self.offers)))))
         self.declines_worthless = problem.options.decline_worthless and problem.has_rules
-        self.room = {user: limit_of(each.capacity) for user, each in self.users.items()}
+        self.room = problem.most_wins()
         self.order = {user: place for place, user in enumerate(self.users)}
         self.accounts: dict[str, Account] = {u: each.open() for u, each in self.users.items()}
         self.gain_of = {user: self._gain_function(user) for user in self.users}
@@ -77,10 +79,12 @@ class _Run:
                     self.put_back(queue)
 
     def spend(self) -> None:
+        """Count one unit of effort, of which the exact tie rule may use only so much."""
         self._effort_left -= 1
         self.skips_tie_rule |= self._effort_left < 0
 
     def put_back(self, queue: OfferQueue) -> None:
+        """Let a queue compete again, by its best gain now."""
         if gain := queue.best_gain(self.open):
             if reach := self._reach_queues.get(queue.user):
                 reach.put_back(queue, gain)
@@ -161,7 +165,7 @@ class _Run:
     def _gain_function(self, user: str) -> Callable[[Any], float]:
         """A user at their capacity gains nothing more, so gains still only fall."""
         gain, room = self.accounts[user].gain, self.room
-        if self.users[user].capacity is None:
+        if room[user] == UNLIMITED:
             return gain
         return lambda offer: gain(offer) if room[user] else 0.0
 
@@ -207,6 +211,7 @@ class _Level:
         self._fallen: set[OfferQueue] = set()
 
     def picks(self) -> Iterator[Pick]:
+        """Take this level's pairs, in the order of the tie rule."""
         run = self._run
         for queue in self._queues:
             for arrival in queue.newly_tied(self._gain, run.open):

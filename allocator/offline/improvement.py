@@ -8,7 +8,6 @@ from itertools import chain
 from typing import Any, cast
 
 from allocator.offline.problem import Allocation, Problem, carry_out, run_online
-from allocator.roster import limit_of
 from allocator.valuations.base import Account, Offer
 from allocator.valuations.specs import AnyValuation, Budget, Linear, Log, Power
 
@@ -22,7 +21,7 @@ _PASSES = _BETTER, _EVEN, _EVEN, _BETTER, _BETTER
 
 
 def best_of(problem: Problem, known: list[Allocation]) -> Allocation:
-    """Never worse than any of `known`. The time is linear in the problem's size."""
+    """Find an allocation that is no worse than any of `known`, in time linear in the problem."""
     # Shuffled, any log is a steady stream of known length, which is where pacing does best.
     order, rng = list(range(len(problem.offers))), random.Random(0)
 
@@ -42,7 +41,7 @@ def best_of(problem: Problem, known: list[Allocation]) -> Allocation:
 def improved(
     problem: Problem, winners: dict[int, list[str]], order: Sequence[int]
 ) -> dict[int, list[str]]:
-    """After moving single arrivals, tried in this order, to whoever gains more."""
+    """The winners after moving single arrivals, tried in this order, to whoever gains more."""
     moves = _Moves(problem, {index: winners.get(index, []) for index in order})
     for bar in _PASSES:
         if not moves.improve(order, bar) and bar == _EVEN:
@@ -59,12 +58,12 @@ def completed(problem: Problem, winners: dict[int, list[str]]) -> dict[int, list
     if problem.options.decline_worthless:
         _drop_worthless(problem, whole)
         return whole
-    wins = Counter(chain.from_iterable(whole.values()))
+    wins, most_wins = Counter(chain.from_iterable(whole.values())), problem.most_wins()
     order = {user: place for place, user in enumerate(problem.users)}
     for index, users in whole.items():
         if len(users) < problem.places(index):
             for user in sorted(problem.offers[index].keys() - users, key=order.__getitem__):
-                has_room = wins[user] < limit_of(problem.users[user].capacity)
+                has_room = wins[user] < most_wins[user]
                 if has_room and len(users) < problem.places(index):
                     users.append(user)
                     wins[user] += 1
@@ -93,16 +92,16 @@ def _drop_worthless(problem: Problem, winners: dict[int, list[str]]) -> None:
 class _Holdings:
     """One user's arrivals, with the gain of one more and the loss of one less."""
 
-    def __init__(self, valuation: AnyValuation, offers: dict[int, Offer]) -> None:
+    def __init__(self, valuation: AnyValuation, offers: dict[int, Offer], room: int) -> None:
         self.valuation, self.offers = valuation, offers
-        self.room = limit_of(valuation.capacity)
+        self.room = room
         self._account: Account | None = None
         # Where the value depends only on the sum of the offers, that sum stands for them all.
         self._is_of_sum = isinstance(valuation, Linear | Budget | Log | Power)
         self._total = math.fsum(cast(Any, offers.values())) if self._is_of_sum else 0.0
 
     def cost(self) -> int:
-        """Of `loss`, in offers taken."""
+        """The effort that `loss` takes, counted in offers taken."""
         return 0 if self._is_of_sum else len(self.offers)
 
     def gain(self, offer: Offer) -> float:
@@ -137,6 +136,8 @@ class _Holdings:
 
 
 class _Moves:
+    """An allocation that is improved one arrival at a time, within a budget of effort."""
+
     def __init__(self, problem: Problem, winners: dict[int, list[str]]) -> None:
         self.winners = {index: list(users) for index, users in winners.items()}
         self._problem = problem
@@ -144,7 +145,10 @@ class _Moves:
         for index, users in winners.items():
             for user in users:
                 held[user][index] = problem.offers[index][user]
-        self._holdings = {user: _Holdings(each, held[user]) for user, each in problem.users.items()}
+        room = problem.most_wins()
+        self._holdings = {
+            user: _Holdings(each, held[user], room[user]) for user, each in problem.users.items()
+        }
         self._effort_left = _FREE_EFFORT + _EFFORT_PER_OFFER * sum(map(len, problem.offers))
 
     def improve(self, order: Sequence[int], bar: float) -> bool:

@@ -6,12 +6,16 @@ from typing import Any, TypeAlias
 
 from msgspec.structs import replace
 
-from allocator.bids import Bid
+from allocator.engine.applying import apply
+from allocator.engine.deciding import assess, decide, describe
 from allocator.engine.epoch import Epoch
-from allocator.messages.arrivals import Decision
+from allocator.engine.rulebook import Rulebook
+from allocator.engine.steps import Proposal
+from allocator.messages.arrivals import Arrival, Decision
 from allocator.messages.control import Start
-from allocator.messages.definition import Definition, Options, PolicyName
-from allocator.roster import Roster
+from allocator.messages.definition import Definition, Options, PolicyName, rules_set_by
+from allocator.roster import UNLIMITED, Roster
+from allocator.rules.base import Rule
 from allocator.valuations.base import Offers
 from allocator.valuations.specs import AnyValuation
 
@@ -21,7 +25,10 @@ Pick: TypeAlias = tuple[int, str | None]
 
 @dataclass
 class Problem:
-    """`users` is in the order that breaks ties. Rules that depend on time have no part here."""
+    """What is to be allocated. `users` is in the order that breaks ties.
+
+    Only the rules that the optimum obeys have a part here, whatever else is set.
+    """
 
     users: dict[str, AnyValuation]
     offers: list[Offers]
@@ -39,25 +46,46 @@ class Problem:
 
     @property
     def has_rules(self) -> bool:
-        has_capacity = any(each.capacity is not None for each in self.users.values())
-        return has_capacity or self.options.winners is not None
+        """Whether a rule that the optimum obeys is set, or arrivals may have several winners."""
+        keys = rules_set_by(self.options, self.users.values())
+        return self.options.winners is not None or any(x.key in keys for x in self._rules())
+
+    def most_wins(self) -> dict[str, int]:
+        """By user, how many arrivals the rules let them win, which may be `UNLIMITED`."""
+        keys = rules_set_by(self.options, self.users.values())
+        rules = [rule for rule in self._rules() if rule.key in keys]
+        return {
+            user: min((rule.most_wins(valuation) for rule in rules), default=UNLIMITED)
+            for user, valuation in self.users.items()
+        }
 
     def places(self, index: int) -> int:
+        """How many winners the arrival at this place may have."""
         return self.asked[index] if self.asked else self.options.winners or 1
 
     def open(self, policy: PolicyName = "greedy", **changes: Any) -> Epoch:
+        """An empty epoch for these users, which expects just this problem's arrivals."""
         options = replace(self.options, policy=policy, **changes)
         roster = Roster(self.pool, Start(Definition(self.users, {}, options), id="offline"))
-        epoch = Epoch(roster, options, self.epoch, self.first_seq - 1, len(self.offers), [])
+        rulebook, count = Rulebook(roster, with_hindsight=True), len(self.offers)
+        epoch = Epoch(roster, rulebook, options, self.epoch, self.first_seq - 1, count, [])
         epoch.counterexample = self.counterexample
         return epoch
 
-    def label(self, index: int) -> tuple[str, Any]:
-        return (self.ids[index], self.metas[index]) if self.ids else (str(index + 1), None)
+    def arrival(self, index: int) -> Arrival:
+        """One of the arrivals. Where the problem has no ids, they are numbered from 1."""
+        id, meta = (self.ids[index], self.metas[index]) if self.ids else (str(index + 1), None)
+        return Arrival(id, self.offers[index], meta=meta)
+
+    def _rules(self) -> list[Rule]:
+        roster = Roster(self.pool, Start(Definition(options=self.options), id="offline"))
+        return Rulebook(roster, with_hindsight=True).all
 
 
 @dataclass
 class Allocation:
+    """Who got each arrival of a problem, with the epoch in which that was carried out."""
+
     epoch: Epoch
     # By arrival, in the order decided.
     winners: dict[int, list[str]] = field(default_factory=dict)
@@ -67,10 +95,11 @@ class Allocation:
     def welfare(self) -> float:
         return self.epoch.running.welfare.value()
 
-    def apply(self, index: int, bids: list[Bid], places: int, decision: Decision) -> None:
-        self.epoch.apply(bids, places, decision, 0)
-        self.winners[index] = [bid.bidder.user.name for bid in bids if bid.has_won]
-        self.decisions.append(decision)
+    def add(self, index: int, proposal: Proposal) -> None:
+        """Carry out the proposal for the arrival at this place in the problem."""
+        apply(proposal)
+        self.winners[index] = [bid.bidder.user.name for bid in proposal.bids if bid.has_won]
+        self.decisions.append(proposal.decision)
 
 
 def run_online(
@@ -82,14 +111,14 @@ def run_online(
     """Let an empty epoch's policy decide the arrivals, by default in the log's order."""
     allocation = Allocation(epoch)
     for index in range(len(problem.offers)) if order is None else order:
-        (id, meta), places = problem.label(index), problem.places(index)
-        bids = epoch.bidders.bids_for(problem.offers[index], False)
-        allocation.apply(index, bids, places, epoch.decide(id, bids, places, meta))
+        bidding = epoch.bidders.on_offers(problem.offers[index])
+        allocation.add(index, decide(epoch, problem.arrival(index), bidding, problem.places(index)))
         after_each(allocation)
     return allocation
 
 
 def grouped(picks: Iterable[Pick]) -> dict[int, list[str]]:
+    """By arrival, in the order of their first picks, the users who were picked."""
     winners: dict[int, list[str]] = {}
     for index, user in picks:
         winners.setdefault(index, []).extend([] if user is None else [user])
@@ -106,26 +135,29 @@ def carry_out(problem: Problem, winners: dict[int, list[str]], *, greedy: bool) 
     allocation = Allocation(epoch := problem.open())
     epoch.follows_policy = greedy
     for index, users in winners.items():
-        (id, meta), places = problem.label(index), problem.places(index)
-        epoch.assess(bids := epoch.bidders.bids_for(problem.offers[index], False))
+        arrival, places = problem.arrival(index), problem.places(index)
+        bidding = epoch.bidders.on_offers(problem.offers[index])
+        assess(epoch, arrival, bids := bidding.bids)
         chosen = [bid for bid in bids if bid.bidder.user.name in users]
-        if len(chosen) > places or not all(bid.is_allowed for bid in chosen):
-            raise AssertionError(f"arrival {id} was given against a rule")
+        if len(chosen) > places or any(bid.blocked for bid in chosen):
+            raise AssertionError(f"arrival {arrival.id} was given against a rule")
         if greedy and any(bid.gain > chosen[0].gain for bid in bids):
-            raise AssertionError(f"arrival {id} was not given greedily, so no bound would hold")
+            raise AssertionError(
+                f"arrival {arrival.id} was not given greedily, so no bound would hold"
+            )
         chosen = [bid for bid in chosen if bid.gain or not problem.options.decline_worthless]
         chosen.sort(key=lambda bid: (-bid.gain, bid.bidder.user.order))
         for bid in chosen:
             bid.has_won = True
-        decision = epoch.describe(id, bids, chosen, places, meta)
+        decision = describe(epoch, arrival, bids, chosen, places)
         if not greedy:
             # With hindsight, a user who is free now may be needed later, and so counts as full.
             decision = replace(decision, discriminant=None, reason=decision.reason and "full")
-        allocation.apply(index, bids, places, decision)
+        allocation.add(index, Proposal(epoch, arrival, 0, places, bidding, decision))
     return allocation
 
 
 def empty_places(problem: Problem, allocation: Allocation) -> dict[str, int]:
     """By arrival id, the places that have no winner."""
     missing = {i: problem.places(i) - len(users) for i, users in sorted(allocation.winners.items())}
-    return {problem.label(index)[0]: count for index, count in missing.items() if count}
+    return {problem.arrival(index).id: count for index, count in missing.items() if count}

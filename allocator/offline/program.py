@@ -8,25 +8,28 @@ from typing import Any
 
 from allocator.offline.highs import maximise
 from allocator.offline.problem import Problem, grouped
-from allocator.roster import limit_of
 from allocator.valuations.base import Topics
 from allocator.valuations.specs import Budget, Coverage, Linear, TopK, Valuation
 
 
 def is_piecewise_linear(valuation: Valuation) -> bool:
+    """Whether an integer program can express the valuation exactly."""
     return isinstance(valuation, Linear | Budget | TopK | Coverage)
 
 
-def _useful_pairs(problem: Problem) -> list[tuple[int, str]]:
-    """A `top_k` user has no use for an offer below k others for which nobody competes."""
+def _useful_pairs(problem: Problem, most_wins: dict[str, int]) -> list[tuple[int, str]]:
+    """The pairs of arrival and user that an optimum may need.
+
+    A `top_k` user has no use for an offer below k others for which nobody competes.
+    """
     uncontested: dict[str, list[Any]] = defaultdict(list)
     for index, offers in enumerate(problem.offers):
         for user, offer in offers.items() if len(offers) <= problem.places(index) else ():
             uncontested[user].append(offer)
     floors: dict[str, Any] = {}
     for user, valuation in problem.users.items():
-        counted = _counted_wins(valuation)
-        if valuation.capacity == 0 or counted == 0 or valuation.parameter() == 0:
+        counted = _counted_wins(valuation, most_wins[user])
+        if most_wins[user] == 0 or counted == 0 or valuation.parameter() == 0:
             floors[user] = None
         elif counted is not None and len(uncontested[user]) >= counted:
             floors[user] = sorted(uncontested[user])[-counted]
@@ -38,22 +41,25 @@ def _useful_pairs(problem: Problem) -> list[tuple[int, str]]:
     ]
 
 
-def _counted_wins(valuation: Valuation) -> int | None:
+def _counted_wins(valuation: Valuation, most_wins: int) -> int | None:
     """Where a user's value is the sum of their best few offers, how many those are."""
     if isinstance(valuation, TopK):
-        return min(valuation.k, limit_of(valuation.capacity))
-    return valuation.capacity if isinstance(valuation, Linear) else None
+        return min(valuation.k, most_wins)
+    return most_wins if isinstance(valuation, Linear) else None
 
 
 class Program:
-    """Every variable is in [0, 1], and every row is a sum with an upper limit.
+    """A problem as an integer program, for HiGHS.
+
+    Every variable is in [0, 1], and every row is a sum with an upper limit.
 
     Each profit can be earned by some allocation, so the optimum is at least the largest. That is
     what makes the solver's absolute tolerances small against the result.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._pairs = _useful_pairs(problem)
+        most_wins = problem.most_wins()
+        self._pairs = _useful_pairs(problem, most_wins)
         self._profits = [0.0] * len(self._pairs)
         self._rows: list[tuple[dict[int, float], float]] = []
         by_arrival: dict[int, dict[int, float]] = defaultdict(dict)
@@ -64,7 +70,7 @@ class Program:
         for index, row in by_arrival.items():
             self._limit(row, problem.places(index))
         for user, offers in by_user.items():
-            self._add_user(problem.users[user], offers)
+            self._add_user(problem.users[user], offers, most_wins[user])
 
     def solve(self, seconds_left: Callable[[], float]) -> tuple[dict[int, list[str]], float]:
         """The best winners found, and a bound on the optimum, which may be infinite."""
@@ -79,17 +85,17 @@ class Program:
         self._profits.append(profit)
         return len(self._profits) - 1
 
-    def _limit(self, variables: Collection[int], most: int | None) -> None:
-        if most is not None and len(variables) > most:
+    def _limit(self, variables: Collection[int], most: int) -> None:
+        if len(variables) > most:
             self._rows.append((dict.fromkeys(variables, 1.0), float(most)))
 
-    def _add_user(self, valuation: Valuation, offers: dict[int, Any]) -> None:
-        counted = _counted_wins(valuation)
-        self._limit(offers, valuation.capacity if counted is None else counted)
+    def _add_user(self, valuation: Valuation, offers: dict[int, Any], most_wins: int) -> None:
+        counted = _counted_wins(valuation, most_wins)
+        self._limit(offers, most_wins if counted is None else counted)
         if isinstance(valuation, Coverage):
             self._add_coverage(valuation, offers)
         elif isinstance(valuation, Budget) and math.fsum(offers.values()) > valuation.budget:
-            self._add_budget(valuation, offers)
+            self._add_budget(valuation, offers, most_wins)
         else:
             for given, offer in offers.items():
                 self._profits[given] = valuation.weight * offer
@@ -104,9 +110,9 @@ class Program:
         for variables in topics.values():
             self._limit(variables, 1)
 
-    def _add_budget(self, valuation: Budget, offers: dict[int, float]) -> None:
+    def _add_budget(self, valuation: Budget, offers: dict[int, float], most_wins: int) -> None:
         """The value is the part of the budget that is spent, which the offers won must cover."""
-        largest = heapq.nlargest(limit_of(valuation.capacity), offers.values())
+        largest = heapq.nlargest(most_wins, offers.values())
         reachable = min(valuation.budget, math.fsum(largest))
         row = {given: -min(1.0, offer / reachable) for given, offer in offers.items()}
         self._rows.append(({**row, self._variable(valuation.weight * reachable): 1.0}, 0.0))

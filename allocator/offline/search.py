@@ -10,7 +10,7 @@ from allocator.certificate.dual import Pricing
 from allocator.certificate.solver import Solution
 from allocator.messages.certificates import Prices
 from allocator.offline.problem import Problem, run_online
-from allocator.roster import limit_of
+from allocator.roster import UNLIMITED
 
 # A branch must promise this much more than the best so far, which is far inside the 1e-9 allowed.
 _WORTH_A_LOOK = 1 + 1e-11
@@ -29,7 +29,8 @@ class Search:
         self._best_welfare = welfare_to_beat
         self._problem, self._upper_bound = problem, dual.upper_bound * (1 + _ROUNDING)
         self._accounts = {user: valuation.open() for user, valuation in problem.users.items()}
-        self._room = {user: limit_of(each.capacity) for user, each in problem.users.items()}
+        self._room = problem.most_wins()
+        self._unlimited = {user for user, most in self._room.items() if most == UNLIMITED}
         self._winners: dict[int, list[str]] = {}
         self._shares = _ranked_shares(problem, dual.prices)
         # The clearest choices come first, as their other branches are cut at once.
@@ -80,7 +81,7 @@ class Search:
     def _choices(self, index: int) -> Iterator[tuple[tuple[float, str], ...]]:
         """One more win never harms a user who has no capacity, so they fill what they can."""
         free = [each for each in self._shares[index] if self._room[each[1]]]
-        unlimited = sum(self._problem.users[user].capacity is None for _, user in free)
+        unlimited = sum(user in self._unlimited for _, user in free)
         places = self._problem.places(index)
         for size in range(min(places, len(free)), min(places, unlimited) - 1, -1):
             yield from itertools.combinations(free, size)

@@ -1,9 +1,11 @@
-"""The policies, which choose an arrival's winners. A new one is a file here and a name below."""
+"""The policies, which choose an arrival's winners. Each is one file here, and a `PolicyName`."""
+
+from typing import get_args
 
 from allocator.messages.definition import PolicyName
-from allocator.policies.balance import Balance
 from allocator.policies.base import Policy
-from allocator.policies.greedy import Greedy
-from allocator.policies.paced import Paced
+from allocator.registry import class_named
 
-POLICIES: dict[PolicyName, type[Policy]] = {"greedy": Greedy, "balance": Balance, "paced": Paced}
+POLICIES: dict[PolicyName, type[Policy]] = {
+    name: class_named(__name__, name) for name in get_args(PolicyName)
+}

@@ -17,6 +17,10 @@ from allocator.policies.base import Policy
 
 @final
 class Greedy(Policy):
+    """Scores each bid by its gain, and so has the paper's bounds."""
+
+    is_stateless = True
+
     def score(self, bid: Bid) -> float:
         return bid.gain
 

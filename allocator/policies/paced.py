@@ -18,10 +18,11 @@ from typing import Any, Final, cast, final
 
 from mypy_extensions import mypyc_attr
 
-from allocator.bids import Bid, Bidder, PolicyState
+from allocator.bids import Bid, Bidder, PolicyState, Progress
 from allocator.certificate.running import RunningBounds
 from allocator.messages.certificates import Bounds
-from allocator.policies.base import Policy, Progress, pick
+from allocator.policies.balance import discounted_gain
+from allocator.policies.base import Policy, pick
 from allocator.roster import UNLIMITED
 from allocator.valuations.budget import BudgetAccount
 from allocator.valuations.summation import Sum
@@ -34,14 +35,26 @@ _COOLING: Final = 0.7
 @final
 @mypyc_attr(acyclic=True)
 class _Pace(PolicyState):
+    """One bidder's offers and prices so far. Scoring makes the next, and leaves this alone."""
+
     def __init__(self) -> None:
         self.offers, self.last_offered = 0, 0
         self.total_amount, self.total_worth = 0.0, 0.0
         # A budget's offers count by e ** log_rate, and a capacity takes `price` off each.
         self.log_rate, self.price = 0.0, 0.0
-        # Scoring works these out, and `learn` keeps them if the arrival is accepted.
-        self.next_log_rate, self.next_price, self.next_total_worth = 0.0, 0.0, 0.0
+        # How far a win of the last offer moves each, with the rate's for each unit spent.
         self.log_rate_step, self.price_step = 0.0, 0.0
+
+    def with_offer(self, bid: Bid, number: int) -> "_Pace":
+        """A copy that counts this bid, for the epoch's arrival with this number."""
+        after = _Pace()
+        after.offers, after.last_offered = self.offers + 1, number
+        after.total_amount, after.total_worth = self.total_amount, self.total_worth + bid.gain
+        after.log_rate, after.price = self.log_rate, self.price
+        if bid.bidder.budget is not None:
+            amount: float = bid.offer
+            after.total_amount += amount
+        return after
 
     def dump(self) -> list[Any]:
         totals = self.total_amount, self.total_worth
@@ -54,6 +67,11 @@ class _Pace(PolicyState):
 
 @final
 class Paced(Policy):
+    """Scores each bid by its projected worth, as far as the guard allows."""
+
+    knows = "the past, the count"
+    without_count = "decides as balance does"
+
     def __init__(self, progress: Progress, guarantee: float) -> None:
         super().__init__(progress, guarantee)
         self._welfare, self._passed_over = Sum(), Sum()
@@ -63,23 +81,21 @@ class Paced(Policy):
 
     def score(self, bid: Bid) -> float:
         bidder, progress = bid.bidder, self.progress
-        account, pace = bidder.account, cast(_Pace, bidder.policy_state)
-        pace.next_log_rate, pace.next_price = pace.log_rate, pace.price
-        pace.next_total_worth = pace.total_worth + bid.gain
-        pace.log_rate_step = pace.price_step = 0.0
+        before = cast(_Pace, bidder.policy_state)
+        bid.next_state = pace = before.with_offer(bid, progress.arrivals + 1)
         if not progress.expected:
-            return account.discounted_gain(bid.offer)
+            return discounted_gain(bid)
         if not self._is_pacing():
             return bid.gain
-        elapsed, since = progress.elapsed(), pace.last_offered
+        elapsed, since = progress.elapsed(), before.last_offered
         # The part of the remaining arrivals that has passed since this user's last offer.
         passed = (progress.arrivals + 1 - since) / (progress.expected - since)
-        if isinstance(account, BudgetAccount):
-            score = bid.gain * _budget_rate(account, pace, bid.offer, elapsed, passed)
+        if bidder.budget is not None:
+            score = bid.gain * _move_budget_rate(bidder.budget, pace, elapsed, passed)
         else:
-            score = account.projected_gain(bid.offer, elapsed)
+            score = bidder.account.projected_gain(bid.offer, elapsed)
         if bidder.capacity < UNLIMITED:
-            score -= _capacity_price(bidder, pace, elapsed, passed)
+            score -= _move_capacity_price(bidder, pace, elapsed, passed)
         return score
 
     def choose(self, bids: list[Bid], places: int, declines_worthless: bool) -> list[Bid]:
@@ -93,22 +109,16 @@ class Paced(Policy):
             bid.score, bid.has_won = bid.gain, False
         return pick(bids, places, declines_worthless)
 
-    def learns(self) -> bool:
-        return True
-
     def learn(self, bids: list[Bid], places: int) -> None:
         for bid in bids:
-            account, pace = bid.bidder.account, cast(_Pace, bid.bidder.policy_state)
-            pace.offers += 1
-            pace.last_offered = self.progress.arrivals + 1
-            pace.log_rate, pace.price = pace.next_log_rate, pace.next_price
-            pace.total_worth = pace.next_total_worth
-            if isinstance(account, BudgetAccount):
-                amount: float = bid.offer
-                pace.total_amount += amount
+            bidder = bid.bidder
+            # A bid has no next state only if its custom code failed during recovery.
+            if bid.next_state is not None:
+                bidder.policy_state = bid.next_state
             if bid.has_won:
                 self._welfare.add(bid.gain)
-                pace.log_rate -= pace.log_rate_step * bid.gain / account.weight
+                pace = cast(_Pace, bidder.policy_state)
+                pace.log_rate -= pace.log_rate_step * bid.gain / bidder.account.weight
                 pace.price += pace.price_step
         self._passed_over.add(_largest_losing_gains(bids, places))
 
@@ -139,22 +149,22 @@ class Paced(Policy):
         return welfare >= self.guarantee * (welfare + passed_over)
 
 
-def _budget_rate(
-    account: BudgetAccount, pace: _Pace, offer: float, elapsed: float, passed: float
-) -> float:
-    mean = (pace.total_amount + offer) / (pace.offers + 1)
+def _move_budget_rate(account: BudgetAccount, pace: _Pace, elapsed: float, passed: float) -> float:
+    """Raise the rate by the spending that was due, and return how much a gain counts by."""
+    mean = pace.total_amount / pace.offers
     step = math.pow(_FIRST_STEPS + elapsed * account.budget / mean, -_COOLING)
     pace.log_rate_step = step / mean
-    pace.next_log_rate = min(step, pace.log_rate + pace.log_rate_step * account.left * passed)
-    return math.exp(min(0.0, pace.next_log_rate))
+    pace.log_rate = min(step, pace.log_rate + pace.log_rate_step * account.left * passed)
+    return math.exp(min(0.0, pace.log_rate))
 
 
-def _capacity_price(bidder: Bidder, pace: _Pace, elapsed: float, passed: float) -> float:
-    mean = pace.next_total_worth / (pace.offers + 1)
+def _move_capacity_price(bidder: Bidder, pace: _Pace, elapsed: float, passed: float) -> float:
+    """Lower the price by the wins that were due, and return it."""
+    mean = pace.total_worth / pace.offers
     pace.price_step = mean * math.pow(_FIRST_STEPS + elapsed * bidder.capacity, -_COOLING)
     due = max(0, bidder.capacity - bidder.wins) * passed
-    pace.next_price = max(0.0, pace.price - pace.price_step * due)
-    return pace.next_price
+    pace.price = max(0.0, pace.price - pace.price_step * due)
+    return pace.price
 
 
 def _pick_paced(bids: list[Bid], places: int, declines_worthless: bool) -> list[Bid]:

@@ -33,10 +33,6 @@ class Account:
         """What `offer` would add to the value of the holdings."""
         raise NotImplementedError
 
-    def discounted_gain(self, offer: Any) -> float:
-        """What the balance policy ranks by."""
-        return self.gain(offer)
-
     def projected_gain(self, offer: Any, elapsed: float) -> float:
         """The gain to expect at the epoch's end, of which the fraction `elapsed` has passed."""
         return self.gain(offer)
@@ -84,9 +80,11 @@ class Majorant:
         raise NotImplementedError
 
     def intercept(self, parameter: Floats, price: Floats) -> Floats:
+        """The part of the majorant that depends on no offer."""
         raise NotImplementedError
 
     def share(self, parameter: Floats, price: Floats, offer: Floats) -> Floats:
+        """What one offer adds to the majorant."""
         raise NotImplementedError
 
     def search_range(

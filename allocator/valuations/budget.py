@@ -17,7 +17,7 @@ _SURELY_BELOW: Final = 1 - 1e-9
 
 @final
 class BudgetAccount(SumAccount):
-    """`held` is what has been spent: the sum of the gains, not of the offers."""
+    """A budget and what is left of it. `held` is the sum of the gains, not of the offers."""
 
     def __init__(self, weight: float, budget: float) -> None:
         super().__init__(weight)
@@ -25,16 +25,13 @@ class BudgetAccount(SumAccount):
         self._steps_per_unit = _steps_per_unit(budget)
 
     def set_budget(self, budget: float) -> None:
+        """Change the budget, and keep what has been spent."""
         self.budget, self._steps_per_unit = budget, _steps_per_unit(budget)
         self.left = self._left_after(self.held.value())
 
     def gain(self, offer: Any) -> float:
         amount: float = offer
         return self.weight * min(amount, self.left)
-
-    def discounted_gain(self, offer: Any) -> float:
-        """Mehta, Saberi, Vazirani and Vazirani: gain * (1 - e^(spent fraction - 1))."""
-        return self.gain(offer) * -math.expm1(-self.left / self.budget) if self.left else 0.0
 
     def projected_gain(self, offer: Any, elapsed: float) -> float:
         """An offer counts in full until the budget ends, so pacing prices the budget instead."""
@@ -85,6 +82,8 @@ def _steps_per_unit(budget: float) -> float:
 
 
 class BudgetMajorant(Majorant):
+    """At a price t, the budget counts by 1 - t and each offer by t."""
+
     def alone(self, parameter: Floats, offer: Floats) -> Floats:
         return np.minimum(offer, parameter)
 

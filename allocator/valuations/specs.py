@@ -7,7 +7,7 @@ floats and integers, and nothing that the caller can still change.
 
 import copy
 import math
-from typing import Any, ClassVar, TypeAlias, get_args
+from typing import Annotated, Any, ClassVar, TypeAlias, get_args
 
 import numpy as np
 from msgspec import Struct
@@ -15,6 +15,7 @@ from msgspec.structs import force_setattr
 
 from allocator.errors import quote
 from allocator.names import canonical
+from allocator.registry import RuleKey, rule_keys
 from allocator.valuations.base import (
     LARGEST_NUMBER,
     LARGEST_WEIGHT,
@@ -34,7 +35,7 @@ from allocator.valuations.reach import ReachAccount, ReachMajorant
 from allocator.valuations.top_k import ThresholdMajorant, TopKAccount
 from allocator.valuations.waterfilling import WaterfillingAccount, WaterfillingMajorant
 
-_LARGEST_COUNT = 10**15
+LARGEST_COUNT = 10**15
 
 
 class Valuation(
@@ -51,8 +52,8 @@ class Valuation(
     """
 
     weight: float = 1.0
-    capacity: int | None = None
-    concurrency: int | None = None
+    capacity: Annotated[int | None, RuleKey()] = None
+    concurrency: Annotated[int | None, RuleKey(is_immediate=True)] = None
 
     # None where the price is a set of offers and not a number.
     majorant: ClassVar[Majorant | None]
@@ -61,7 +62,7 @@ class Valuation(
 
     def __post_init__(self) -> None:
         self._convert("weight", SMALLEST_WEIGHT, LARGEST_WEIGHT)
-        for rule in "capacity", "concurrency":
+        for rule in USER_RULE_KEYS:
             if (limit := getattr(self, rule)) is not None:
                 force_setattr(self, rule, to_count(rule, limit))
 
@@ -74,12 +75,25 @@ class Valuation(
         return 1.0
 
     def topic_weight(self, topic: str) -> float:
+        """How much a topic counts, beside the valuation's own weight."""
         return 1.0
 
     def _convert(
         self, name: str, lowest: float = SMALLEST_NUMBER, highest: float = LARGEST_NUMBER
     ) -> None:
         force_setattr(self, name, to_number(name, getattr(self, name), lowest, highest))
+
+
+# Each is a count, or None where the user is free of the rule.
+USER_RULE_KEYS = rule_keys(Valuation)
+_IMMEDIATE_KEYS = [key for key, mark in USER_RULE_KEYS.items() if mark.is_immediate]
+
+
+def immediate_changes(old: Valuation, new: Valuation) -> dict[str, Any]:
+    """What differs in `new`, among the keys whose edits do not wait for the next epoch."""
+    return {
+        key: value for key in _IMMEDIATE_KEYS if (value := getattr(new, key)) != getattr(old, key)
+    }
 
 
 class Linear(Valuation, frozen=True, tag="linear"):
@@ -298,6 +312,7 @@ class Custom(Valuation, frozen=True, tag="custom"):
         return code, to_number("curvature", curvature, 0.0, 1.0)
 
 
+# This registers the valuations.
 AnyValuation: TypeAlias = (
     Linear | Budget | Log | Power | TopK | Waterfilling | Coverage | Reach | Custom
 )
@@ -314,14 +329,16 @@ def to_number(
     highest: float = LARGEST_NUMBER,
     or_zero: bool = False,
 ) -> float:
+    """The parameter `name` as a float. Raises ValueError unless it is a number in range."""
     number = _as_float(value)
     if not (lowest <= number <= highest or (or_zero and number == 0.0)):
-        wanted = f"a number from {lowest:g} to {highest:g}{' or 0' * or_zero}"
+        wanted = f"a number from {lowest:g} to {highest:g}{' or 0' if or_zero else ''}"
         raise ValueError(f"`{name}` must be {wanted}, not {quote(value)}")
     return abs(number)
 
 
-def to_count(name: str, value: Any, lowest: int = 0, highest: int = _LARGEST_COUNT) -> int:
+def to_count(name: str, value: Any, lowest: int = 0, highest: int = LARGEST_COUNT) -> int:
+    """The parameter `name` as an int. Raises ValueError unless it is whole and in range."""
     number = _as_float(value)
     if not (lowest <= number <= highest and number.is_integer()):
         wanted = f"a whole number from {lowest} to {highest:,}"

@@ -8,7 +8,7 @@ import numpy as np
 from mypy_extensions import mypyc_attr
 
 from allocator.valuations import treap
-from allocator.valuations.base import LARGEST_NUMBER, Account, Floats, Majorant
+from allocator.valuations.base import Account, Floats, Majorant
 from allocator.valuations.treap import Node, Summary
 
 
@@ -49,6 +49,8 @@ class _Rank:
 
 @final
 class TopKAccount(Account):
+    """The k largest offers held, in a heap with the smallest on top."""
+
     def __init__(self, weight: float, k: int) -> None:
         super().__init__(weight)
         self.k = k
@@ -65,18 +67,15 @@ class TopKAccount(Account):
         amount: float = offer
         return self.weight * (amount - self._floor) if amount > self._floor else 0.0
 
-    def discounted_gain(self, offer: Any) -> float:
-        """Feldman et al. 2009: the offer less an exponentially weighted mean of the k held."""
-        amount: float = offer
-        if not self.k:
-            return -LARGEST_NUMBER
+    def weighted_mean(self) -> float:
+        """The mean of the k places, weighted by (1 + 1/k)^i from the largest offer down."""
         if self._in_order is None:
             self._weight_of_k = self._weigh(1.0, self.k).total
             for held in self._heap:
                 self._insert(held, 1)
         tree = self._in_order
         total = 0.0 if tree is None else cast(_Weighted, tree.whole).total
-        return self.weight * (amount - total / self._weight_of_k)
+        return total / self._weight_of_k
 
     def projected_gain(self, offer: Any, elapsed: float) -> float:
         """The best k * elapsed offers so far stand for the best k at the end."""

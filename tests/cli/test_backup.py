@@ -72,6 +72,7 @@ def test_a_backup_ends_under_traffic_and_a_damaged_one_replaces_nothing(site):
     assert "was interrupted" in site.run("serve", site.config, status=1).err
 
 
+@pytest.mark.system
 def test_a_cluster_is_backed_up_and_restored_and_says_when_it_is_away(site):
     cluster, stream = Cluster(site.use_mosquitto(), size=1), arrivals(120)
     site.configure(ADS + cluster.section() + "lease_seconds = 2")

@@ -11,11 +11,11 @@ from tests.support.processes import ROOT, need
 
 
 def test_help_and_version_load_none_of_the_machinery(site):
-    result = site.run("--help", env={"PYTHONPROFILEIMPORTTIME": "1"})
+    result = site.run("--help", env={"PYTHONPROFILEIMPORTTIME": "1"}, as_process=True)
     assert all(name in result.out for name in ("demo", "serve", "replay", "verify", "export"))
     assert "numpy" not in result.err
     built = "interpreted" if engine.__file__.endswith(".py") else "compiled"
-    assert site.run("--version").out == f"allocator 0.2.0 ({built})\n"
+    assert site.run("--version", as_process=True).out == f"allocator 0.2.0 ({built})\n"
 
 
 def test_the_package_under_test_is_the_one_that_was_built():
@@ -61,6 +61,7 @@ def test_the_demo_is_seeded_and_ignores_the_environment(site, scenario):
     assert not (site.path / "real").exists()
 
 
+@pytest.mark.system
 @pytest.mark.timeout(400)
 def test_installed_from_a_git_url_with_no_compiler_the_demo_runs_anywhere(tmp_path, monkeypatch):
     """pip builds a wheel on the way. `make test` builds one with a compiler, by the same hook."""

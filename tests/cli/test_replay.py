@@ -181,6 +181,7 @@ def test_an_input_is_never_overwritten(site):
     assert log.read_bytes() == before
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("start", "filler", "words"),
     [

@@ -24,9 +24,12 @@ def records(site):
 def test_an_honest_run_verifies_without_the_solver(site, records):
     site.write("sitecustomize.py", "import allocator.certificate.solver as s\ndel s.Descent\n")
     sabotaged = {"PYTHONPATH": f"{site.path}:{MODULE_PATH}"}
-    assert "all 400 decisions follow" in site.run("verify", site.config, *FILES, env=sabotaged).out
+    assert (
+        "all 400 decisions follow"
+        in site.run("verify", site.config, *FILES, env=sabotaged, as_process=True).out
+    )
     with pytest.raises(AssertionError, match="Descent"):
-        site.replay("log.jsonl", env=sabotaged)
+        site.replay("log.jsonl", env=sabotaged, as_process=True)
 
 
 ALTERATIONS = [

@@ -6,8 +6,12 @@ import socket
 import struct
 import threading
 
+import pytest
+
 from tests.support.processes import wait_for
 from tests.support.site import ADS
+
+pytestmark = pytest.mark.system
 
 QUIET = '\n[pools.quiet]\ndefault = { valuation = "linear" }\n[limits]\nremembered_ids = 1000\n'
 

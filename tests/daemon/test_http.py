@@ -1,16 +1,19 @@
 """Decisions over HTTP, and reading a pool back."""
 
+import asyncio
 import concurrent.futures
 import contextlib
 import json
 import socket
 import threading
+from types import SimpleNamespace
 from urllib.parse import quote
 
 import jsonschema
 import openapi_spec_validator
 import pytest
 
+from adapters.web import status as page
 from tests.support.cluster import Cluster
 from tests.support.processes import ROOT, wait_for
 from tests.support.site import ADS, arrivals
@@ -163,6 +166,7 @@ def test_a_full_queue_says_when_to_retry(site):
     assert len(site.exported_decisions()) == statuses.count(200) + 1
 
 
+@pytest.mark.system
 def test_a_worker_that_lacks_the_pool_says_who_has_it(site):
     cluster = Cluster(site.use_mosquitto(), size=1)
     site.configure(ADS + cluster.section(), http=BOTH)
@@ -244,3 +248,19 @@ def test_the_routes_follow_the_openapi_document(site):
     for path in document["paths"].keys() - called:
         call(path, 200)
     assert len(called) == 10
+
+
+def test_the_page_opens_on_the_first_configured_pool_whichever_recovered_first(monkeypatch):
+    async def name_of(worker, _):
+        return worker
+
+    monkeypatch.setattr(page, "_detail", name_of)
+    service = SimpleNamespace(
+        config=SimpleNamespace(pools=dict.fromkeys(["elsewhere", "ads", "jobs"])),
+        workers={"jobs": "jobs", "ads": "ads"},
+        placement=SimpleNamespace(owners={}),
+        recovered=True,
+        connected=True,
+    )
+    shown = asyncio.run(page.status(service, "", ""))
+    assert (shown["chosen"], shown["detail"]) == ("ads", "ads")

@@ -1,5 +1,6 @@
 """The daemon's ordinary work, on real brokers."""
 
+import importlib.metadata
 import json
 import signal
 import stat
@@ -310,3 +311,13 @@ def test_metrics_are_clean_and_labels_by_user_are_capped(site):
     ]:
         assert daemon.metric(name) > 0
     assert "ready" in [json.loads(line)["message"] for line in daemon.output.splitlines()]
+
+
+def test_the_client_of_an_earlier_version_is_accepted_with_a_notice(site):
+    site.configure(mqtt='client = "mqttium"')
+    notice, daemon = 'mqtt.client = "mqttium" has no effect', site.serve()
+    sent = site.run("send", site.config, site.write("log.jsonl", arrivals(3)))
+    assert sent.out.startswith("3 decided")
+    outputs = daemon.output, sent.err, site.run("check", site.config).err
+    assert [output.count(notice) for output in outputs] == [1, 1, 1]
+    assert "fast" in importlib.metadata.metadata("allocator").get_all("Provides-Extra")

@@ -32,6 +32,7 @@ def verify_live(site, daemon):
     return site.run("verify", site.config, *files).out
 
 
+@pytest.mark.system
 def test_adwords_through_mosquitto_into_prometheus(site):
     site.use_mosquitto().configure(datasets.adwords_pool())
     daemon, client, port = site.serve(), site.client(["allocator/ads/decisions"]), free_port()

@@ -1,14 +1,12 @@
-"""Commands run in this process, which is many times quicker than starting one for each file."""
+"""A folder with a small pool, in which to try one file after another."""
 
 import json
-import logging
 import shlex
-import sys
 from types import SimpleNamespace
 
 import pytest
 
-from adapters.cli.main import main
+from tests.support.commands import run_here
 
 DECLARED = """
 [pools.p.users]
@@ -23,8 +21,8 @@ NUMBERED = [("1", "ann", 0.9), ("2", "bob", 0.8)]
 
 
 class Folder:
-    def __init__(self, path, monkeypatch, capfd):
-        self.path, self._monkeypatch, self._capfd = path, monkeypatch, capfd
+    def __init__(self, path):
+        self.path = path
         self.write("catalog.csv", "user,kind,offer\nann,red shoes,0.9\nbob,green tea,0.8\n")
 
     def write(self, name, content):
@@ -32,13 +30,10 @@ class Folder:
         return name
 
     def run(self, command, status=0, input=""):
-        self._monkeypatch.setattr(sys, "argv", ["allocator", *shlex.split(command)])
-        with (self.path / self.write("stdin", input)).open() as stdin:
-            self._monkeypatch.setattr(sys, "stdin", stdin)
-            with pytest.raises(SystemExit) as end:
-                main()
-        out, err = self._capfd.readouterr()
-        assert (end.value.code or 0) == status, err
+        stdin = input if isinstance(input, bytes) else input.encode()
+        result = run_here(shlex.split(command), self.path, input=stdin)
+        out, err = result.stdout.decode(), result.stderr.decode()
+        assert result.returncode == status, err
         return SimpleNamespace(out=out, err=err)
 
     def replay(self, content, flags="", pool=DECLARED, name="log.csv", status=0):
@@ -54,10 +49,6 @@ class Folder:
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch, capfd):
+def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    root, ours = logging.getLogger(), logging.getLogger("adapters")
-    handlers, level = root.handlers[:], ours.level
-    yield Folder(tmp_path, monkeypatch, capfd)
-    root.handlers[:] = handlers
-    ours.setLevel(level)
+    return Folder(tmp_path)

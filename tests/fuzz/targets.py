@@ -11,6 +11,7 @@ import msgspec
 from adapters.cli.log_source import LogSource
 from adapters.config.load import load_config
 from adapters.daemon.journaled import JournaledEngine
+from adapters.daemon.shown import shown_witness
 from adapters.errors import Failure, UsageError
 from adapters.files.decisions import read_decisions
 from adapters.files.items import read_items
@@ -74,15 +75,15 @@ def messages(data):
             except Rejected as error:
                 msgspec.json.encode([error.id, error.message])
                 assert _stored(state.engine) == before, "a rejection left a trace"
-    json.loads(msgspec.json.encode(state.witness()))
-    assert 0.0 <= state.witness().certificate.ratio <= 1.0
+    json.loads(msgspec.json.encode(shown_witness(state)))
+    assert 0.0 <= shown_witness(state).certificate.ratio <= 1.0
     first, *later = state.uncommitted(at_least_one=True)
     recovered = JournaledEngine.resume("p", first)
     for block in later:
-        recovered.restore(block, decode_block(block))
+        recovered.redo(block, decode_block(block))
     assert recovered.engine.recent.dump() == state.engine.recent.dump()
     assert recovered.engine.restate("x") == state.engine.restate("x")
-    assert recovered.witness().digest == state.witness().digest
+    assert shown_witness(recovered).digest == shown_witness(state).digest
 
 
 def _write(name, content):

@@ -14,12 +14,12 @@ from allocator.engine.engine import Engine
 from allocator.messages.arrivals import Arrival
 from allocator.messages.control import Start
 from allocator.messages.definition import Definition, Options
+from allocator.policies import POLICIES
 from tests.support import instances
 
 
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
-@pytest.mark.parametrize("policy", ["greedy", "balance", "paced"])
-def test_a_copy_decides_and_proves_the_same(duplicate, policy):
+@pytest.mark.parametrize("policy", POLICIES)
+def test_a_copy_decides_and_proves_the_same(policy):
     for seed in range(8):
         rng = random.Random(seed)
         users, arrivals = instances.instance(rng, "mixed", 40, 6)
@@ -28,12 +28,14 @@ def test_a_copy_decides_and_proves_the_same(duplicate, policy):
         for offers in arrivals[:20]:
             first.allocate(offers)
         first.tighten()
-        second = duplicate(first)
-        for offers in arrivals[20:]:
-            assert second.allocate(offers) == first.allocate(offers)
-        assert second.allocate(arrivals[3], id=4) == first.allocate(arrivals[3], id=4)
-        assert second.tighten().upper_bound == pytest.approx(first.tighten().upper_bound)
-        assert second.witness().digest == first.witness().digest
+        copies = copy.deepcopy(first), pickle.loads(pickle.dumps(first))
+        decisions = [first.allocate(offers) for offers in arrivals[20:]]
+        repeat, upper_bound = first.allocate(arrivals[3], id=4), first.tighten().upper_bound
+        for second in copies:
+            assert [second.allocate(offers) for offers in arrivals[20:]] == decisions
+            assert second.allocate(arrivals[3], id=4) == repeat
+            assert second.tighten().upper_bound == pytest.approx(upper_bound)
+            assert second.witness().digest == first.witness().digest
 
 
 def test_users_who_share_a_default_store_it_once():

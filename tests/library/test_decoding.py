@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from allocator import Linear, Reach, Rejected
+from allocator.engine.certifying import certificate_of
 from allocator.engine.engine import Engine
 from allocator.messages.control import Start
 from allocator.messages.decoding import Decoder
@@ -218,7 +219,7 @@ def test_any_bytes_are_decided_or_rejected(fields, position, damage):
             engine.arrive(decoder.arrival(record))
     with contextlib.suppress(Rejected):
         engine.control(decoder.to_control(decoder.fields(payload)))
-    assert 0.5 <= engine.epoch.certificate().ratio <= 1
+    assert 0.5 <= certificate_of(engine.epoch).ratio <= 1
 
 
 @seeded

@@ -13,6 +13,7 @@ from msgspec.structs import astuple
 from adapters import wording
 from allocator import Budget, Coverage, Custom, Linear, Log, Pool, Power, TopK, Uniform, select
 from allocator.certificate.solver import Solution, evaluate
+from allocator.engine.certifying import certificate_of
 from allocator.engine.solving import solve_epoch
 from allocator.messages.certificates import Prices
 from allocator.offline.exact import exact
@@ -131,7 +132,7 @@ def test_exact_against_brute_force_where_numbers_span_many_magnitudes():
         )
         start = carry_out(problem, {index: [] for index in range(6)}, greedy=False)
         best, optimal = exact(problem, start, Solution(Prices(), math.inf), lambda: 60)
-        assert best.epoch.certificate().upper_bound >= optimum * (1 - 1e-9), seed
+        assert certificate_of(best.epoch).upper_bound >= optimum * (1 - 1e-9), seed
         assert not optimal or best.welfare >= optimum * (1 - 1e-9), seed
         proved += optimal
     assert proved > 0.97 * WIDE_INSTANCES

@@ -9,6 +9,7 @@ import msgspec
 import pytest
 
 from allocator import Budget, Log, Pool
+from allocator.engine.certifying import certificate_of
 from allocator.engine.solving import solve_epoch
 from allocator.offline.exact import exact
 from allocator.offline.greedy_m import greedy_m
@@ -28,7 +29,7 @@ def hindsight(users, arrivals):
 def optimum_of(users, arrivals, seconds=100):
     problem, start = hindsight(users, arrivals)
     allocation, optimal = exact(problem, start, solve_epoch(start.epoch), lambda: seconds)
-    return allocation.epoch.certificate(), optimal
+    return certificate_of(allocation.epoch), optimal
 
 
 def plain_greedy_m(users, arrivals):
@@ -67,7 +68,7 @@ def test_theorem_13_and_the_exact_optimum_against_brute_force(kind):
         rng = random.Random(seed)
         users, arrivals = instances.instance(rng, kind, 6, 3, rng.choice([1, 1, 1e-6, 1e6]))
         optimum = definitions.optima(users, arrivals)[-1]
-        certificate = hindsight(users, arrivals)[1].epoch.certificate()
+        certificate = certificate_of(hindsight(users, arrivals)[1].epoch)
         assert 0.5 <= certificate.bounds.discriminant <= certificate.ratio
         assert certificate.ratio * optimum <= certificate.welfare * (1 + 1e-9)
         best, optimal = optimum_of(users, arrivals)
@@ -123,7 +124,7 @@ def test_reference_cases():
     ):
         users = msgspec.convert(case["users"], dict[str, AnyValuation])
         arrivals = msgspec.convert(case["arrivals"], list[dict[str, float | dict[str, float]]])
-        certificate = hindsight(users, arrivals)[1].epoch.certificate()
+        certificate = certificate_of(hindsight(users, arrivals)[1].epoch)
         assert certificate.welfare == pytest.approx(case["greedy_m"]["welfare"], rel=1e-9)
         found, expected = certificate.bounds.discriminant, case["greedy_m"]["discriminant"]
         inexact = any(user["valuation"] == "reach" for user in case["users"].values())
@@ -138,7 +139,7 @@ def test_the_tight_family_tends_to_its_bound(c, d):
         pool = Pool(users)
         for offers in arrivals:
             pool.allocate(offers)
-        for certificate in pool.certificate(), hindsight(users, arrivals)[1].epoch.certificate():
+        for certificate in pool.certificate(), certificate_of(hindsight(users, arrivals)[1].epoch):
             assert certificate.bounds.discriminant == pytest.approx(1 / (c + 1 / d))
         ratios.append(certificate.welfare / optimum_of(users, arrivals)[0].welfare)
     assert ratios == sorted(ratios, reverse=True)

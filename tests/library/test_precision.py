@@ -8,6 +8,7 @@ import pytest
 from allocator import Budget, Linear, Log, Pool, Power, Reach, TopK, Waterfilling
 from allocator.valuations.summation import Sum
 from tests.support import definitions
+from tests.support.epochs import discounted
 
 
 @pytest.mark.parametrize(
@@ -36,7 +37,7 @@ def test_the_order_of_holdings_does_not_round_a_gain(valuation):
         account = valuation.open()
         for offer in rng.sample(held, len(held)):
             account.take(offer)
-        gains.add((account.gain(6.0), account.discounted_gain(6.0)))
+        gains.add((account.gain(6.0), discounted(account, 6.0)))
     assert len(gains) == 1
 
 
@@ -84,13 +85,13 @@ def test_waterfilling_prices_a_channel_that_dries_thousands_in_a_shallow_tree():
 def test_balance_discounts_follow_their_papers():
     budget = Budget(10, weight=2).open()
     budget.take(4.0)
-    assert budget.discounted_gain(1.0) == pytest.approx(2 * (1 - math.exp(0.4 - 1)))
+    assert discounted(budget, 1.0) == pytest.approx(2 * (1 - math.exp(0.4 - 1)))
     rng, k = random.Random(3), 5
     account, held = TopK(k).open(), []
     for _ in range(60):
         weights = [(1 + 1 / k) ** place for place in range(k)]
         best = sorted(held, reverse=True)
         mean = sum(w * x for w, x in zip(weights, best, strict=False)) / sum(weights)
-        assert account.discounted_gain(7.0) == pytest.approx(7 - mean)
+        assert discounted(account, 7.0) == pytest.approx(7 - mean)
         held.append(float(rng.randint(1, 12)))
         account.take(held[-1])

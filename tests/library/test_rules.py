@@ -19,12 +19,12 @@ from allocator.offline.exact import exact
 from allocator.offline.greedy_m import greedy_m
 from allocator.offline.improvement import best_of
 from allocator.offline.problem import Problem, carry_out, grouped
+from allocator.policies import POLICIES
 from allocator.roster import limit_of
 from tests.support import datasets, definitions, instances, relaxation, streams
 from tests.support.epochs import greedy_epoch
 
 SLACK = 1 + 1e-9
-POLICIES = ["greedy", "balance", "paced"]
 
 
 def ruled(rng, kind, count=5):

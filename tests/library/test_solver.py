@@ -2,10 +2,12 @@
 
 import random
 
+import numpy as np
 import pytest
 
 from allocator import Budget, Coverage, Custom, Linear, Pool, TopK
 from allocator.certificate.custom_sets import SetSearch
+from allocator.certificate.solver import _merge_equal
 from allocator.engine.solving import solve_epoch
 from tests.support import datasets, definitions, instances, relaxation
 from tests.support.epochs import greedy_epoch
@@ -108,3 +110,17 @@ def test_the_search_ends_when_the_bound_meets_the_welfare(monkeypatch):
     assert not searches
     assert solve_epoch(greedy_epoch(users, [*arrivals, {"a": 5.0}])).upper_bound >= 6.0
     assert searches
+
+
+def test_arrivals_merge_just_when_they_have_the_same_offers_in_any_order():
+    users = {"a": Budget(1), "b": Budget(1), "c": Coverage()}
+    arrivals = [
+        {"a": 0.1, "b": 0.2, "c": {"s": 0.3, "t": 0.4}},
+        {"a": 0.2, "b": 0.1, "c": {"s": 0.3, "t": 0.4}},
+        {"c": {"t": 0.4, "s": 0.3}, "b": 0.2, "a": 0.1},
+        {"a": 0.1, "b": 0.2, "c": {"s": 0.4, "t": 0.3}},
+        {"a": 0.1},
+        {"a": 0.1},
+    ]
+    (table,) = greedy_epoch(users, arrivals).history.tables()
+    assert _merge_equal([(table, np.ones(6))])[1].tolist() == [2, 1, 1, 2]

@@ -11,7 +11,7 @@ from allocator import Custom, Reach, check_valuation
 from allocator.messages.certificates import Prices
 from allocator.valuations.specs import VALUATIONS
 from tests.support import definitions, instances
-from tests.support.epochs import bound_under
+from tests.support.epochs import bound_under, discounted
 
 every_kind = pytest.mark.parametrize("kind", instances.KINDS)
 every_scale = pytest.mark.parametrize("scale", [1e-9, 1.0, 1e9])
@@ -91,7 +91,7 @@ def test_a_loaded_account_goes_on_exactly_as_the_dumped_one(kind):
             stored = msgspec.msgpack.encode(reloaded.dump())
             (reloaded := valuation.open()).load(msgspec.msgpack.decode(stored))
             assert reloaded.gain(offer) == kept.gain(offer)
-            assert reloaded.discounted_gain(offer) == kept.discounted_gain(offer)
+            assert discounted(reloaded, offer) == discounted(kept, offer)
             assert reloaded.projected_gain(offer, 0.4) == kept.projected_gain(offer, 0.4)
             for account in kept, reloaded:
                 account.take(offer), account.see(offer)

@@ -15,11 +15,14 @@ from adapters.daemon import journaled, maintenance, queues
 from adapters.daemon.pools import AllHere
 from adapters.daemon.service import Service
 from adapters.daemon.worker import Environment
+from adapters.factories import encode_json
 from adapters.journal.entries import Checkpoint, Commanded, Decided, Settled, decode_block
 from adapters.journal.protocol import JournalError
 from adapters.tasks import first_of
 from allocator.certificate import descent
 from allocator.checker import WitnessChecker
+from allocator.engine import code_checks
+from allocator.engine.certifying import witness_of
 from allocator.engine.engine import Engine
 from tests.simulation.world import Clock, Disk, Life, SimulatedBroker, Solver, Store
 from tests.support.site import ADS, arrivals
@@ -131,7 +134,7 @@ class Simulation:
                         worker.inbox or worker.committer.outbox.messages or ledger.index.unsettled
                     ):
                         self.final_position = ledger.index.position
-                        return ledger.engine.epoch.witness()
+                        return witness_of(ledger.engine.epoch)
         raise AssertionError("the daemon never came to rest")
 
     async def _produce(self):
@@ -228,7 +231,8 @@ class Simulation:
             for checker in checkers:
                 checker.observe(epoch)
             if isinstance(entry, Commanded):
-                assert engine.control(entry.command) == (entry.answer, True)
+                outcome = engine.control(entry.command)
+                assert (outcome.change, outcome.command) == (entry.answer, entry.command)
             else:
                 assert msgspec.json.encode(engine.arrive(entry.arrival)) == bytes(entry.decision)
             for checker in checkers:
@@ -238,11 +242,24 @@ class Simulation:
             checker.finish()
 
 
+def remembered(test):
+    """Each restart and each solve tests custom code on the same offers, to the same result."""
+    results = {}
+
+    def test_once(valuation, evidence):
+        if (key := encode_json([valuation, evidence])) not in results:
+            results[key] = test(valuation, evidence)
+        return results[key]
+
+    return test_once
+
+
 @pytest.fixture
 def simulate(monkeypatch, tmp_path):
     monkeypatch.setattr(maintenance, "SNAPSHOT_EVERY_BLOCKS", 5)
     monkeypatch.setattr(journaled, "ENTRIES_PER_BLOCK", 9)
     monkeypatch.setattr(journaled, "_UNPRUNED_SPACING_BYTES", 2000)
+    monkeypatch.setattr(code_checks, "_test", remembered(code_checks._test))
     monkeypatch.setattr(descent, "_MOST_ROUNDS", 4)
     monkeypatch.setattr(logging.getLogger("adapters"), "level", logging.ERROR)
 

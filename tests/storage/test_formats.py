@@ -42,6 +42,7 @@ def test_format_1_opens_and_goes_on(site, with_snapshot):
         assert journal.execute("PRAGMA user_version").fetchone() == (2,)
 
 
+@pytest.mark.system
 def test_a_format_1_message_in_a_cluster_is_read(site):
     async def step(servers):
         store = await JetStreamStore(Nats(schema.Cluster(servers), 30), writable=True).open()
@@ -62,6 +63,7 @@ def test_an_export_of_every_valuation_and_both_policies_replays_and_verifies(sit
     assert site.run("verify", *inputs, *files).out.count("follows from the witness") == 6
 
 
+@pytest.mark.system
 def test_format_1_goes_on_in_a_cluster_in_a_format_that_the_release_refuses(site):
     async def stored_formats(servers, fill):
         store = await JetStreamStore(Nats(schema.Cluster(servers), 30), writable=True).open()

@@ -2,22 +2,13 @@
 
 import csv
 import gzip
-import os
-from pathlib import Path
 
 import numpy as np
-import pytest
 from scipy.sparse.csgraph import shortest_path
 
 from allocator import Budget, TopK, Waterfilling
 from allocator.valuations.specs import Linear
-
-
-def folder(name):
-    root = os.environ.get("ALLOCATOR_DATASETS")
-    if not root:
-        pytest.skip("set ALLOCATOR_DATASETS to the folder of public data sets")
-    return Path(root, name).resolve()
+from tests.support.outside import folder
 
 
 def adwords():

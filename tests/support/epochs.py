@@ -1,8 +1,13 @@
 """Epochs for the tests of the bounds, driven without a pool."""
 
+from allocator import Linear
+from allocator.bids import Bid, Bidder
 from allocator.certificate.solver import evaluate
 from allocator.messages.definition import Options
 from allocator.offline.problem import Problem, run_online
+from allocator.policies.balance import discounted_gain
+from allocator.roster import User
+from allocator.valuations.budget import BudgetAccount
 
 
 def greedy_epoch(users, arrivals, **options):
@@ -12,3 +17,13 @@ def greedy_epoch(users, arrivals, **options):
 
 def bound_under(users, arrivals, prices, **options):
     return evaluate(greedy_epoch(users, arrivals, **options).history, prices).upper_bound
+
+
+def discounted(account, offer):
+    """The score that `balance` gives an offer to whoever has this account."""
+    bidder = Bidder(User("u", 0, Linear()), Linear(), None)
+    bidder.account = account
+    bidder.budget = account if isinstance(account, BudgetAccount) else None
+    bid = Bid(bidder, offer)
+    bid.gain = account.gain(offer)
+    return discounted_gain(bid)

@@ -15,6 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import allocator
 from tests.support.client import Client
+from tests.support.commands import run_here
 from tests.support.processes import ALLOCATOR, ROOT, Process, Server, free_port, need, wait_for
 
 ADS = """
@@ -160,16 +161,15 @@ class Site:
         self.cleanup.callback(process.kill_group)
         return process
 
-    def run(self, *arguments, status=0, input=b"", env=None, **options):
-        result = subprocess.run(
-            [ALLOCATOR, *map(str, arguments)],
-            input=input,
-            capture_output=True,
-            cwd=self.path,
-            env=self._environment(env),
-            timeout=150,
-            **options,
-        )
+    def run(self, *arguments, status=0, input=b"", env=None, as_process=False, **options):
+        """It runs in this process, unless it serves, reads a pipe or has a process's options."""
+        arguments = list(map(str, arguments))
+        if as_process or input or options or arguments[0] in ("serve", "demo"):
+            options.update(cwd=self.path, env=self._environment(env), timeout=150)
+            command = [ALLOCATOR, *arguments]
+            result = subprocess.run(command, input=input, capture_output=True, **options)
+        else:
+            result = run_here(arguments, self.path, env)
         result.out, result.err = result.stdout.decode(), result.stderr.decode()
         assert result.returncode == status, result.err
         assert "Traceback" not in result.err, result.err

@@ -19,6 +19,7 @@ from adapters.cli import summary
 from adapters.cli.assembly import Daemon, assembled
 from adapters.cli.demo import scenarios
 from adapters.config.load import Config, load_config
+from adapters.daemon.shown import shown_epoch, shown_witness
 from adapters.daemon.worker import Worker
 from adapters.sender import Pace, Sender
 from adapters.tasks import first_of
@@ -31,6 +32,7 @@ _SHOWN_BUDGETS, _BAR_WIDTH = 6, 24
 
 
 def run(name: str, duration_seconds: float | None, http: str | None) -> int:
+    """Run the scenario with this name in a temporary directory, and return the exit status."""
     seconds = duration_seconds or (30.0 if sys.stdout.isatty() else 5.0)
     count = round(seconds * scenarios.RATE_PER_SECOND)
     scenario = scenarios.make(name, count)
@@ -50,6 +52,8 @@ def _free_port() -> int:
 
 
 class _Demo:
+    """A daemon, the traffic that is sent to it, and the view of its certificate."""
+
     def __init__(
         self, config: Config, pool: str, scenario: scenarios.Scenario, count: int, seconds: float
     ) -> None:
@@ -105,7 +109,7 @@ class _Demo:
 
     async def _view(self, worker: Worker) -> RenderableType:
         async with worker.committer.reading() as state:
-            certificate, epoch = state.witness().certificate, state.shown_epoch()
+            certificate, epoch = shown_witness(state).certificate, shown_epoch(state)
             views = [
                 view_of(user, epoch, Prices())
                 for user in islice(epoch.roster.users.values(), _SHOWN_BUDGETS)

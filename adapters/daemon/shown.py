@@ -1,0 +1,44 @@
+"""Which epoch a pool shows to its readers.
+
+It is the running one, except that an epoch which ended by its count stays on show until the next
+has an arrival. Otherwise nobody would ever see it complete.
+"""
+
+from adapters.daemon.index import EpochSummary
+from adapters.daemon.journaled import JournaledEngine
+from allocator.engine.certifying import witness_of
+from allocator.engine.epoch import Epoch
+from allocator.messages.certificates import Prices, Witness, prices_in
+
+
+def shown_witness(state: JournaledEngine) -> Witness:
+    """The witness of the epoch on show, which is its final one if that is known by now."""
+    index = state.index
+    if state.engine.between_epochs:
+        ended = index.unsettled[-1].witness if index.unsettled else index.last_final
+        if ended:
+            return ended
+    return witness_of(state.engine.epoch)
+
+
+def shown_epoch(state: JournaledEngine) -> Epoch:
+    """The epoch on show, or the running one if that ended before the last snapshot was loaded."""
+    ended = state.last_ended
+    return ended if ended is not None and state.engine.between_epochs else state.engine.epoch
+
+
+def shown_prices(state: JournaledEngine) -> Prices:
+    """The prices that go with `shown_epoch`."""
+    is_running = shown_epoch(state) is state.engine.epoch
+    return state.engine.epoch.dual.prices() if is_running else prices_in(shown_witness(state))
+
+
+def shown_summary(state: JournaledEngine) -> EpochSummary:
+    """The certificate on show, with its epoch's dates and how many arrivals were placed."""
+    index, certificate = state.index, shown_witness(state).certificate
+    if certificate.epoch == state.engine.epoch.number:
+        return EpochSummary(certificate, state.engine.epoch.placed, index.started_at, None, {})
+    if index.unsettled:
+        ended = index.unsettled[-1]
+        return EpochSummary(certificate, ended.placed, ended.started_at, ended.ended_at, {})
+    return index.past[-1] if index.past else EpochSummary(certificate, 0, None, None, {})

@@ -1,0 +1,99 @@
+"""All that a pool knows between two inputs, and how it passes from one epoch to the next."""
+
+from collections.abc import Callable
+
+from allocator.certificate.table import TableStore
+from allocator.engine.applying import adjust
+from allocator.engine.code_checks import CodeChecks
+from allocator.engine.epoch import Epoch
+from allocator.engine.recent_commands import RecentCommands
+from allocator.engine.recent_ids import RecentIds
+from allocator.engine.rulebook import Rulebook
+from allocator.messages.certificates import Prices
+from allocator.messages.control import Start, rule_states, with_rule_states
+from allocator.messages.definition import Definition, Options
+from allocator.roster import Roster
+
+
+class PoolState:
+    """What commands act on and snapshots store. `Engine` adds the steps that take inputs."""
+
+    def __init__(
+        self,
+        pool: str,
+        start: Start,
+        *,
+        keeps_dual: bool = True,
+        remembers_ids: bool = True,
+        new_store: Callable[[], TableStore] | None = None,
+    ) -> None:
+        """Without `keeps_dual` there is no dual bound until an epoch adopts prices.
+
+        With `new_store`, each epoch keeps its offers, so that prices can be solved for. A reader of
+        the journal meets no repeats, and so can do without `remembers_ids`.
+        """
+        self.pool = pool
+        self.roster = roster = Roster(pool, start)
+        self.rulebook = Rulebook(roster)
+        self.rulebook.load(rule_states(start))
+        self.recent, self.answers = RecentIds(1), RecentCommands(1)
+        self.code_checks = CodeChecks()
+        # Whether the last epoch ended by its count of arrivals, and not by a command.
+        self.ended_by_count = False
+        # The time from which the next clock boundary is awaited.
+        self.clock_mark = start.at
+        self._keeps_dual, self._remembers_ids = keeps_dual, remembers_ids
+        self._new_store = new_store
+        self.resize_memory(roster.options)
+        self.epoch = self.empty_epoch(roster.options, start.epoch, start.seq, start.last_count)
+
+    @property
+    def between_epochs(self) -> bool:
+        """Whether an epoch has ended by its count, and the next has had no arrival yet."""
+        return self.ended_by_count and not self.epoch.arrivals
+
+    def restate(self, id: str) -> Start:
+        """A `Start` with the roster and the rules as they stand, and the epoch's first counters."""
+        epoch = self.epoch
+        start = Start(
+            Definition(),
+            epoch.number,
+            epoch.first_seq - 1,
+            last_count=epoch.last_count,
+            id=id,
+            source="config",
+            at=self.clock_mark,
+        )
+        return self.roster.restate(with_rule_states(start, self.rulebook.dump()))
+
+    def resize_memory(self, options: Options) -> None:
+        """Remember as many ids of arrivals, and of commands, as these options allow."""
+        if self._remembers_ids:
+            self.recent.resize(options.limits.remembered_ids)
+            self.answers.resize(options.limits.remembered_ids)
+
+    def empty_epoch(self, options: Options, number: int, seq: int, last_count: int) -> Epoch:
+        """A new epoch of this pool, whose first decision will follow `seq`."""
+        store = None if self._new_store is None else self._new_store()
+        epoch = Epoch(self.roster, self.rulebook, options, number, seq, last_count, store)
+        if self._keeps_dual:
+            epoch.dual.adopt(Prices(), 0.0)
+        return epoch
+
+    def end_epoch(self, by_count: bool) -> Epoch:
+        """Begin the next epoch, with the changes that waited for it, and return the ended one."""
+        ended = self.epoch
+        self.ended_by_count = by_count
+        self.roster.apply_upcoming()
+        self.rulebook.renew()
+        count = ended.arrivals or ended.last_count
+        self.epoch = self.empty_epoch(self.roster.options, ended.number + 1, ended.seq, count)
+        return ended
+
+    def reopen_epoch(self) -> None:
+        """Begin an epoch that has had no arrival again, with the changes that waited."""
+        old = self.epoch
+        self.roster.apply_upcoming()
+        self.epoch = self.empty_epoch(self.roster.options, old.number, old.seq, old.last_count)
+        for name, (budget, capacity) in old.adjustments.items():
+            adjust(self.epoch, self.roster.users[name], budget, capacity)

@@ -1,0 +1,76 @@
+"""The values that pass between the engine and whoever drives it."""
+
+from typing import Final, final
+
+from mypy_extensions import mypyc_attr
+
+from allocator.engine.bidders import Bidding
+from allocator.engine.epoch import Epoch
+from allocator.errors import StaleProposal
+from allocator.messages.arrivals import Arrival, Decision
+from allocator.messages.control import Change, Control
+
+
+@final
+@mypyc_attr(acyclic=True)
+class Proposal:
+    """What would become of one arrival. It holds all that committing it takes."""
+
+    def __init__(
+        self,
+        epoch: Epoch,
+        arrival: Arrival,
+        fingerprint: int,
+        places: int,
+        bidding: Bidding,
+        decision: Decision,
+    ) -> None:
+        self.epoch: Final = epoch
+        self.version: Final = epoch.version
+        self.arrival: Final = arrival
+        self.fingerprint: Final = fingerprint
+        # How many winners the arrival may have.
+        self.places: Final = places
+        self.bidding: Final = bidding
+        # Each has its gain, its score, the rules' verdict and the policy's next state.
+        self.bids: Final = bidding.bids
+        self.decision: Final = decision
+
+    def check_is_current(self, epoch: Epoch) -> None:
+        """Raise `StaleProposal` unless it was made from just the state that `epoch` has now."""
+        if self.epoch is not epoch or self.version != epoch.version:
+            raise StaleProposal(
+                f"the proposal for {self.arrival.id!r} was not made from the pool's present state"
+            )
+
+
+@final
+class Duplicate:
+    """The arrival was decided before, as decision number `seq`."""
+
+    def __init__(self, seq: int) -> None:
+        self.seq: Final = seq
+
+
+@final
+@mypyc_attr(acyclic=True)
+class Outcome:
+    """What followed from one input, in this order: its decisions, then the end of epochs."""
+
+    def __init__(
+        self,
+        decided: tuple[Proposal, ...],
+        ended: tuple[Epoch, ...],
+        command: Control | None = None,
+        change: Change | None = None,
+    ) -> None:
+        self.decided: Final = decided
+        self.ended: Final = ended
+        # The command that was carried out. A repeated one is not, and has only its first answer.
+        self.command: Final = command
+        self.change: Final = change
+
+    def answer(self) -> Change:
+        """What to tell the sender of a command. An arrival's outcome has no such answer."""
+        assert self.change is not None
+        return self.change

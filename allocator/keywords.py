@@ -1,0 +1,71 @@
+"""From the keywords of `Pool(...)` to a pool's options, which `Options` alone declares."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, cast
+
+import msgspec
+from msgspec.inspect import BoolType, FloatType, IntType, LiteralType, Metadata, NoneType, UnionType
+from msgspec.structs import asdict, fields
+
+from allocator.errors import quote, suggest
+from allocator.messages.definition import Options
+from allocator.messages.validation import convert
+from allocator.valuations.specs import LARGEST_COUNT, AnyValuation, Valuation, to_count, to_number
+
+# In the library the caller ends each epoch, and the limits keep their defaults.
+_FIELDS = {each.name: each for each in fields(Options) if each.name not in ("epoch", "limits")}
+
+
+def to_options(keywords: Mapping[str, Any]) -> Options:
+    """Check each keyword, and convert it to Python's own types."""
+    for key in keywords:
+        if key not in _FIELDS:
+            hint = suggest(key, _FIELDS)
+            raise TypeError(f"Pool() got an unexpected keyword argument {quote(key)}{hint}")
+    return Options(**{key: _converted(key, value) for key, value in keywords.items()})
+
+
+def signature_with_options(function: Callable[..., None]) -> inspect.Signature:
+    """The function's signature with each option in place of `**options`, as `help` shows it."""
+    signature, kind = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+    *named, _ = signature.parameters.values()
+    defaults = asdict(Options())
+    options = [inspect.Parameter(key, kind, default=defaults[key]) for key in _FIELDS]
+    return signature.replace(parameters=[*named, *options])
+
+
+def own_copy(valuation: object) -> AnyValuation:
+    """A valuation made anew, so that the caller cannot change its topics or options later."""
+    if not isinstance(valuation, Valuation):
+        raise TypeError(f"expected a valuation, such as Budget(100), not {quote(valuation)}")
+    return cast(AnyValuation, type(valuation)(**asdict(valuation)))
+
+
+def _converted(key: str, value: Any) -> Any:
+    if value is None and _FIELDS[key].default is None:
+        return None
+    if key == "default":
+        return own_copy(value)
+    match _required_type(_FIELDS[key].type):
+        case BoolType():
+            return bool(value)
+        case IntType(ge=lowest, le=highest):
+            return to_count(key, value, lowest or 0, highest or LARGEST_COUNT)
+        case FloatType(ge=float() | int() as lowest, le=float() | int() as highest):
+            return to_number(key, value, lowest, highest)
+        case LiteralType(values=choices) if value not in choices:
+            listed = ", ".join(map(str, choices))
+            raise ValueError(f"`{key}` must be one of {listed}, not {quote(value)}")
+        case LiteralType(values=choices):
+            return choices[choices.index(value)]
+    return convert(value, _FIELDS[key].type, key=key)
+
+
+def _required_type(annotation: Any) -> msgspec.inspect.Type:
+    """What the annotation allows apart from None, where that is a single type."""
+    kind = msgspec.inspect.type_info(annotation)
+    kind = kind.type if isinstance(kind, Metadata) else kind
+    types = kind.types if isinstance(kind, UnionType) else (kind,)
+    first, *others = (each for each in types if not isinstance(each, NoneType))
+    return kind if others else first

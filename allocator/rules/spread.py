@@ -1,0 +1,37 @@
+"""`spread`: nobody uses their budget or capacity much faster than the epoch passes.
+
+With the fraction f of the expected arrivals decided, a user may have used f + 0.02 of either.
+
+>>> from allocator import Budget, Pool
+>>> pool = Pool({"a": Budget(2)}, spread=True, expected_arrivals=4)
+>>> [pool.allocate({"a": 1}).reason for _ in range(4)]
+['ahead', None, 'ahead', None]
+"""
+
+from typing import Final, final
+
+from allocator.bids import Bid, Progress
+from allocator.messages.arrivals import Arrival, Reason
+from allocator.roster import UNLIMITED
+from allocator.rules.base import Rule
+
+# How far ahead of an even use a user may run, with room for rounding.
+_MOST_AHEAD: Final = 0.02 + 1e-12
+
+
+@final
+class Spread(Rule):
+    """Blocks a win that would take its user too far ahead of an even use."""
+
+    example = True
+    without_count = "holds nobody back"
+
+    def blocks(self, bid: Bid, arrival: Arrival, progress: Progress) -> Reason | None:
+        bidder, most = bid.bidder, progress.elapsed() + _MOST_AHEAD
+        if bidder.capacity < UNLIMITED and bidder.wins + 1 > most * bidder.capacity:
+            return "ahead"
+        account = bidder.budget
+        if account is None or not bid.gain:
+            return None
+        spent = account.budget - account.left + bid.gain / account.weight
+        return "ahead" if spent > most * account.budget else None

@@ -1,0 +1,118 @@
+"""Seeded pools and logs that mix valuations, rules, kinds, commands, edits and bad records.
+
+Everything is in the form of a log's JSON, so any version of the program can be given it.
+"""
+
+KINDS = {
+    "linear": lambda rng: {},
+    "budget": lambda rng: {"budget": rng.choice([0, 1, 2.5, 8])},
+    "log": lambda rng: {"scale": rng.choice([0.5, 5])},
+    "power": lambda rng: {"exponent": rng.choice([0.5, 0.9])},
+    "top_k": lambda rng: {"k": rng.randint(0, 4)},
+    "waterfilling": lambda rng: {"power": rng.choice([1, 10])},
+    "coverage": lambda rng: {"topics": {"a": 2}},
+    "reach": lambda rng: {},
+    "custom": lambda rng: {"factory": "tests.support.definitions:RootOfTotal"},
+}
+_GUESTS = ["guest", "visitor", "caf\u00e9", "cafe\u0301"]
+_LIMITS = {"users": 10, "topics": 12, "kinds": 2, "open_slots": 3, "remembered_ids": 15}
+
+
+class Mix:
+    """Each user is named after their valuation, and the guests join by the default."""
+
+    def __init__(self, rng, policy, pool_rules, user_rules):
+        """The rules map keys to values. Some users get each, and edits turn each off and on."""
+        self._rng, self._policy = rng, policy
+        self._pool_rules, self._user_rules = pool_rules, user_rules
+        self._count = 0
+        self._sent = []
+        users = {name: self._spec(name) for name in rng.sample(list(KINDS), len(KINDS))}
+        self.definition = {"users": users, "options": self._options() | pool_rules}
+
+    def records(self, count):
+        return [self._record() for _ in range(count)]
+
+    def _record(self):
+        rng = self._rng
+        self._count += 1
+        chance = rng.random()
+        if chance < 0.2:
+            return {"id": f"c{self._count}", **self._command()}
+        if chance < 0.27 and self._sent:
+            return rng.choice(self._sent[-20:]) | rng.choice([{}, {}, {"meta": "other"}])
+        arrival = {"id": f"r{self._count}"}
+        if chance < 0.45:
+            arrival["kind"] = rng.choice("kkkmn")
+        if chance > 0.4:
+            arrival["offers"] = self._offers()
+        if chance > 0.93:
+            # The fault comes last, after offers that have already been looked at.
+            faults = {"reach": {"a": 7}}, {"linear": {"a": 1}}, {"x" * 300: 1}, {"coverage": 1}
+            arrival["offers"] |= rng.choice([*faults, {"log": -1}])
+        if rng.random() < 0.1:
+            arrival["winners"] = rng.randint(0, 3)
+        self._sent.append(arrival)
+        return arrival
+
+    def _command(self):
+        rng = self._rng
+        user = rng.choice([*KINDS, "guest"])
+        kind = user if user in KINDS and user != "custom" else "log"
+        arrival = rng.choice(self._sent[-8:])["id"] if self._sent else "none"
+        release = {"command": "release", "arrival": arrival}
+        edit = {"source": "config"}
+        return rng.choice(
+            [
+                *[release] * 5,
+                release | {"user": user},
+                {"command": "new_epoch"},
+                {"command": "retire_user", "user": user},
+                {"command": "resume_user", "user": user},
+                {"command": "set_user", "user": user, "spec": self._spec(kind)},
+                {"command": "set_user", "user": user, "spec": self._spec(kind)} | edit,
+                {"command": "adjust", "user": "budget", "add_budget": rng.choice([1.5, -1])},
+                {"command": "adjust", "user": user, "capacity": rng.randint(0, 6)},
+                {"command": "set_offers", "kind": "k", "offers": self._offers()},
+                {"command": "set_offers", "kind": "m", "offers": self._offers(), "merge": True},
+                {"command": "set_options", "options": self._options()} | edit,
+            ]
+        )
+
+    def _options(self):
+        rng = self._rng
+        options = {"policy": self._policy, "default": self._spec(rng.choice(["budget", "log"]))}
+        optional = {
+            "epoch": {"arrivals": rng.choice([7, 25])},
+            "decline_worthless": True,
+            "negative_offers": "ignore",
+            "limits": {key: most for key, most in _LIMITS.items() if rng.random() < 0.3},
+            "winners": rng.randint(1, 3),
+            "unknown_kinds": "reject",
+            "guarantee": 0.2,
+        }
+        options |= {key: value for key, value in optional.items() if rng.random() < 0.35}
+        if rng.random() < 0.8:
+            options["expected_arrivals"] = rng.choice([20, 60])
+        return options | self._some(self._pool_rules)
+
+    def _spec(self, kind):
+        spec = {"valuation": kind, "weight": self._rng.choice([1, 1, 2, 0.3])}
+        return spec | KINDS[kind](self._rng) | self._some(self._user_rules)
+
+    def _some(self, rules):
+        return {key: value for key, value in rules.items() if self._rng.random() < 0.6}
+
+    def _offers(self):
+        rng = self._rng
+
+        def amount():
+            """Coarse amounts make ties, which fine ones never do."""
+            return rng.choice([0.25, 0.5, 1.0, round(rng.uniform(0.01, 1), 3)])
+
+        def offer(user):
+            if user in ("coverage", "reach"):
+                return {topic: amount() for topic in rng.sample("abcdefg", rng.randint(1, 3))}
+            return amount()
+
+        return {user: offer(user) for user in rng.sample([*KINDS, *_GUESTS], rng.randint(1, 5))}
