@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt
-PYTEST := $(BIN)/pytest -q -n 3 --dist worksteal
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist worksteal
 RUNNABLE := .venv/.runnable
 READY := .venv/.ready
 # The compiled package, which is built again whenever a source file changes, comes or goes.
@@ -19,7 +19,7 @@ test: $(BUILT)
 	$(COMPILED) $(BIN)/allocator --version
 	$(COMPILED) $(PYTEST) -m 'not system' tests
 
-# Clusters, other brokers, floods, the browser, the deployment files and installation.
+# Clusters, other brokers, floods, the browser, deployment, installation and the public data.
 test-system: $(BUILT)
 	$(COMPILED) $(PYTEST) -m system tests
 

@@ -37,9 +37,9 @@ def _own_environment(monkeypatch):
 
 
 @pytest.fixture
-def site(tmp_path):
+def site(tmp_path, request):
     with contextlib.ExitStack() as cleanup:
-        yield Site(tmp_path, cleanup)
+        yield Site(tmp_path, cleanup, forks=not request.node.get_closest_marker("system"))
 
 
 @pytest.fixture(params=["embedded", "mosquitto"])

@@ -50,6 +50,7 @@ def test_a_mistake_exits_2_with_its_cause(site, arguments, words):
     assert words in site.run(*arguments, status=2).err
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("scenario", ["ads", "wireless", "coverage"])
 def test_the_demo_is_seeded_and_ignores_the_environment(site, scenario):
     elsewhere = {"ALLOCATOR_STATE_DIRECTORY": "real", "ALLOCATOR_MQTT_URL": "mqtt://127.0.0.1:1"}

@@ -204,6 +204,7 @@ def test_endless_input_is_refused_under_a_cap_on_memory_and_time(site, start, fi
     assert words in site.run("replay", site.config, "log", status=1, preexec_fn=cap).err
 
 
+@pytest.mark.system
 def test_adwords_replays_from_its_two_files(site):
     site.config.write_text(datasets.adwords_pool())
     queries = datasets.folder("adwords") / "queries.txt"
@@ -214,6 +215,7 @@ def test_adwords_replays_from_its_two_files(site):
     assert balance["ratio"] == balance["bounds"]["dual"] > 0.985
 
 
+@pytest.mark.system
 def test_wifi_replays_with_only_a_default(site):
     site.config.write_text('[pools.air]\ndefault = { valuation = "waterfilling", power = 0.001 }')
     report = site.replay(datasets.folder("wifi") / "subcarriers.csv")

@@ -85,7 +85,8 @@ def test_a_table_by_user_for_one_epoch(site, command):
 
 @pytest.mark.parametrize("scheme", ["light", "dark"])
 def test_html_reports_fit_a_phone(served, browser, scheme):
-    served.run("report", served.config, "--epoch", 1, "--html", "report.html")
+    # In a process of its own, because the browser's driver runs an event loop in this one.
+    served.run("report", served.config, "--epoch", 1, "--html", "report.html", as_process=True)
     log = served.write("log.jsonl", [{"offers": {"acme": 1e6, "=cmd<b>": 123_456.789}}] * 2)
     served.run("compare", served.config, log, "--pool", "ads", "--html", "compare.html")
     for name in "report.html", "compare.html":

@@ -394,6 +394,7 @@ def test_a_column_may_ask_for_fewer_winners(folder):
     assert [len(json.loads(line)["winners"]) for line in out.splitlines()] == [1, 2]
 
 
+@pytest.mark.system
 def test_the_display_sample_replays_as_published(folder):
     source = datasets.folder("display")
     lines = map(str.split, (source / "pub3-ads.txt").read_text().splitlines())

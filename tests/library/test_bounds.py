@@ -123,6 +123,7 @@ def test_a_later_offer_raises_the_curvature_charged_to_an_earlier_decision():
     assert certificate.min_discriminant == pytest.approx(1 / 0.9)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", ["small", "tight"])
 def test_reference_cases(name):
     lines = (datasets.folder("../cases") / f"{name}.jsonl").read_text().splitlines()

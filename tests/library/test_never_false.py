@@ -171,6 +171,7 @@ def test_select_does_not_take_rounding_for_a_fault(kind):
         select(lambda items: kind(len(items) ** 1.01), Uniform(3), count=5)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("kind", ["budget", "top_k", "capacity"])
 def test_the_sample_grows_with_the_number_of_prices(kind):
     users, arrivals = streams.steady(kind, 60_000, 10_000)

@@ -118,6 +118,7 @@ def test_out_of_effort_only_the_tie_rule_gives_way(monkeypatch, kind):
         assert all(later <= earlier * (1 + 1e-12) for earlier, later in itertools.pairwise(gains))
 
 
+@pytest.mark.system
 def test_reference_cases():
     for case in map(
         json.loads, (datasets.folder("../cases") / "small.jsonl").read_text().splitlines()
@@ -146,6 +147,7 @@ def test_the_tight_family_tends_to_its_bound(c, d):
     assert ratios[-1] == pytest.approx(1 / (c + 1 / d), rel=1e-4)
 
 
+@pytest.mark.system
 def test_public_data():
     assert hindsight(*datasets.wifi())[1].welfare == pytest.approx(206.1134, abs=5e-5)
     best, optimal = optimum_of(*datasets.display())

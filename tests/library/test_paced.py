@@ -80,6 +80,7 @@ def test_spread_keeps_everyone_within_two_points_of_an_even_use(policy):
     assert (pool.certificate().welfare, pool.certificate().ignores) == (200, ("spread",))
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("name", "optimum", "least"),
     [("adwords", 17_843.83, 0.992), ("display", 98_711_415.645, 0.999)],
@@ -92,6 +93,7 @@ def test_public_data(name, optimum, least):
         assert welfare(users, arrivals, expected_arrivals=round(error * len(arrivals))) >= greedy
 
 
+@pytest.mark.system
 def test_adwords_with_spread_and_display_with_capacities():
     assert welfare(*datasets.adwords(), spread=True) >= 0.992 * 17_843.83
     assert welfare(*datasets.display_with_capacities()) >= 0.995 * 98_711_415.645
@@ -109,6 +111,7 @@ def test_contended_budgets():
     assert welfare(users, arrivals, guarantee=0.33) >= 0.99 * bound(users, arrivals)
 
 
+@pytest.mark.system
 def test_the_best_found_quickly_does_not_depend_on_the_order():
     users, arrivals = datasets.adwords()
     for order in arrivals, sorted(arrivals, key=lambda offers: sorted(offers.items())):

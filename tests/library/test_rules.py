@@ -247,6 +247,7 @@ def test_a_budget_changes_at_once_and_for_one_epoch():
     assert [*gains, pool.allocate({"a": 5}).gain] == [1, 0, 0.2, 0, 0.8, 1]
 
 
+@pytest.mark.system
 def test_display_under_hard_capacities():
     users, arrivals = datasets.display_with_capacities()
     epoch, optimum = greedy_epoch(users, arrivals), 98_711_415.645

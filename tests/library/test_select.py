@@ -138,6 +138,7 @@ def test_the_tight_family_tends_to_its_limit(c, d):
     assert ratios[-1] == pytest.approx(1 / (c + 1 / d), rel=1e-4)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("number", "optimal", "listed"),
     [(1, 5819, 5891), (2, 4093, 4118), (3, 4250, 4399), (4, 3034, 3088), (5, 1355, 1378)],

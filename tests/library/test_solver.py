@@ -32,6 +32,7 @@ def test_within_half_a_percent_of_a_linear_program(kind, scale):
         assert upper_bound <= 1.005 * relaxation.fractional_welfare(users, arrivals)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("name", "welfare", "feasible", "reference"),
     [
@@ -50,6 +51,7 @@ def test_public_data(name, welfare, feasible, reference):
     assert feasible <= certificate.upper_bound <= 1.005 * reference
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("count", [21_000, 22_000, 23_000])
 def test_prices_that_are_wrong_only_together_are_found(count):
     """Near the end of AdWords all prices can sink as one, to a bound 5% too high."""
@@ -58,6 +60,7 @@ def test_prices_that_are_wrong_only_together_are_found(count):
     assert solve_epoch(greedy_epoch(users, arrivals[:count])).upper_bound <= 1.005 * optimum
 
 
+@pytest.mark.system
 def test_adwords_picks_are_those_of_exact_arithmetic():
     """Plain floats break some ties by their rounding errors, and end at 16,732.6 instead."""
     users, arrivals = datasets.adwords()

@@ -28,7 +28,8 @@ from tests.simulation.world import Clock, Disk, Life, SimulatedBroker, Solver, S
 from tests.support.site import ADS, arrivals
 
 SEEDS = int(os.environ.get("ALLOCATOR_SEEDS", "200"))
-GROUPS = 10
+# The seeds are dealt into groups. `make test` runs the first few, and `make test-system` the rest.
+GROUPS, QUICK_GROUPS = 10, 3
 SETTINGS = [
     "",
     "epoch = { arrivals = 11 }",
@@ -280,7 +281,13 @@ def simulate(monkeypatch, tmp_path):
 
 
 @pytest.mark.timeout(max(180, SEEDS))
-@pytest.mark.parametrize("group", range(GROUPS))
+@pytest.mark.parametrize(
+    "group",
+    [
+        *range(QUICK_GROUPS),
+        *(pytest.param(each, marks=pytest.mark.system) for each in range(QUICK_GROUPS, GROUPS)),
+    ],
+)
 def test_the_guarantee_holds(simulate, group):
     simulations = [simulate(seed) for seed in range(group, SEEDS, GROUPS)]
     assert sum(each.lives for each in simulations) > 3 * len(simulations)

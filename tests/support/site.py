@@ -16,6 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 import allocator
 from tests.support.client import Client
 from tests.support.commands import run_here
+from tests.support.forking import Forked
 from tests.support.processes import ALLOCATOR, ROOT, Process, Server, free_port, need, wait_for
 
 ADS = """
@@ -63,9 +64,16 @@ def fetch(url, headers=None):
 
 
 class Daemon(Process):
-    def __init__(self, command, log, http_port, **options):
-        self.url = f"http://127.0.0.1:{http_port}"
+    def __init__(self, command, log, http_port, forks=False, **options):
+        self.url, self._forks = f"http://127.0.0.1:{http_port}", forks
         super().__init__(command, log, **options)
+
+    def start(self):
+        """A restart never forks, so that it shares nothing with the first run, not even hashes."""
+        if self._forks:
+            self.popen, self._forks = Forked(self._command, self._log, **self._options), False
+        else:
+            super().start()
 
     def get(self, route, headers=None):
         return fetch(self.url + route, headers)
@@ -104,8 +112,9 @@ class Daemon(Process):
 
 
 class Site:
-    def __init__(self, path, cleanup):
-        self.path, self.cleanup = path, cleanup
+    def __init__(self, path, cleanup, forks=False):
+        """With `forks`, the first daemon is forked, unless its start-up is under test."""
+        self.path, self.cleanup, self._forks = path, cleanup, forks
         self.port, self.http_port = free_port(), free_port()
         self.url = self.broker = None
         self.config = path / "allocator.toml"
@@ -143,8 +152,9 @@ class Site:
     def serve(self, *flags, ready=True, env=None, http_port=None, program=None, **options):
         command = [*(program or [ALLOCATOR]), "serve", self.config, *flags]
         port = http_port or self.http_port
+        forks, self._forks = self._forks and ready and not (program or env or options), False
         daemon = Daemon(
-            command, self._log(), port, env=self._environment(env), cwd=self.path, **options
+            command, self._log(), port, forks, env=self._environment(env), cwd=self.path, **options
         )
         self.cleanup.callback(daemon.kill)
         return daemon.wait_until_ready() if ready else daemon
