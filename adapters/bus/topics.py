@@ -13,10 +13,7 @@ _LONGEST_POOL_BYTES = 100
 
 
 def _is_publishable(topic: str) -> bool:
-    """Whether a topic looks safe to publish on.
-
-    Brokers answer some topics by closing the connection; NATS does so for a space.
-    """
+    """Whether a topic looks safe to publish on. Brokers hang up on some."""
     return (
         0 < len(topic.encode()) <= _LONGEST_TOPIC_BYTES
         and topic.isprintable()
@@ -28,6 +25,7 @@ def _is_publishable(topic: str) -> bool:
 
 def check_prefix(prefix: str) -> None:
     """Raise ValueError unless the daemon's topics can start with this prefix."""
+    # NATS hangs up on a space. Its MQTT has no response topics, so only the prefix is at risk.
     if not _is_publishable(prefix) or " " in prefix or "" in prefix.split("/"):
         raise ValueError("expected topic levels with no space, `+`, `#`, leading `$` or outer `/`")
 

@@ -47,6 +47,7 @@ class Service:
         self._environment = environment
         self._reloads: asyncio.Queue[Callable[[], Config]] = asyncio.Queue(1)
         self._topic = status_topic(config.file.mqtt.prefix)
+        self._state_directory = config.file.state.directory
         self._status_link: Reconnector | None = None
 
     @property
@@ -123,7 +124,7 @@ class Service:
                 for key, value in asdict(getattr(config.file, name)).items()
                 if value != getattr(section, key)
             ]
-            if config.file.state.directory != old.state.directory:
+            if config.file.state.directory != self._state_directory:
                 edited.append("state.directory")
             if edited:
                 log.warning("these edits wait for a restart: %s", ", ".join(edited))

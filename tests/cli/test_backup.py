@@ -45,6 +45,7 @@ def test_a_restore_after_kill_9_keeps_what_it_replaces_and_reuses_no_seq(site):
     daemon.restart()
     client = site.client()
     assert client.ask({"id": 1, "offers": {"x": 1}}, pool="later")["seq"] > 10**13
+    client.certificate(lambda each: each["arrivals"] == 100)  # `send` knows a repeat by it.
     assert "50 repeated" in send(site, stream[50:100] + stream[200:], "--pool", "ads").out
     consumer.wait_for_output(" r300 ")
     assert len(consumer.output.splitlines()) == 1 + 300 + 1

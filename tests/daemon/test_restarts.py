@@ -138,6 +138,10 @@ def test_a_lost_session_is_counted_and_edits_that_wait_are_named(site):
     site.configure(mqtt="keepalive_seconds = 9")
     daemon.send(signal.SIGHUP)
     daemon.wait_for_output("wait for a restart: mqtt.keepalive_seconds")
+    site.configure(f'{ADS}[state]\ndirectory = "moved"')
+    for reloads in 1, 2:
+        daemon.send(signal.SIGHUP)
+        wait_for(lambda n=reloads: daemon.output.count("wait for a restart: state.directory") == n)
 
 
 def test_many_epochs_and_catalog_arrivals_take_little_room(site):
