@@ -39,6 +39,8 @@ class SolveScheduler:
         self._shadows = ShadowResult()
         # What else would make a solve differ: the shadow policies, and the adjustments.
         self._solved_for: object = None
+        # The last epoch that needs no more solves, which may have ended before a restart.
+        self._settled_epoch = 0
         self._warnings = Throttled(log)
 
     async def run(self, tick_seconds: float) -> None:
@@ -46,7 +48,9 @@ class SolveScheduler:
         while True:
             async with self._committer.reading() as state:
                 ended = next(iter(state.index.unsettled), None)
-                due = self._is_due(state.engine.epoch)
+                running = state.engine.epoch
+                self._settled_epoch = (ended.witness.epoch if ended else running.number) - 1
+                due = self._is_due(running)
             if ended:
                 await self._finalise(ended)
             elif due:
@@ -67,7 +71,7 @@ class SolveScheduler:
 
     def unsolved(self, epoch: int, arrivals: int) -> int:
         """How many of the epoch's arrivals came after its last solve."""
-        return arrivals - self.shadows_of(epoch).arrivals
+        return 0 if epoch <= self._settled_epoch else arrivals - self.shadows_of(epoch).arrivals
 
     def _terms(self, epoch: Epoch) -> object:
         columns = epoch.history.columns

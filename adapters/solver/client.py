@@ -50,14 +50,14 @@ class SolverProcess:
             yield
 
     async def solve(self, job: Job) -> Result:
-        started = time.monotonic()
+        started, worked = time.monotonic(), None
         patience = self._settings.timeout_seconds + job.arrivals * _PATIENCE_SECONDS_PER_ARRIVAL
         # A solve that is merely slow must finish in the end.
         patience *= 2**self._timeouts_in_a_row
         try:
             async with asyncio.timeout(patience):
                 result = await self._exchange(job)
-            self._timeouts_in_a_row = 0
+            self._timeouts_in_a_row, worked = 0, result.cpu_seconds
             return result
         except TimeoutError:
             self._timeouts_in_a_row += 1
@@ -68,7 +68,9 @@ class SolverProcess:
             self._kill()  # Its answer would be taken for that of the next job.
             raise
         finally:
-            worked = time.monotonic() - started
+            # Waiting for a busy core is not work. Only a job with no answer counts by the clock.
+            if worked is None:
+                worked = time.monotonic() - started
             self._rested_at = max(self._rested_at, started) + worked / self._settings.cpu_share
         await self.close()
         await asyncio.sleep(_REST_AFTER_FAILURE_SECONDS)

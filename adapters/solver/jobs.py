@@ -41,6 +41,8 @@ class Result(Struct, frozen=True):
     upper_bound: float = float("inf")
     shadows: ShadowResult = field(default_factory=ShadowResult)
     error: str | None = None
+    # The processor time that the process has used since its last answer, or since its start.
+    cpu_seconds: float | None = None
 
 
 class Setup(Struct, frozen=True):

@@ -5,10 +5,12 @@ import os
 import queue
 import sys
 import threading
+import time
 from pathlib import Path
 from typing import BinaryIO
 
 import msgspec
+from msgspec.structs import replace
 
 from adapters.errors import Failure
 from adapters.factories import from_name
@@ -32,6 +34,7 @@ def _serve(frames: queue.SimpleQueue[bytes], replies: BinaryIO) -> None:
         jobs = JobRunner(
             runner.run(open_to_read(Path(setup.state_directory), setup.cluster)), scratch
         )
+        reported = 0.0
         while True:
             # Waited for inside the loop, which a connection to a cluster needs for its pings.
             request = runner.run(asyncio.to_thread(frames.get))
@@ -40,7 +43,9 @@ def _serve(frames: queue.SimpleQueue[bytes], replies: BinaryIO) -> None:
                 result = runner.run(jobs.solve(job))
             except (Failure, Rejected) as error:
                 result = Result(error=str(error))
-            replies.write(frame(result))
+            used = time.process_time() - reported
+            reported += used
+            replies.write(frame(replace(result, cpu_seconds=used)))
             replies.flush()
 
 

@@ -104,7 +104,8 @@ def test_workers_join_die_freeze_and_leave(cluster, site):
     cluster.spread(4)
     load.check()
 
-    wait_for(lambda: other.metric("unaudited_arrivals", pool="ads") == 0)
+    # On a busy machine the solver, with its low priority, is slow to get through four pools.
+    wait_for(lambda: other.metric("unaudited_arrivals", pool="ads") == 0, "the solves", 200)
     witness = site.write(
         "witness.json",
         other.get("/api/pools/ads/witness")[1] + site.run("export", site.config, "--epochs").out,

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import time
 import urllib.parse
 
 import pytest
@@ -82,6 +83,28 @@ def test_decisions_and_a_true_bound_outlast_the_solver(site, number):
     assert tight["ratio"] == pytest.approx(
         site.replay("export.jsonl")["pools"]["ads"]["ratio"], rel=1e-3
     )
+
+
+def test_waiting_for_a_core_does_not_use_up_the_solvers_share(site):
+    site.configure(ADS + "[audit]\ncpu_share = 0.001")
+    daemon, client = site.serve(), site.client()
+    client.ask(arrivals(5))
+    os.kill(solver := solver_of(daemon), signal.SIGSTOP)
+    client.ask(arrivals(5, 6))
+    time.sleep(3)  # If this counted as work, the solver would next rest for a quarter of an hour.
+    os.kill(solver, signal.SIGCONT)
+    solved(daemon)
+    client.ask(arrivals(5, 11))
+    assert solved(daemon)["arrivals"] == 15
+
+
+def test_a_final_certificate_awaits_no_solve_after_a_restart(site):
+    site.use_mosquitto().configure("[pools.ads]\nepoch = { arrivals = 5 }\n" + ADS)
+    daemon, client = site.serve(), site.client()
+    client.ask(arrivals(5))
+    (final,) = client.heard("epochs")
+    daemon.kill()
+    assert solved(daemon.restart()) == final
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])

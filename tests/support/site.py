@@ -190,8 +190,12 @@ class Site:
 
     def exported_decisions(self):
         """The journal's decisions, after checking that its log replays to the very same bytes."""
-        decisions = self.run("export", self.config, "--decisions").stdout
-        log = self.write("export.jsonl", self.run("export", self.config).stdout)
+        before, after = None, self.run("export", self.config).stdout
+        # A running daemon may drop old epochs between two exports, which the first line shows.
+        while before is None or before.partition(b"\n")[0] != after.partition(b"\n")[0]:
+            decisions = self.run("export", self.config, "--decisions").stdout
+            before, after = after, self.run("export", self.config).stdout
+        log = self.write("export.jsonl", after)
         assert (
             self.run("replay", self.config, log, "--decisions", "-", "--json").stdout == decisions
         )
