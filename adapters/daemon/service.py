@@ -7,7 +7,7 @@ import logging
 import time
 from collections.abc import Callable
 
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from adapters.bus.protocol import Connection, Publication, Session
 from adapters.bus.reconnector import Reconnector
@@ -47,7 +47,6 @@ class Service:
         self._environment = environment
         self._reloads: asyncio.Queue[Callable[[], Config]] = asyncio.Queue(1)
         self._topic = status_topic(config.file.mqtt.prefix)
-        self._state_directory = config.file.state.directory
         self._status_link: Reconnector | None = None
 
     @property
@@ -118,14 +117,13 @@ class Service:
                 continue
             old = self.config.file
             kept = {name: getattr(old, name) for name in _NEEDS_A_RESTART}
+            kept["state"] = replace(config.file.state, directory=old.state.directory)
             edited = [
                 f"{name}.{key}"
                 for name, section in kept.items()
                 for key, value in asdict(getattr(config.file, name)).items()
                 if value != getattr(section, key)
             ]
-            if config.file.state.directory != self._state_directory:
-                edited.append("state.directory")
             if edited:
                 log.warning("these edits wait for a restart: %s", ", ".join(edited))
             self.pools.config = config = config.keeping(kept)
