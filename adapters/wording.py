@@ -1,14 +1,19 @@
 """A certificate in plain words. Rounding never makes a claim stronger."""
 
 import math
-from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 
 from msgspec.structs import asdict
 
 from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Certificate, Price
 from allocator.messages.views import UserView
+from allocator.offline.problem import Problem
 from allocator.valuations.specs import Valuation
+
+# Custom code runs in this process, and may have changed the thread's own context.
+_DECIMALS = Context(prec=28)
+_LARGEST_WRITTEN_OUT = 1e15
 
 
 def title(certificate: Certificate) -> str:
@@ -24,25 +29,23 @@ def ratio(value: float | None) -> str:
 
 def percent(value: float) -> str:
     """A share as a percentage with at most one decimal, rounded down."""
-    return f"{(100 * _rounded(value, 3, ROUND_FLOOR)).normalize():f}%"
+    return f"{_rounded(value, 3, ROUND_FLOOR).scaleb(2, _DECIMALS).normalize(_DECIMALS):f}%"
 
 
 def amount(value: float | None, up: bool = False) -> str:
     """An amount to six digits, and to at least two decimals. A bound is rounded `up`."""
     if value is None:
         return "unknown"
-    decimals, rounding = (
-        5 - math.floor(math.log10(value or 1)),
-        ROUND_CEILING if up else ROUND_HALF_EVEN,
-    )
-    if value and not 1e-6 <= value < 1e15:
-        return f"{_rounded(value, decimals, rounding).normalize():e}"
-    return f"{_rounded(value, max(2, decimals), rounding).normalize():,f}"
+    decimals = 5 - math.floor(math.log10(value or 1))
+    rounding = ROUND_CEILING if up else ROUND_HALF_EVEN
+    if value and not 1e-6 <= value < _LARGEST_WRITTEN_OUT:
+        return f"{_rounded(value, decimals, rounding).normalize(_DECIMALS):e}"
+    return f"{_rounded(value, max(2, decimals), rounding).normalize(_DECIMALS):,f}"
 
 
 def _rounded(value: float, decimals: int, rounding: str) -> Decimal:
     """A float's last digits are noise, which must not push 0.3 up to 0.300001."""
-    return Decimal(f"{value:.15g}").quantize(Decimal(10) ** -decimals, rounding)
+    return Decimal(f"{value:.15g}").quantize(Decimal(f"1e{-decimals}"), rounding, _DECIMALS)
 
 
 def price(value: Price | None, of_capacity: float | None = None) -> str:
@@ -55,6 +58,8 @@ def price(value: Price | None, of_capacity: float | None = None) -> str:
         return f"{len(value)} held"
     if value is None:
         return "-"
+    if value >= _LARGEST_WRITTEN_OUT:
+        return f"{value:.4g}"
     return f"{Decimal(f'{value:.4g}'):,f}" if value >= 1e-4 else "about 0" if value else "0"
 
 
@@ -103,7 +108,7 @@ def pacing(epoch: Epoch) -> str:
 
 def shadow(policy: str, welfare: float, own_welfare: float) -> str:
     """How a shadow policy compares with the pool's own, as a clause."""
-    if not own_welfare:
+    if not own_welfare or welfare > 1000 * own_welfare:
         return f"{policy} would have earned {amount(welfare)}"
     change = welfare / own_welfare - 1.0
     if abs(change) < 0.0005:
@@ -124,3 +129,14 @@ def out_of(count: int, limit: int | None) -> str:
 def spend(view: UserView) -> str:
     """What a user has spent of their budget, if they have one."""
     return "-" if view.budget is None else f"{amount(view.spent)} of {amount(view.budget)}"
+
+
+def ignored(problem: Problem) -> str:
+    """Which of the pool's rules and commands an allocation with hindsight leaves out, if any."""
+    if not problem.ignored:
+        return ""
+    largest = "; each user has their largest budget and capacity"
+    return (
+        f"pool {problem.pool!r}, epoch {problem.epoch}: this ignores what depends on time "
+        f"({' and '.join(problem.ignored)}){largest if 'adjust' in problem.ignored else ''}"
+    )

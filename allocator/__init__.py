@@ -6,6 +6,7 @@ from allocator.messages.certificates import Bounds, Certificate, Witness
 from allocator.messages.views import UserView
 from allocator.offline.greedy import Selection, select
 from allocator.offline.matroids import Graphic, Partition, Uniform
+from allocator.pickle_names import fix_names as _fix_names
 from allocator.pool import Pool
 from allocator.valuations.checking import check_valuation
 from allocator.valuations.specs import (
@@ -47,3 +48,5 @@ __all__ = [
     "check_valuation",
     "select",
 ]
+
+_fix_names({name: globals()[name] for name in __all__})

@@ -7,6 +7,7 @@ from mypy_extensions import mypyc_attr
 from allocator.certificate.columns import UserColumns
 from allocator.certificate.running import Winnings
 from allocator.messages.arrivals import Reason
+from allocator.revisions import REVISION
 from allocator.roster import User, limit_of
 from allocator.valuations.base import Account
 from allocator.valuations.budget import BudgetAccount
@@ -21,6 +22,8 @@ class Progress:
         self.arrivals = 0
         # The arrivals expected in all, or 0 while that is not known.
         self.expected = 0
+        # The pool's, which an upgrade can raise in the middle of the epoch.
+        self.revision = REVISION
 
     def elapsed(self) -> float:
         """The fraction of the epoch that has passed with the arrival now being decided."""

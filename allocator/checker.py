@@ -11,12 +11,14 @@ from typing import Any
 from msgspec.structs import asdict, replace
 
 from allocator.certificate.dual import DualBound, check_prices, with_dual
+from allocator.certificate.running import SMALLEST_RATIO
 from allocator.engine.certifying import witness_of
 from allocator.engine.epoch import Epoch
 from allocator.errors import quote
 from allocator.messages.arrivals import Decision
-from allocator.messages.certificates import Certificate, Witness, prices_in
+from allocator.messages.certificates import Binding, Certificate, Prices, Witness, prices_in
 from allocator.names import canonical
+from allocator.revisions import FIRST_REVISION
 
 _TOLERANCE = 1e-9
 
@@ -86,26 +88,66 @@ class WitnessChecker:
                 f"was made for other arrivals: an offer, kind or meta differs somewhere in "
                 f"decisions {actual.first_seq} to {actual.last_seq}"
             )
-        if claimed.certificate.counterexample is not None:
-            # It claims nothing, so only its facts are left to compare.
-            fault = claimed.certificate.counterexample
-            actual = replace(actual, certificate=replace(actual.certificate, counterexample=fault))
+        if claimed.revision != actual.revision:
+            raise ValueError(
+                f"claims revision {claimed.revision}, but the log gives {actual.revision}"
+            )
+        certificate, prices = actual.certificate, bound.prices
+        is_old = epoch.first_revision == FIRST_REVISION
+        if is_old:
+            certificate = _as_first_read(epoch, certificate, claimed.certificate)
+            prices = _without_leftovers(epoch, prices)
         try:
-            check_prices(epoch.history.columns, bound.prices)
+            check_prices(epoch.history.columns, prices)
         except ValueError as error:
             raise ValueError(f"has {error}") from None
         epoch.history.flush()
         upper_bound = math.inf
-        if claimed.certificate.bounds.dual is not None:
+        if not is_old or claimed.certificate.bounds.dual is not None:
             upper_bound = bound.pricing.intercept() + bound.shares
-        proved = with_dual(actual.certificate, upper_bound)
+        proved = with_dual(certificate, upper_bound)
         claims, facts = _certificate_fields(claimed.certificate), _certificate_fields(proved)
+        if is_old and claims["last_seq"] is None:
+            del claims["last_seq"]  # Storage format 1 has none.
+        for name in ("ratio", "bounds.dual", "bounds.stepwise") if is_old else ():
+            # Such a ratio now counts as 0. If it was false, so is the upper bound beside it.
+            if 0.0 < (claims[name] or 0.0) < SMALLEST_RATIO:
+                claims[name] = 0.0
         if field := _first_difference(claims, facts):
             raise ValueError(
                 f"claims {field} {quote(claims[field])}, "
                 f"but the log and its prices give {quote(facts[field])}"
             )
         return proved
+
+
+def _as_first_read(epoch: Epoch, actual: Certificate, claimed: Certificate) -> Certificate:
+    """The actual certificate, with those claims that the first revision may rightly have made.
+
+    There, these fields depended on when the pool was read or restarted. None raises the ratio.
+    """
+    bidders, changes = epoch.bidders.by_name, dict[str, Any]()
+    if claimed.counterexample and any(each.columns.is_custom for each in bidders.values()):
+        changes["counterexample"] = claimed.counterexample
+    has_new_budget = any(budget is not None for budget, _ in epoch.adjustments.values())
+    if has_new_budget and 0.0 <= claimed.max_curvature <= 1.0:
+        changes["max_curvature"] = claimed.max_curvature
+    if claimed.binding and actual.binding and claimed.binding.user in bidders:
+        named, worst = (bidders[x.user].winnings for x in (claimed.binding, actual.binding))
+        if math.isclose(named.factor, worst.factor, rel_tol=_TOLERANCE):
+            changes["binding"] = Binding(named.user, named.closest_id)
+    return replace(actual, **changes)
+
+
+def _without_leftovers(epoch: Epoch, prices: Prices) -> Prices:
+    """Rounding gave some users a price for a capacity that they lack. No bound counts those."""
+    bidders, columns = epoch.bidders.by_name, epoch.history.columns
+    of_capacities = {
+        name: price
+        for name, price in prices.of_capacities.items()
+        if name not in bidders or columns.capacity(bidders[name].columns) is not None
+    }
+    return replace(prices, of_capacities=of_capacities)
 
 
 def _decision_fields(decision: Decision) -> dict[str, Any]:
@@ -118,8 +160,6 @@ def _decision_fields(decision: Decision) -> dict[str, Any]:
 def _certificate_fields(certificate: Certificate) -> dict[str, Any]:
     fields = asdict(certificate)
     bounds = asdict(fields.pop("bounds"))
-    if fields["last_seq"] is None:
-        del fields["last_seq"]
     fields = {"counterexample": fields.pop("counterexample"), **fields}
     return fields | {f"bounds.{name}": bound for name, bound in bounds.items()}
 

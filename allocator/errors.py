@@ -24,7 +24,9 @@ class Rejected(ValueError):
 
 
 class NegativeGain(Rejected):
-    """Custom code lost value by an offer, and so is not monotone."""
+    """Custom code lost value by an offer, and so is not monotone unless that is rounding."""
+
+    loss = 0.0
 
 
 class StaleProposal(RuntimeError):

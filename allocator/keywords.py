@@ -1,5 +1,6 @@
 """From the keywords of `Pool(...)` to a pool's options, which `Options` alone declares."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, cast
@@ -11,7 +12,15 @@ from msgspec.structs import asdict, fields
 from allocator.errors import quote, suggest
 from allocator.messages.definition import Options
 from allocator.messages.validation import convert
-from allocator.valuations.specs import LARGEST_COUNT, AnyValuation, Valuation, to_count, to_number
+from allocator.valuations.specs import (
+    LARGEST_COUNT,
+    AnyValuation,
+    Valuation,
+    table_key,
+    to_count,
+    to_number,
+    with_changes,
+)
 
 # In the library the caller ends each epoch, and the limits keep their defaults.
 _FIELDS = {each.name: each for each in fields(Options) if each.name not in ("epoch", "limits")}
@@ -35,18 +44,35 @@ def signature_with_options(function: Callable[..., None]) -> inspect.Signature:
     return signature.replace(parameters=[*named, *options])
 
 
-def own_copy(valuation: object) -> AnyValuation:
-    """A valuation made anew, so that the caller cannot change its topics or options later."""
-    if not isinstance(valuation, Valuation):
-        raise TypeError(f"expected a valuation, such as Budget(100), not {quote(valuation)}")
-    return cast(AnyValuation, type(valuation)(**asdict(valuation)))
+class OwnCopies:
+    """Copies valuations, so that a caller cannot change the pool's topics or options later.
+
+    What the originals share, the copies share too. The originals must outlive this object.
+    """
+
+    def __init__(self) -> None:
+        self._copies: dict[int, Any] = {}
+
+    def of(self, valuation: object) -> AnyValuation:
+        """The copy of a valuation. Raises TypeError for anything else."""
+        if not isinstance(valuation, Valuation):
+            raise TypeError(f"expected a valuation, such as Budget(100), not {quote(valuation)}")
+        key = table_key(valuation)
+        if key is None:
+            return cast(AnyValuation, valuation)
+        table = getattr(valuation, key)
+        if id(table) not in self._copies:
+            self._copies[id(table)] = dict(table) if key == "topics" else copy.deepcopy(table)
+        if id(valuation) not in self._copies:
+            self._copies[id(valuation)] = with_changes(valuation, {key: self._copies[id(table)]})
+        return cast(AnyValuation, self._copies[id(valuation)])
 
 
 def _converted(key: str, value: Any) -> Any:
     if value is None and _FIELDS[key].default is None:
         return None
     if key == "default":
-        return own_copy(value)
+        return OwnCopies().of(value)
     match _required_type(_FIELDS[key].type):
         case BoolType():
             return bool(value)

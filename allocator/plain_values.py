@@ -1,7 +1,7 @@
 """What callers really hold, from NumPy, pandas and decimal, as Python's own types."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -22,11 +22,13 @@ def plain(value: Any) -> Any:
         return {plain(key): plain(inner) for key, inner in value.items()}
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
+    if isinstance(value, str):
+        return str.__str__(value)  # Its own text, even for an enumeration's member.
     if isinstance(value, list):
         return [plain(inner) for inner in value]
     if isinstance(value, Decimal):
         return math.nan if value.is_nan() else float(value)
-    return value
+    return float(value) if isinstance(value, float) else value
 
 
 def plain_offers(offers: Any) -> Any:
@@ -39,15 +41,23 @@ def plain_offers(offers: Any) -> Any:
     return plain(offers)
 
 
-def table_of_offers(rows: Any, users: Sequence[str]) -> tuple[list[str], Floats, list[Any] | None]:
+def table_of_offers(
+    rows: Any, users: Iterable[str] | None, everyone: Iterable[str]
+) -> tuple[list[str], Floats, list[Any] | None]:
     """The columns' users, the offers with 0 for none, and the ids where the rows have labels."""
-    ids = None
+    ids, names = None, [_label(user) for user in (everyone if users is None else users)]
     if hasattr(rows, "columns"):
         # An unnamed index of numbers only counts the rows, and would repeat in the next table.
         if rows.index.name is not None or rows.index.dtype.kind not in "iu":
             ids = [_label(each) for each in rows.index]
-        users, rows = list(rows.columns), rows.to_numpy(dtype=float, na_value=np.nan)
-    amounts, names = np.array(rows, dtype=np.float64), [_label(user) for user in users]
+        headings, wanted = [_label(each) for each in rows.columns], set(names)
+        if users is None:
+            names = headings
+        elif wanted <= set(headings):
+            places = [place for place, heading in enumerate(headings) if heading in wanted]
+            names, rows = [headings[place] for place in places], rows.iloc[:, places]
+        rows = rows.to_numpy(dtype=float, na_value=np.nan)
+    amounts = np.ma.array(rows, dtype=np.float64).filled(np.nan)
     if amounts.ndim != 2 or amounts.shape[1] != len(names):
         raise ValueError(f"expected a column for each of {len(names)} users, not {amounts.shape}")
     if len(set(names)) < len(names):
@@ -56,4 +66,8 @@ def table_of_offers(rows: Any, users: Sequence[str]) -> tuple[list[str], Floats,
 
 
 def _label(label: Any) -> Any:
-    return label if isinstance(label, float) else str(label)
+    return (
+        label
+        if isinstance(label, float)
+        else str(plain(label) if isinstance(label, str) else label)
+    )

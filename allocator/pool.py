@@ -1,34 +1,32 @@
 """The library's front door: one pool, in memory, with no broker."""
 
 import copy
-from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
-import msgspec
 from msgspec.structs import replace
 
-from allocator.certificate.table import decode_table, encode_table
-from allocator.engine import snapshot
 from allocator.engine.certifying import certificate_of, witness_of
 from allocator.engine.engine import Engine
 from allocator.engine.solving import tighten
 from allocator.engine.steps import Duplicate
 from allocator.engine.views import view_of
 from allocator.errors import Rejected, as_rejection
-from allocator.keywords import own_copy, signature_with_options, to_options
+from allocator.keywords import OwnCopies, signature_with_options, to_options
 from allocator.messages.arrivals import Decision
 from allocator.messages.certificates import Certificate, Witness
-from allocator.messages.control import SetUser, Start
-from allocator.messages.decoding import Decoder
+from allocator.messages.control import SetUser, first_start
 from allocator.messages.definition import Definition
 from allocator.messages.limits import Limits
 from allocator.messages.views import UserView
 from allocator.names import canonical, check_name
 from allocator.plain_values import plain, plain_offers, table_of_offers
+from allocator.pool_core import PoolCore
 from allocator.roster import User
 from allocator.saving import SavedPool, from_bytes, to_bytes
 from allocator.valuations.specs import Valuation
+
+_Named = TypeVar("_Named", Decision, Certificate, Witness)
 
 
 class Pool:
@@ -48,6 +46,9 @@ class Pool:
     The `options` are those of a pool in a configuration, such as `policy` and `winners`.
     """
 
+    # The engine knows a pool's name as text. One that is not, such as 5, is given back as it was.
+    _odd_name: Any = ...
+
     def __init__(
         self,
         users: Mapping[str, Valuation] | None = None,
@@ -57,13 +58,14 @@ class Pool:
         catalog: Mapping[str, Mapping[str, Any]] | None = None,
         **options: Any,
     ) -> None:
-        settings = to_options(options)
+        settings, copies = to_options(options), OwnCopies()
         given = dict({} if users is None else users)
-        distinct = {id(each): each for each in given.values()}
-        copies = {key: own_copy(each) for key, each in distinct.items()}
-        declared = {_name(user): copies[id(x)] for user, x in given.items()}
-        start = Start(Definition(declared, options=settings), id="start")
-        self._begin(Engine(name, start, new_store=list if history else None), history, [], 0)
+        declared = {_name(user): copies.of(valuation) for user, valuation in given.items()}
+        start = first_start(Definition(declared, options=settings))
+        engine = Engine(str(plain(name)), start, new_store=list if history else None)
+        self._core = PoolCore(engine, bool(history), [], 0)
+        if not isinstance(name, str):
+            self._odd_name = name
         for kind, offers in (catalog or {}).items():
             self.set_offers(kind, offers)
 
@@ -80,21 +82,22 @@ class Pool:
 
         Raises `Rejected`, having changed nothing, if the arrival is not valid.
         """
-        engine = self._engine
-        fields: dict[str, Any] = {
-            "id": self._unused_id() if id is None else id,
-            "kind": kind,
-            "winners": winners,
-        }
+        core = self._core
         try:
-            fields.update(offers=plain_offers(offers), meta=plain(meta))
+            fields = {
+                "id": self._unused_id() if id is None else plain(id),
+                "kind": plain(kind),
+                "winners": winners,
+                "offers": plain_offers(offers),
+                "meta": plain(meta),
+            }
         except RecursionError as error:
             raise as_rejection(error) from None
-        outcome = engine.arrive(self._decoder.to_arrival(fields))
+        outcome = core.engine.arrive(core.decoder.to_arrival(fields))
         if isinstance(outcome, Duplicate):
-            return self._decisions[outcome.seq - engine.epoch.seq - 1]
-        self._decisions.append(outcome)
-        return outcome
+            return self._named(core.decisions[outcome.seq - core.engine.epoch.seq - 1])
+        core.decisions.append(outcome)
+        return self._named(outcome)
 
     def allocate_many(
         self,
@@ -105,13 +108,12 @@ class Pool:
     ) -> list[Decision]:
         """Decide each row of a 2-D array or a DataFrame, in order. NaN is no offer.
 
-        An array's columns are `users`, by default the pool's in their order. A DataFrame names its
-        own, and its index gives the ids unless it only counts. If a row raises `Rejected`, the
-        rows before it stay decided.
+        A masked entry is none either. An array's columns are `users`, by default the pool's in
+        their order. A DataFrame names its own; there `users` picks columns if it names only
+        those, and otherwise renames them. The index gives the ids unless it only counts. If a row
+        raises `Rejected`, the rows before it stay decided.
         """
-        names, amounts, labels = table_of_offers(
-            rows, list(self._engine.roster.users if users is None else users)
-        )
+        names, amounts, labels = table_of_offers(rows, users, self._core.engine.roster.users)
         labels = labels if ids is None else list(ids)
         if labels is not None and len(labels) != len(amounts):
             raise ValueError(f"there are {len(labels):,} ids for {len(amounts):,} rows")
@@ -126,29 +128,31 @@ class Pool:
 
     def user(self, name: str) -> UserView:
         """How one user stands in this epoch."""
-        return self._views([self._engine.roster.known(_name(name))])[0]
+        return self._views([self._core.engine.roster.known(_name(name))])[0]
 
     def users(self) -> list[UserView]:
         """How each user stands in this epoch, in the order that breaks ties."""
-        return self._views(self._engine.roster.users.values())
+        return self._views(self._core.engine.roster.users.values())
 
     def certificate(self) -> Certificate:
         """What is proved so far in this epoch. It is cheap, and uses the last prices found."""
-        return certificate_of(self._engine.epoch)
+        return self._named(certificate_of(self._core.engine.epoch))
 
     def tighten(self) -> Certificate:
         """Solve for better prices over this epoch's offers. They also serve later arrivals."""
-        if not self._has_history:
+        if not self._core.has_history:
             raise ValueError("a pool made with history=False has no offers to solve on")
-        return tighten(self._engine.epoch)
+        return self._named(tighten(self._core.engine.epoch))
 
     def witness(self) -> Witness:
         """The certificate with the prices behind its dual bound."""
-        return copy.deepcopy(witness_of(self._engine.epoch))
+        witness = copy.deepcopy(witness_of(self._core.engine.epoch))
+        return self._named(replace(witness, certificate=self._named(witness.certificate)))
 
     def set_user(self, user: str, valuation: Valuation) -> None:
         """Add a user at once, or change a user's valuation from the next epoch on."""
-        self._engine.control(SetUser(_name(user), own_copy(valuation), id=self._next_id()))
+        spec = OwnCopies().of(valuation)
+        self._core.engine.control(SetUser(_name(user), spec, id=self._next_id()))
 
     def set_offers(self, kind: str, offers: Mapping[str, Any], *, merge: bool = False) -> None:
         """Set the standing offers that an arrival of this kind makes."""
@@ -175,78 +179,71 @@ class Pool:
         capacity: int | None = None,
     ) -> None:
         """Change a user's budget or capacity, at once and for this epoch only."""
-        terms = {"budget": budget, "add_budget": add_budget, "capacity": capacity}
-        self._request("adjust", user=user, **{key: plain(x) for key, x in terms.items()})
+        self._request("adjust", user=user, budget=budget, add_budget=add_budget, capacity=capacity)
 
     def new_epoch(self) -> Certificate:
         """Start holdings and certificate afresh. Returns the ended epoch's final certificate."""
-        final = self.tighten() if self._has_history else self.certificate()
+        final = self.tighten() if self._core.has_history else self.certificate()
         self._request("new_epoch")
+        self._core.revise_if_empty()
         return final
 
     def save(self) -> bytes:
         """The whole pool, which `load` gives back in this and every later version."""
-        return to_bytes(self.__getstate__())
+        return to_bytes(self._core.__getstate__())
 
     @classmethod
     def load(cls, data: bytes, *, factories: Iterable[Callable[..., Any]] = ()) -> Self:
         """The pool that `save` stored. It imports nothing, so pass custom code in `factories`."""
         pool = cls.__new__(cls)
-        pool.__setstate__(from_bytes(data, factories))
+        Pool.__setstate__(pool, from_bytes(data, factories))
         return pool
 
-    def __getstate__(self) -> SavedPool:
-        """Compiled objects cannot be pickled or copied, so a snapshot stands for them."""
-        engine = self._engine
-        tables = (
-            list(map(encode_table, engine.epoch.history.tables())) if self._has_history else None
-        )
-        state, decisions = snapshot.dump(engine), msgspec.json.encode(list(self._decisions))
-        return SavedPool(
-            engine.pool, state, engine.recent.dump(), tables, decisions, self._commands
-        )
+    def __setstate__(self, state: Any) -> None:
+        """Take what `object.__getstate__` gives, or the snapshot that `save` and 0.1.0 stored."""
+        if isinstance(state, SavedPool):
+            self._core = PoolCore.__new__(PoolCore)
+            self._core.__setstate__(state)
+            return
+        attributes, slots = state if isinstance(state, tuple) else (state, {})
+        self.__dict__.update(attributes)
+        for name, value in slots.items():
+            setattr(self, name, value)
 
-    def __setstate__(self, saved: SavedPool) -> None:
-        engine = snapshot.load(saved.name, saved.state, None if saved.tables is None else list)
-        engine.recent.load(*saved.recent)
-        for table in saved.tables or ():
-            engine.epoch.history.keep(decode_table(table))
-        decisions = msgspec.json.decode(saved.decisions, type=list[Decision])
-        self._begin(engine, saved.tables is not None, decisions, saved.commands)
+    def __copy__(self) -> Self:
+        """A pool that goes on by itself. A subclass's own attributes are shared, as usual."""
+        twin = type(self).__new__(type(self))
+        twin.__setstate__(self.__getstate__())
+        twin._core = copy.copy(self._core)
+        return twin
+
+    def _named(self, result: _Named) -> _Named:
+        return result if self._odd_name is ... else replace(result, pool=self._odd_name)
 
     def _views(self, users: Iterable[User]) -> list[UserView]:
         """Copies, so that a caller cannot reach the pool's own valuations and prices."""
-        epoch = self._engine.epoch
+        epoch, copies = self._core.engine.epoch, OwnCopies()
         views = [view_of(user, epoch, epoch.dual.prices()) for user in users]
-        copies = {key: own_copy(spec) for key, spec in {id(x.spec): x.spec for x in views}.items()}
-        return [replace(x, spec=copies[id(x.spec)], price=copy.deepcopy(x.price)) for x in views]
-
-    def _begin(
-        self, engine: Engine, has_history: bool, decisions: list[Decision], commands: int
-    ) -> None:
-        limits = engine.roster.options.limits
-        self._engine, self._has_history, self._commands = engine, has_history, commands
-        self._decoder = Decoder(limits)
-        self._decisions = deque(decisions, maxlen=limits.remembered_ids)
+        return [replace(x, spec=copies.of(x.spec), price=copy.deepcopy(x.price)) for x in views]
 
     def _request(self, command: str, **fields: object) -> None:
-        fields.update(command=command, id=self._next_id())
-        self._engine.control(self._decoder.to_control(fields))
+        given = plain({**fields, "command": command, "id": self._next_id()})
+        self._core.engine.control(self._core.decoder.to_control(given))
 
     def _unused_id(self) -> str:
-        engine = self._engine
+        engine = self._core.engine
         id = str(engine.epoch.seq + 1)
         while engine.recent.find(id) is not None or id in engine.rulebook.slots.by_arrival:
             id += "+"
         return id
 
     def _next_id(self) -> str:
-        self._commands += 1
-        return str(self._commands)
+        self._core.commands += 1
+        return str(self._core.commands)
 
 
 Pool.__init__.__signature__ = signature_with_options(Pool.__init__)  # type: ignore[attr-defined]
 
 
 def _name(user: str) -> str:
-    return canonical(check_name("a user's name", user, Limits().name_bytes))
+    return canonical(check_name("a user's name", plain(user), Limits().name_bytes))

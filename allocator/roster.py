@@ -11,8 +11,9 @@ from allocator.errors import Rejected, quote, suggest
 from allocator.messages.control import Start
 from allocator.messages.definition import Definition, Options, sets_pool_rule
 from allocator.names import canonical
+from allocator.revisions import FIRST_REVISION
 from allocator.valuations.base import Offers
-from allocator.valuations.specs import USER_RULE_KEYS, AnyValuation, immediate_changes
+from allocator.valuations.specs import USER_RULE_KEYS, AnyValuation, immediate_changes, with_changes
 
 # Stands for no capacity or concurrency. No count reaches it.
 UNLIMITED: Final = 2**61
@@ -43,15 +44,21 @@ class Roster:
 
     def __init__(self, pool: str, start: Start) -> None:
         self.pool = pool
+        self.revision: int = start.revision
         self.options: Options = start.definition.options
         self.catalog: dict[str, Offers] = dict(start.definition.catalog)
+        # The kinds whose offers no command or checkpoint shares, so that they may change in place.
+        self._own_kinds: set[str] = set()
         self.users: dict[str, User] = {}
         # What takes effect at the next epoch: users' valuations, and that of all the admitted.
         self.upcoming: dict[str, AnyValuation] = {}
         self.upcoming_default: AnyValuation | None = None
+        # By user, the valuation that ended with the last epoch, where it has changed since.
+        self.former: dict[str, AnyValuation] = {}
         self._retired = 0
-        # By the key of a rule, how many users have it.
-        self._with_rule = dict.fromkeys(USER_RULE_KEYS, 0)
+        # By the key of a rule, how many active users have it, and how many retired ones.
+        self._active_with = dict.fromkeys(USER_RULE_KEYS, 0)
+        self._retired_with = dict.fromkeys(USER_RULE_KEYS, 0)
         declared = iter(start.definition.users.items())
         for place, name, like in start.copies:
             self._add_all(islice(declared, max(0, place - len(self.users))))
@@ -74,8 +81,10 @@ class Roster:
                 declared[name] = user.valuation
             else:
                 copies.append((user.order, name, like))
+        self._own_kinds.clear()
         return replace(
             start,
+            revision=self.revision,
             definition=Definition(declared, dict(self.catalog), self.options),
             copies=copies,
             admitted=[name for name, user in self.users.items() if user.is_admitted],
@@ -99,13 +108,22 @@ class Roster:
         """Whether an arrival names a kind that is not in the catalog."""
         return kind is not None and canonical(kind) not in self.catalog
 
+    def binds(self, key: str) -> bool:
+        """Whether the rule with this key is set by the pool, or for any active user."""
+        if key in self._active_with:
+            return self._active_with[key] > 0
+        return sets_pool_rule(self.options, key)
+
     def sets(self, key: str) -> bool:
-        """Whether the rule with this key is set: by the pool, for any user, or by the default."""
-        options = self.options
-        if key not in self._with_rule:
-            return sets_pool_rule(options, key)
-        by_default = options.default is not None and getattr(options.default, key) is not None
-        return by_default or self._with_rule[key] > 0
+        """Whether the rule with this key binds anyone, or would bind the next user admitted."""
+        if self.binds(key):
+            return True
+        if key not in self._active_with:
+            return False
+        if self.revision == FIRST_REVISION and self._retired_with[key]:
+            return True
+        default = self.options.default
+        return default is not None and getattr(default, key) is not None
 
     def check_room(self, more_users: int) -> None:
         """Raise `Rejected` unless so many more active users keep within `limits.users`."""
@@ -116,22 +134,40 @@ class Roster:
 
     def add(self, user: User) -> None:
         self.users[user.name] = user
-        self._count_rules(user.valuation, 1)
+        self._count_rules(user, 1)
 
     def retire(self, user: User, by_message: bool) -> None:
         """Drop later offers to the user. If a message asked for it, no edit of a file undoes it."""
-        self._retired += not user.is_retired
-        user.is_retired, user.is_paused = True, user.is_paused or by_message
+        self._set_retired(user, True)
+        user.is_paused = user.is_paused or by_message
 
     def resume(self, user: User) -> None:
         """Undo `retire`."""
-        self._retired -= user.is_retired
-        user.is_retired = user.is_paused = False
+        self._set_retired(user, False)
+        user.is_paused = False
+
+    def set_offers(self, kind: str, offers: Offers, merge: bool) -> int:
+        """Set a kind's offers, of which 0 removes one. Returns how many it then has."""
+        standing = self.catalog.get(kind, {}) if merge else {}
+        if kind not in self._own_kinds:
+            standing = {user: offer for user, offer in standing.items() if offer or user in offers}
+        for user, offer in offers.items():
+            if offer:
+                standing[user] = offer
+            else:
+                standing.pop(user, None)
+        if standing:
+            self.catalog[kind] = standing
+            self._own_kinds.add(kind)
+        else:
+            self.catalog.pop(kind, None)
+            self._own_kinds.discard(kind)
+        return len(standing)
 
     def set_immediate_keys(self, user: User, valuation: AnyValuation) -> None:
         """Give the user those parts of a new valuation that do not wait for the next epoch."""
         if changes := immediate_changes(user.valuation, valuation):
-            self._set_valuation(user, replace(user.valuation, **changes))
+            self._set_valuation(user, with_changes(user.valuation, changes))
 
     def set_options(self, options: Options) -> None:
         """Take new options. A new default is an edit of each user who was admitted by one."""
@@ -144,34 +180,45 @@ class Roster:
                 old = user.valuation
                 if user.is_admitted and (changes := immediate_changes(old, default)):
                     if id(old) not in changed:
-                        changed[id(old)] = old, replace(old, **changes)
+                        changed[id(old)] = old, with_changes(old, changes)
                     self._set_valuation(user, changed[id(old)][1])
         self.options = options
 
     def apply_upcoming(self) -> None:
         """Make the changes that have waited for an epoch to begin."""
         for name, valuation in self.upcoming.items():
-            self._set_valuation(self.users[name], valuation)
+            self._succeed(self.users[name], valuation)
         self.upcoming.clear()
         default, self.upcoming_default = self.upcoming_default, None
         if default is not None:
             for user in self.users.values():
                 if user.is_admitted:
-                    self._set_valuation(user, default)
+                    self._succeed(user, default)
 
     def _add_all(self, users: Iterable[tuple[str, AnyValuation]]) -> None:
         for name, valuation in users:
             self.add(User(name, len(self.users), valuation))
 
-    def _set_valuation(self, user: User, valuation: AnyValuation) -> None:
-        self._count_rules(user.valuation, -1)
-        self._count_rules(valuation, 1)
-        user.valuation, user.concurrency = valuation, limit_of(valuation.concurrency)
+    def _succeed(self, user: User, valuation: AnyValuation) -> None:
+        self.former.setdefault(user.name, user.valuation)
+        self._set_valuation(user, valuation)
 
-    def _count_rules(self, valuation: AnyValuation, change: int) -> None:
+    def _set_valuation(self, user: User, valuation: AnyValuation) -> None:
+        self._count_rules(user, -1)
+        user.valuation, user.concurrency = valuation, limit_of(valuation.concurrency)
+        self._count_rules(user, 1)
+
+    def _set_retired(self, user: User, is_retired: bool) -> None:
+        self._count_rules(user, -1)
+        self._retired += is_retired - user.is_retired
+        user.is_retired = is_retired
+        self._count_rules(user, 1)
+
+    def _count_rules(self, user: User, change: int) -> None:
+        counts = self._retired_with if user.is_retired else self._active_with
         for key in USER_RULE_KEYS:
-            if getattr(valuation, key) is not None:
-                self._with_rule[key] += change
+            if getattr(user.valuation, key) is not None:
+                counts[key] += change
 
 
 def limit_of(limit: int | None) -> int:

@@ -1,4 +1,4 @@
-"""A pool as bytes. Every later version must read them: tests/storage holds a sample."""
+"""A pool as bytes. Every later version must read them: tests/storage holds samples."""
 
 import zlib
 from collections.abc import Callable, Iterable
@@ -6,14 +6,21 @@ from typing import Any
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from allocator.engine import snapshot
 from allocator.errors import quote
-from allocator.valuations.specs import Custom
+from allocator.valuations.specs import (
+    VALUATIONS,
+    AnyValuation,
+    Custom,
+    table_key,
+    with_changes,
+)
 
 _MAGIC = b"allocator pool\n"
 # The state is a snapshot's. A change to what those hold needs a migration here.
-_FORMAT = 1
+_FORMAT = 2
 
 
 class SavedPool(Struct):
@@ -26,24 +33,18 @@ class SavedPool(Struct):
     # As JSON, which unlike MessagePack holds any `meta`.
     decisions: bytes
     commands: int
+    # From format 2 on, the valuations' topics and options are stored here, each distinct one once.
+    shared: list[dict[str, Any]] = []
+    # For each valuation that has either, in order, its place in `shared`.
+    shared_places: list[int] = []
 
 
 def to_bytes(saved: SavedPool) -> bytes:
     """Encode a pool with its format and a checksum. Custom code is stored by its name only."""
-    named: dict[str, object] = {}
-
-    def name_code(code: object) -> str:
-        if not callable(code):
-            raise ValueError(f"a custom valuation's options hold {quote(code)}, which is not JSON")
-        if named.setdefault(name := _name_of(code), code) is not code:
-            raise ValueError(f"two custom valuations' factories are both named {name}")
-        return name
-
-    roster = saved.state.start.definition
-    for valuation in *roster.users.values(), *saved.state.upcoming.values(), roster.options.default:
-        if isinstance(valuation, Custom) and not _is_plain(valuation.options):
-            raise ValueError("a custom valuation can be saved only if its options are plain JSON")
-    content = bytes([_FORMAT]) + msgspec.msgpack.encode(saved, enc_hook=name_code)
+    packer = _Packer()
+    state = _with_valuations(saved.state, packer.pack)
+    saved = replace(saved, state=state, shared=packer.shared, shared_places=packer.places)
+    content = bytes([_FORMAT]) + msgspec.msgpack.encode(saved)
     return _MAGIC + content + zlib.crc32(content).to_bytes(4)
 
 
@@ -64,9 +65,69 @@ def from_bytes(data: bytes, factories: Iterable[Callable[..., Any]]) -> SavedPoo
     if content[0] > _FORMAT:
         raise ValueError(f"the pool was saved in format {content[0]}, by a newer allocator")
     try:
-        return msgspec.msgpack.decode(content[1:], type=SavedPool, dec_hook=find_code)
+        saved = msgspec.msgpack.decode(content[1:], type=SavedPool, dec_hook=find_code)
     except msgspec.DecodeError as error:
         raise ValueError(str(error)) from None
+    places = iter(saved.shared_places)
+
+    def unpack(valuation: AnyValuation) -> AnyValuation:
+        key = table_key(valuation) if saved.shared else None
+        return with_changes(valuation, {key: saved.shared[next(places)]}) if key else valuation
+
+    return replace(saved, state=_with_valuations(saved.state, unpack))
+
+
+class _Packer:
+    """Makes valuations ready to be stored, and refuses any that could not be loaded again."""
+
+    def __init__(self) -> None:
+        self.shared: list[dict[str, Any]] = []
+        self.places: list[int] = []
+        self._by_identity: dict[int, int] = {}
+        self._by_content: dict[bytes, int] = {}
+        self._factories: dict[str, object] = {}
+
+    def pack(self, valuation: AnyValuation) -> AnyValuation:
+        """The valuation with its table taken out, and with a name in place of its code."""
+        kind, changes = type(valuation), dict[str, Any]()
+        loaded_as = VALUATIONS.get(str(kind.__struct_config__.tag))
+        if loaded_as is None or loaded_as.__struct_fields__ != kind.__struct_fields__:
+            raise ValueError(f"{kind.__name__} is not a built-in valuation; pickle the pool")
+        if key := table_key(valuation):
+            self.places.append(self._place_of(getattr(valuation, key)))
+            changes[key] = {}
+        if isinstance(valuation, Custom):
+            changes["factory"] = name = _name_of(valuation.factory)
+            known = self._factories.setdefault(name, valuation.factory)
+            if known is not valuation.factory and known != valuation.factory:
+                raise ValueError(f"two custom valuations' factories are both named {name}")
+        return with_changes(valuation, changes) if changes else valuation
+
+    def _place_of(self, table: dict[str, Any]) -> int:
+        if id(table) not in self._by_identity:
+            place = self._by_content.setdefault(_encoded(table), len(self.shared))
+            if place == len(self.shared):
+                self.shared.append(table)
+            self._by_identity[id(table)] = place
+        return self._by_identity[id(table)]
+
+
+def _with_valuations(
+    state: snapshot.EngineState, change: Callable[[AnyValuation], AnyValuation]
+) -> snapshot.EngineState:
+    """The state with each of its valuations changed, always in the same order."""
+    definition = state.start.definition
+    default, upcoming_default = (
+        None if each is None else change(each)
+        for each in (definition.options.default, state.upcoming_default)
+    )
+    users, upcoming = (
+        {name: change(valuation) for name, valuation in each.items()}
+        for each in (definition.users, state.upcoming)
+    )
+    options = replace(definition.options, default=default)
+    start = replace(state.start, definition=replace(definition, users=users, options=options))
+    return replace(state, start=start, upcoming=upcoming, upcoming_default=upcoming_default)
 
 
 def _name_of(code: object) -> str:
@@ -74,8 +135,11 @@ def _name_of(code: object) -> str:
     return f"{source.__module__}:{source.__qualname__}"
 
 
-def _is_plain(options: dict[str, Any]) -> bool:
+def _encoded(table: dict[str, Any]) -> bytes:
     try:
-        return bool(msgspec.msgpack.decode(msgspec.msgpack.encode(options)) == options)
-    except (TypeError, ValueError, OverflowError):
-        return False
+        encoded = msgspec.msgpack.encode(table)
+        if msgspec.msgpack.decode(encoded, type=dict[str, Any]) == table:
+            return encoded
+    except (TypeError, ValueError, OverflowError, RecursionError, msgspec.DecodeError):
+        pass
+    raise ValueError("a valuation can be saved only if its options or topics are plain JSON")

@@ -9,13 +9,14 @@ from adapters import wording
 from adapters.cli import summary
 from adapters.cli.log_source import LogSource
 from adapters.cli.progress import progress
-from adapters.cli.solve import warn_of_ignored, with_greedy_m
+from adapters.cli.solve import with_greedy_m
 from adapters.config.load import load_config
 from adapters.errors import require_extra
 from adapters.files.output import open_output, print_json, refuse_overwriting, summary_stream
 from adapters.replay.driver import Replay
 from adapters.replay.problems import Problems
 from allocator.offline.comparison import Comparison, compare_with
+from allocator.offline.problem import Problem
 
 log = logging.getLogger(__name__)
 
@@ -30,22 +31,18 @@ def compare(config_file: Path, source: LogSource, html: Path | None, as_json: bo
         problems = Problems()
         epochs = Replay(config, router, problems, only_epoch=source.epoch).run()
     with open_output(html) if html else contextlib.nullcontext() as report:
-        comparisons = []
+        comparisons, warnings = [], {}
         for problem in map(problems.last, epochs.values()):
-            warn_of_ignored(problem)
-            if problem.options.expected_arrivals is None:
-                log.warning(
-                    "pool %r sets no expected_arrivals, so paced is told the epoch's own count, %d",
-                    problem.pool,
-                    len(problem.offers),
-                )
+            warnings[problem.pool] = _warnings(problem)
+            for warning in warnings[problem.pool]:
+                log.warning("%s", warning)
             hindsight = with_greedy_m(problem)
             with progress("Comparing", lambda: (0, None)):
                 comparisons.append(compare_with(problem, hindsight, with_history=bool(html)))
         if report:
             from adapters.report.comparison import render
 
-            report.write(render(source.path.name, comparisons).encode(errors="replace"))
+            report.write(render(source.path.name, comparisons, warnings).encode(errors="replace"))
     out = summary_stream(html)
     if as_json:
         pools = {
@@ -56,6 +53,17 @@ def compare(config_file: Path, source: LogSource, html: Path | None, as_json: bo
         for comparison in comparisons:
             _print(out, comparison)
     return 1 if router.rejected else 0
+
+
+def _warnings(problem: Problem) -> list[str]:
+    """How the comparison differs from what the pool would do, for the terminal and the page."""
+    warnings = [wording.ignored(problem)] if problem.ignored else []
+    if problem.options.expected_arrivals is None:
+        warnings.append(
+            f"pool {problem.pool!r} sets no expected_arrivals, so paced is told the epoch's own "
+            f"count, {len(problem.offers)}"
+        )
+    return warnings
 
 
 def _print(out: TextIO, comparison: Comparison) -> None:

@@ -273,6 +273,7 @@ def verify(
         str | None, Option(parser=policy_named, help="As given to `replay`, if it was.")
     ] = None,
     expected_arrivals: ExpectedArrivals = None,
+    epoch: OneEpoch = None,
     reconfigure: Reconfigure = False,
     allow_factory: AllowFactory = None,
     *,
@@ -284,7 +285,7 @@ def verify(
 
     verify(
         config,
-        LogSource(log, pool, layout, reconfigure, allow_factory or ()),
+        LogSource(log, pool, layout, reconfigure, allow_factory or (), epoch),
         decisions,
         witness,
         _overrides(policy, expected_arrivals),

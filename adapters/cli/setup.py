@@ -1,5 +1,6 @@
 """`allocator init` and `allocator check`."""
 
+import logging
 import shlex
 from collections import Counter
 from importlib.resources import files
@@ -12,6 +13,8 @@ from allocator.errors import quote
 from allocator.messages.definition import Definition
 from allocator.valuations.checking import counterexample_without_offers
 from allocator.valuations.specs import Custom
+
+log = logging.getLogger(__name__)
 
 _TRIALS = 100
 # Each example's log, and the commands to try, with places for the configuration and the log.
@@ -41,8 +44,8 @@ def init(directory: Path, example: str | None) -> None:
         raise UsageError(f"cannot write to {directory}: {explain(error)}") from None
     *others, last = (shlex.quote(str(target)) for target in sources)
     print(f"Wrote {', '.join(others)} and {last}. Try:\n")
-    log, commands = _EXAMPLES[example]
-    paths = [shlex.quote(str(directory / name)) for name in ("allocator.toml", log)]
+    arrivals, commands = _EXAMPLES[example]
+    paths = [shlex.quote(str(directory / name)) for name in ("allocator.toml", arrivals)]
     for command in commands:
         print(f"  allocator {command.format(*paths)}")
 
@@ -68,6 +71,13 @@ def check(path: Path) -> None:
     print(f"state:  {store}, kept for {config.file.state.retention or 'good'}")
     for name, definition in config.pools.items():
         print(f"pool {name}: {'; '.join(_facts(definition))}")
+        if definition.options.spread and not definition.options.decline_worthless:
+            log.warning(
+                "pool %r: while `spread` holds paying users back, one who gains nothing, as with "
+                "a spent budget or `budget = 0`, wins their arrivals. Set decline_worthless = true "
+                "to give those to nobody",
+                name,
+            )
 
 
 def _test_code(pool: str, definition: Definition) -> None:

@@ -80,10 +80,11 @@ def solve(
     ):
 
         def allocate(problem: Problem) -> _Result:
-            warn_of_ignored(problem)
+            if ignored := wording.ignored(problem):
+                log.warning("%s", ignored)
             allocation, optimal = _allocate(problem, method, deadline)
             for decision in allocation.decisions:
-                writer.write(decision)
+                writer.write(decision, allocation.epoch)
             empty = empty_places(problem, allocation) if problem.has_rules else None
             return _Result(certificate_of(allocation.epoch), optimal, empty, problem.ignored)
 
@@ -101,18 +102,6 @@ def solve(
             screen.print(summary.describe(each.certificate), verdict, *_gaps(each), "", sep="\n")
         screen.print(summary.counts(router.rejected, run.duplicates))
     return 1 if router.rejected else 0
-
-
-def warn_of_ignored(problem: Problem) -> None:
-    """Say which of the pool's rules and commands an allocation with hindsight leaves out."""
-    if problem.ignored:
-        largest = ""
-        if "adjust" in problem.ignored:
-            largest = "; each user has their largest budget and capacity"
-        log.warning(
-            "pool %r, epoch %d: this ignores what depends on time (%s)%s",
-            *(problem.pool, problem.epoch, " and ".join(problem.ignored), largest),
-        )
 
 
 def with_greedy_m(problem: Problem) -> Allocation:

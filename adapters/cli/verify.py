@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from adapters import wording
 from adapters.cli.log_source import LogSource
 from adapters.config.load import load_config
@@ -13,6 +15,8 @@ from adapters.replay.driver import Replay
 from adapters.replay.verifier import Verifier
 from allocator.checker import Mismatch
 
+_LONGEST_RECORD_BYTES = 1 << 30
+
 
 def verify(
     config_file: Path, source: LogSource, decisions: Path, witness: Path, overrides: dict[str, Any]
@@ -21,17 +25,19 @@ def verify(
     if [source.path, decisions, witness].count(Path("-")) > 1:
         raise UsageError("only one file can come from standard input")
     config = load_config(config_file)
-    with TextFile(witness, config.file.limits) as file:
+    # A witness holds every price, and a decision more than its arrival, so neither is a message.
+    limits = replace(config.file.limits, message_bytes=_LONGEST_RECORD_BYTES)
+    with TextFile(witness, limits) as file:
         witnesses = read_witnesses(file)
     try:
         with (
-            TextFile(decisions, config.file.limits) as file,
+            TextFile(decisions, limits) as file,
             source.open(config, "Verifying") as router,
         ):
-            verifier = Verifier(
-                read_decisions(file), witnesses, [source.pool] if source.pool else []
-            )
-            Replay(config, router, verifier, overrides).run()
+            recorded, is_table = read_decisions(file), file.suffix == ".csv"
+            verifier = Verifier(recorded, witnesses, source.pool, source.epoch, is_table)
+            only, revisions = source.epoch, verifier.revisions
+            Replay(config, router, verifier, overrides, only_epoch=only, revisions=revisions).run()
             certificates = verifier.finish()
     except Mismatch as mismatch:
         raise Failure(f"not verified: {mismatch}") from None

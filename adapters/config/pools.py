@@ -12,7 +12,14 @@ from adapters.config.tables import read_catalog, read_roster
 from adapters.factories import search_beside
 from adapters.schedule import duration_seconds, time_zone
 from allocator.errors import quote
-from allocator.messages.control import Control, RetireUser, SetOffers, SetOptions, SetUser, Start
+from allocator.messages.control import (
+    Control,
+    RetireUser,
+    SetOffers,
+    SetOptions,
+    SetUser,
+    first_start,
+)
 from allocator.messages.definition import Definition, EpochRule, Options
 from allocator.messages.limits import Limits
 from allocator.messages.validation import Invalid, blaming, join_key
@@ -37,7 +44,7 @@ def define(name: str, pool: schema.Pool, base: Path, limits: Limits) -> Definiti
     options = Options(**given, limits=limits)
     if pool.catalog is None:
         return Definition(users, {}, options)
-    roster = Roster(name, Start(Definition(users, {}, options), id="check"))
+    roster = Roster(name, first_start(Definition(users, {}, options)))
     return Definition(users, read_catalog(pool.catalog, base, roster, f"{key}.catalog"), options)
 
 

@@ -21,6 +21,11 @@ class Unsettled(Struct):
     started_at: float | None
     ended_at: float | None = None
 
+    def summary(self) -> "EpochSummary":
+        """The epoch with the bounds that it had as it ended."""
+        dates = self.started_at, self.ended_at
+        return EpochSummary(self.witness.certificate, self.placed, *dates, {})
+
 
 class EpochSummary(Struct):
     """An epoch in brief. Dates are in seconds since 1970, and storage format 1 recorded none."""
@@ -30,6 +35,8 @@ class EpochSummary(Struct):
     started_at: float | None
     ended_at: float | None
     shadows: dict[str, float]
+    # False while it runs or awaits its last solve, which may tighten it and adds the shadows.
+    is_final: bool = False
 
 
 class CheckpointPlace(Struct, array_like=True):
@@ -55,6 +62,10 @@ class Index(Struct):
     checkpoints: list[CheckpointPlace] = []
     past: list[EpochSummary] = []
     last_final: Witness | None = None
+
+    def ended_epochs(self) -> list[EpochSummary]:
+        """The last epochs that have ended, oldest first, whether or not they are final yet."""
+        return [*self.past, *(each.summary() for each in self.unsettled)][-_REMEMBERED_FINALS:]
 
     def note_block(self, block: Block) -> None:
         """Move the journal's end to this block."""
@@ -86,7 +97,7 @@ class Index(Struct):
             ended = self.unsettled.pop(0)
             dates = ended.started_at, ended.ended_at
             self.past.append(
-                EpochSummary(witness.certificate, ended.placed, *dates, settled.shadows)
+                EpochSummary(witness.certificate, ended.placed, *dates, settled.shadows, True)
             )
             del self.past[:-_REMEMBERED_FINALS]
         self.last_final = witness

@@ -8,6 +8,7 @@ from typing import Final, final
 
 import msgspec
 from msgspec import Raw
+from msgspec.structs import replace
 
 from adapters.daemon.index import Index
 from adapters.journal.entries import (
@@ -30,7 +31,7 @@ from allocator.engine.steps import Duplicate, Outcome, Proposal
 from allocator.errors import Rejected, as_rejection
 from allocator.messages.arrivals import Arrival
 from allocator.messages.certificates import Witness
-from allocator.messages.control import Change, Control, SkipTo, Start
+from allocator.messages.control import Change, Control, SkipTo, first_start
 from allocator.messages.definition import Definition
 
 # Finding one old decision reads its whole block, so blocks stay small.
@@ -64,7 +65,7 @@ class JournaledEngine:
     @staticmethod
     def begin(pool: str, definition: Definition, now: float) -> "JournaledEngine":
         """A new pool, with its first checkpoint staged."""
-        start = Start(definition, id="start", source="config", at=now)
+        start = replace(first_start(definition), source="config", at=now)
         state = JournaledEngine(Engine(pool, start), Index(definition, started_at=now))
         state._stage(Checkpoint(start, definition, [], now))
         return state

@@ -10,7 +10,7 @@ from adapters.bus.topics import PoolTopics
 from adapters.journal.entries import Commanded, Decided, Entry, Settled, decode_decision
 from allocator.messages.arrivals import Rejection, winners_of
 from allocator.messages.certificates import Certificate
-from allocator.messages.control import Change
+from allocator.messages.control import Change, Control, SetRevision
 
 _encode = msgspec.json.Encoder().encode
 
@@ -57,7 +57,7 @@ class Outgoing:
                 publications += self.decisions(encoded, batched=bool(batch))
                 continue
             for entry in group:
-                if isinstance(entry, Commanded) and entry.command.source != "clock":
+                if isinstance(entry, Commanded) and _is_answered(entry.command):
                     publications.append(self.change(entry.answer))
                 elif isinstance(entry, Settled):
                     publications.append(self.final(entry.witness.certificate))
@@ -66,6 +66,11 @@ class Outgoing:
     def _topics_of(self, decision: bytes) -> list[str]:
         winners = winners_of(decode_decision(decision)) if self.route_by_user else []
         return [self.topics.decisions_of(each.user) for each in winners] or [self.topics.decisions]
+
+
+def _is_answered(command: Control) -> bool:
+    """Nobody asked for what the clock or an upgrade did, so it gets no answer."""
+    return command.source != "clock" and not isinstance(command, SetRevision)
 
 
 def as_array(encoded: Iterable[bytes]) -> bytes:

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 # Raise it whenever a snapshot's fields, or any account's, change.
-SNAPSHOT_VERSION = 2
+SNAPSHOT_VERSION = 3
 _IDS_PER_PART = 50_000
 
 

@@ -39,6 +39,5 @@ def shown_summary(state: JournaledEngine) -> EpochSummary:
     if certificate.epoch == state.engine.epoch.number:
         return EpochSummary(certificate, state.engine.epoch.placed, index.started_at, None, {})
     if index.unsettled:
-        ended = index.unsettled[-1]
-        return EpochSummary(certificate, ended.placed, ended.started_at, ended.ended_at, {})
+        return index.unsettled[-1].summary()
     return index.past[-1] if index.past else EpochSummary(certificate, 0, None, None, {})

@@ -124,6 +124,8 @@ class Worker:
         async with committer.transaction() as transaction:
             # Whoever had the pool before is fenced off by this, before any message is taken.
             transaction.needs_a_commit = environment.is_shared
+            if revision := state.engine.revision_due():
+                log.info("pool %r: %s", pool, state.command(revision).message)
             # First, so that an edit made while the daemon was down meets today's epoch.
             worker._follow_clock(transaction)
             worker._configure(transaction, config)

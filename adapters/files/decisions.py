@@ -1,9 +1,11 @@
 """Files of decisions and witnesses, as commands write them and `verify` reads them back."""
 
 import contextlib
+import re
+import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import msgspec
 from msgspec.structs import asdict, replace
@@ -16,7 +18,8 @@ from adapters.files.layout import Layout
 from adapters.files.output import open_output, write_rows
 from adapters.files.rows import Row, heading
 from adapters.files.text import TextFile, Unreadable
-from allocator.messages.arrivals import Decision, winners_of
+from allocator.errors import quote
+from allocator.messages.arrivals import Decision, Winner, winners_of
 from allocator.messages.certificates import Witness
 
 _COLUMNS = Decision.__struct_fields__[: Decision.__struct_fields__.index("meta") + 1]
@@ -24,9 +27,14 @@ _COLUMNS = Decision.__struct_fields__[: Decision.__struct_fields__.index("meta")
 _RULE_COLUMNS = ("place", "reason")
 _NUMBER_COLUMNS = ("epoch", "seq", "gain", "runner_up_gain", "discriminant")
 _BUFFERED_DECISIONS = 256
+_HELD_IN_MEMORY_BYTES = 1 << 20
+# What a reader of lines makes one line feed of. Files that were joined keep their marks.
+_LINE_BREAK = re.compile("(\r\n|[\r\n])\ufeff?")
 
+_encode = msgspec.json.Encoder().encode
 _encode_lines = msgspec.json.Encoder().encode_lines
 _decode_decision = msgspec.json.Decoder(Decision).decode
+_decode_decisions = msgspec.json.Decoder(list[Decision]).decode
 
 
 class DecisionWriter:
@@ -36,32 +44,44 @@ class DecisionWriter:
         self._file = file
         self._as_table = as_table
         self._pending: list[Decision] = []
-        self._has_rules = has_rules
-        self._has_header = False
+        # A log can bring in a rule at any point, and the header must have its columns. So unless
+        # they are needed for certain, the decisions wait here.
+        self._held: IO[bytes] | None = None
+        if as_table and has_rules:
+            write_rows(file, [_COLUMNS + _RULE_COLUMNS])
+        elif as_table:
+            self._held = tempfile.SpooledTemporaryFile(_HELD_IN_MEMORY_BYTES)  # noqa: SIM115
 
     def add(self, decision: Decision) -> None:
         self._pending.append(decision)
         if len(self._pending) >= _BUFFERED_DECISIONS:
-            self.flush()
+            self._flush()
 
-    def flush(self) -> None:
-        if self._as_table:
-            self._write_table()
+    def close(self) -> None:
+        """Write all that is left."""
+        self._flush()
+        self._write_held(_COLUMNS)
+
+    def _flush(self) -> None:
+        pending, self._pending = self._pending, []
+        if self._held is not None and any(x.winners is not None or x.reason for x in pending):
+            self._write_held(_COLUMNS + _RULE_COLUMNS)
+        if self._held is not None:
+            self._held.write(_encode(pending) + b"\n")
+        elif self._as_table:
+            write_rows(self._file, [row for decision in pending for row in _rows(decision)])
         else:
-            self._file.write(_encode_lines(self._pending))
-        self._pending.clear()
+            self._file.write(_encode_lines(pending))
 
-    def _write_table(self) -> None:
-        if not self._has_header:
-            # An export may record rules that the configuration has since lost.
-            self._has_rules |= any(x.winners is not None or x.reason for x in self._pending)
-            header = _COLUMNS + _RULE_COLUMNS if self._has_rules else _COLUMNS
+    def _write_held(self, header: tuple[str, ...]) -> None:
+        held, self._held = self._held, None
+        if held is not None:
             write_rows(self._file, [header])
-            self._has_header = True
-        rows = [row for decision in self._pending for row in _rows(decision)]
-        if not self._has_rules and any(any(x is not None for x in row[-2:]) for row in rows):
-            raise Failure("the log brings in rules that the table has no columns for; write .jsonl")
-        write_rows(self._file, rows if self._has_rules else [row[:-2] for row in rows])
+            held.seek(0)
+            for line in held:
+                rows = [row for decision in _decode_decisions(line) for row in _rows(decision)]
+                write_rows(self._file, [row[: len(header)] for row in rows])
+            held.close()
 
 
 @contextlib.contextmanager
@@ -75,7 +95,7 @@ def writing_decisions(path: Path | None, has_rules: bool) -> Iterator[DecisionWr
         try:
             yield writer
         finally:
-            writer.flush()
+            writer.close()
 
 
 def _rows(decision: Decision) -> list[list[object]]:
@@ -104,8 +124,8 @@ def read_decisions(file: TextFile) -> Iterator[Decision]:
             for row in table.unparsed_rows():
                 line = row.line
                 read, place = _from_cells(dict(zip(names, row.cells, strict=False)), row.fault)
-                if decision and decision.winners and place > 1:
-                    decision = _with_winner(decision, read)
+                if place > 1:
+                    decision = _with_winner(decision, read, place)
                     continue
                 if decision:
                     yield decision
@@ -117,6 +137,16 @@ def read_decisions(file: TextFile) -> Iterator[Decision]:
                 yield _decode_decision(record)
     except (ValueError, msgspec.DecodeError, Unreadable) as error:
         raise Failure(f"{file.name}, line {line or 1}: not a decision: {error}") from None
+
+
+def as_in_a_table(decision: Decision) -> Decision:
+    """The decision as it reads back from CSV, in whose cells all kinds of line break are alike."""
+    texts = decision.id, decision.user, decision.runner_up
+    id, user, runner_up = (x and _LINE_BREAK.sub("\n", x) for x in texts)
+    winners = decision.winners and [
+        Winner(_LINE_BREAK.sub("\n", each.user), each.gain) for each in decision.winners
+    ]
+    return replace(decision, id=id, user=user, runner_up=runner_up, winners=winners)
 
 
 def _header_score(rows: Sequence[Row], at: int) -> int:
@@ -136,10 +166,17 @@ def _from_cells(cells: dict[str, str], fault: str | None) -> tuple[Decision, int
     decision = msgspec.convert(fields, Decision, strict=False)
     if place is None:
         return decision, 0
-    return replace(decision, winners=winners_of(decision)), int(place)
+    winners, number = winners_of(decision), float(place.replace(",", "."))
+    if not number.is_integer() or number < 0 or bool(number) != bool(winners):
+        raise ValueError(
+            f"a row {'with' if winners else 'without'} a user has place {quote(place)}"
+        )
+    return replace(decision, winners=winners), int(number)
 
 
-def _with_winner(decision: Decision, row: Decision) -> Decision:
+def _with_winner(decision: Decision | None, row: Decision, place: int) -> Decision:
+    if decision is None or len(decision.winners or ()) != place - 1:
+        raise ValueError(f"the row has place {place}, but does not follow place {place - 1}")
     if replace(row, user=decision.user, gain=decision.gain, winners=decision.winners) != decision:
         raise ValueError("the row differs from that of the first winner in more than user and gain")
     return replace(decision, winners=winners_of(decision) + winners_of(row))

@@ -33,7 +33,7 @@ class _Delimited(Grid):
 
     def __init__(self, file: TextFile, first_lines: list[str], delimiter: str, trim: bool) -> None:
         self.format, self.delimiter = _FORMATS[delimiter], delimiter
-        self._file, self._first_lines, self._trim = file, first_lines, trim
+        self._file, self._first_lines, self.is_tidied = file, first_lines, trim
 
     @cached_property
     def head(self) -> list[Row]:
@@ -61,7 +61,7 @@ class _Delimited(Grid):
         while True:
             line = first_line + reader.line_num
             try:
-                cells = _trimmed(next(reader)) if self._trim else next(reader)
+                cells = _trimmed(next(reader)) if self.is_tidied else next(reader)
             except StopIteration:
                 return
             except csv.Error as error:

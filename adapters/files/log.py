@@ -191,8 +191,11 @@ class LogReader:
 
     def _message(self, payload: bytes, pool: str | None = None) -> list[Record]:
         try:
-            whole = len(payload) > self._message_bytes and _RECORDED_CONFIGURATION.match(payload)
-            records = [payload] if whole else self._decoder.split(payload)[0]
+            # A recorded configuration may itself be beyond the limits of a message.
+            may_be_one = not self._count or len(payload) > self._message_bytes
+            if may_be_one and _RECORDED_CONFIGURATION.match(payload):
+                self._decoder = Decoder(_for_an_export(self.file.limits))
+            records = self._decoder.split(payload)[0]
         except Rejected as error:
             return [self._from_fields(self._unless_cut_off(error))]
         return [self._record(record, pool) for record in records]
@@ -224,6 +227,9 @@ class LogReader:
             if pool is not None and not isinstance(pool, str | int):
                 raise Rejected("malformed", f"`pool` must be text, not {quote(pool)}")
             if is_control(fields):
+                if self._reconfigure and fields["command"] == "start":
+                    # These may name code that is not to be trusted, and nobody will use them.
+                    fields.update(definition={}, copies=[], evidence=[])
                 record: Arrival | Control = self._decoder.to_control(fields, self._load)
                 if isinstance(record, Start):
                     self._decoder = Decoder(_for_an_export(self.file.limits))

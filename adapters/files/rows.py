@@ -60,6 +60,8 @@ class Grid(ABC):
     sheet = ""
     # Whether the format itself names the columns. They then come first, as row 0.
     has_headings = False
+    # False for a table that this program wrote, whose cells may hold any text and are kept whole.
+    is_tidied = True
 
     @cached_property
     def head(self) -> list[Row]:

@@ -241,7 +241,7 @@ class Table:
 
     def _fault(self, row: Row, text: str, unnamed: list[int]) -> str | None:
         cells, delimiter = row.cells, self.grid.delimiter
-        if _SPOILT.search(text):
+        if _SPOILT.search(text if self.grid.is_tidied else text.replace("\0", "")):
             return f"the row is not valid text; set {self.layout.option('encoding')}"
         if any(cells[len(self.header) :]) or any(cells[at] for at in unnamed if at < len(cells)):
             advice = f"; a cell that holds {delimiter!r} needs quotes" if delimiter else ""

@@ -23,17 +23,21 @@ class UserWriter:
         """`declared` names each pool's users, who get a row even if they win nothing."""
         self._file, self._as_table, self._declared = file, as_table, declared
         self._epochs: dict[str, tuple[int, dict[str, tuple[Sum, list[str]]]]] = {}
+        self._offered: dict[str, Iterable[str]] = {}
         if as_table:
             write_rows(file, [_COLUMNS])
 
-    def add(self, decision: Decision) -> None:
-        """Count a decision for its winners. The first of a new epoch writes out the one before."""
+    def add(self, decision: Decision, offered: Iterable[str]) -> None:
+        """Count a decision for its winners. The first of a new epoch writes out the one before.
+
+        `offered` names those who have had an offer in its epoch. They get a row too.
+        """
         pool = decision.pool
         if pool in self._epochs and self._epochs[pool][0] != decision.epoch:
             self._write(pool)
         if pool not in self._epochs:
             self._epochs[pool] = decision.epoch, {x: (Sum(), []) for x in self._declared[pool]}
-        users = self._epochs[pool][1]
+        users, self._offered[pool] = self._epochs[pool][1], offered
         for winner in winners_of(decision):
             welfare, ids = users.setdefault(winner.user, (Sum(), []))
             welfare.add(winner.gain)
@@ -46,6 +50,7 @@ class UserWriter:
 
     def _write(self, pool: str) -> None:
         epoch, users = self._epochs.pop(pool)
+        users |= {user: (Sum(), []) for user in self._offered[pool] if user not in users}
         rows = [
             (pool, epoch, user, len(ids), float(f"{welfare.value():.15g}"), ids)
             for user, (welfare, ids) in users.items()

@@ -1,6 +1,6 @@
-"""What a block holds: a JSON array of these entries. This is storage format 2.
+"""What a block holds: a JSON array of these entries. This is storage format 3.
 
-Format 1 is the same but for fewer kinds of entry and of command, so one reader serves both.
+The earlier formats have fewer kinds of entry and of command, so one reader serves them all.
 """
 
 import zlib
@@ -20,7 +20,7 @@ from allocator.messages.control import Change, Control, Start
 from allocator.messages.definition import Definition
 from allocator.valuations.base import Offers
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class _Entry(Struct, array_like=True, gc=False):

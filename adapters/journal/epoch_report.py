@@ -30,6 +30,8 @@ class EpochReport(Struct, omit_defaults=True):
     started_at: str | None
     ended_at: str | None
     has_ended: bool
+    # False until the daemon has solved the ended epoch, which also gives the shadows' figures.
+    final: bool
     arrivals: int
     placed: int
     fill_rate: float | None
@@ -65,6 +67,7 @@ async def report_epoch(journal: Journal, pool: str, number: int, user: str | Non
         started_at=None if started is None else timestamp(started),
         ended_at=None if ended is None else timestamp(ended),
         has_ended=has_ended,
+        final=final is not None,
         arrivals=epoch.arrivals,
         placed=epoch.placed,
         fill_rate=epoch.placed / epoch.arrivals if epoch.arrivals else None,

@@ -21,6 +21,9 @@ from adapters.journal.entries import (
 from adapters.journal.protocol import Journal, scan
 from adapters.journal.reading import decisions_after, find_final, follow_to_start
 from allocator.messages.control import NewEpoch, Start
+from allocator.messages.definition import Definition
+from allocator.valuations.base import Offers
+from allocator.valuations.specs import AnyValuation, Custom
 
 What: TypeAlias = Literal["log", "decisions", "epochs"]
 
@@ -33,7 +36,8 @@ async def export(journal: Journal, pool: str, what: What) -> AsyncIterator[bytes
     # After pruning, the first block may begin with the end of a dropped epoch.
     checkpoint, entries = from_checkpoint(await anext(scan(journal, first, first)))
     epochs = range(checkpoint.start.epoch, sys.maxsize)
-    yield _start_line(checkpoint.start, pool, what) + _lines(entries, pool, what, epochs)
+    yield _start_line(checkpoint.start, checkpoint.declared, pool, what)
+    yield _lines(entries, pool, what, epochs)
     async for block in scan(journal, first + 1, last):
         yield _lines(decode_block(block), pool, what, epochs)
 
@@ -48,7 +52,7 @@ async def export_epoch(
         final = await find_final(journal, number, follower.position, last)
         yield _lines([final] if final else [], pool, what, epochs)
         return
-    yield _start_line(follower.engine.restate("start"), pool, what)
+    yield _start_line(follower.engine.restate("start"), follower.declared, pool, what)
     async for entries in follower.unapplied(journal, last):
         inside = list(takewhile(lambda entry: not _is_after(entry, number), entries))
         yield _lines(inside, pool, what, epochs)
@@ -70,8 +74,31 @@ def _is_after(entry: Entry, number: int) -> bool:
     return isinstance(entry, Ended) and entry.epoch >= number
 
 
-def _start_line(start: Start, pool: str, what: What) -> bytes:
-    return as_read_back(encode_json(replace(start, pool=pool))) + b"\n" if what == "log" else b""
+def _start_line(start: Start, declared: Definition, pool: str, what: What) -> bytes:
+    if what != "log":
+        return b""
+    start = replace(start, pool=pool, by_message=_set_by_message(start, declared))
+    return as_read_back(encode_json(start)) + b"\n"
+
+
+def _set_by_message(start: Start, declared: Definition) -> Definition | None:
+    """Where the pool differs from what its configuration says, apart from who has come or gone."""
+    others = {*start.admitted, *set(start.retired).difference(start.paused)}
+    users: dict[str, AnyValuation] = {
+        user: valuation
+        for user, valuation in start.definition.users.items()
+        # No message can set custom code, so such a user was deleted from the configuration.
+        if user not in others
+        and valuation != declared.users.get(user)
+        and not isinstance(valuation, Custom)
+    }
+    catalog: dict[str, Offers] = {}
+    for kind in start.definition.catalog | declared.catalog:
+        now, before = start.definition.catalog.get(kind, {}), declared.catalog.get(kind, {})
+        if now != before:
+            changed = (user for user in now | before if now.get(user) != before.get(user))
+            catalog[kind] = {user: now.get(user, 0.0) for user in changed}
+    return Definition(users, catalog) if users or catalog else None
 
 
 def _lines(entries: Iterable[Entry], pool: str, what: What, epochs: range) -> bytes:

@@ -9,6 +9,7 @@ from adapters.files.spool import Spool
 from adapters.journal.entries import (
     Commanded,
     Decided,
+    Declared,
     Ended,
     Entry,
     apply_to,
@@ -36,7 +37,7 @@ class Follower:
             remembers_ids=False,
             new_store=lambda: Spool(scratch),
         )
-        self.position = block.position
+        self.position, self.declared = block.position, checkpoint.declared
         # When the last few epochs began, by number, as far as that was recorded.
         self.started_at = {checkpoint.start.epoch: checkpoint.at}
         self._waiting = deque(rest)
@@ -70,6 +71,8 @@ class Follower:
         engine, waiting = self.engine, self._waiting
         while waiting:
             entry = waiting.popleft()
+            if isinstance(entry, Declared):
+                self.declared = entry.definition
             if not isinstance(entry, Decided | Commanded):
                 continue
             try:

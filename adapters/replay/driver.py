@@ -12,14 +12,16 @@ from adapters.files.decisions import DecisionWriter
 from adapters.files.spool import Spool
 from adapters.files.users import UserWriter
 from adapters.replay.findings import Findings
+from adapters.replay.reconfiguring import reconfigured
 from adapters.replay.routing import Router
 from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
 from allocator.engine.steps import Duplicate, Outcome, Proposal
 from allocator.errors import Rejected
 from allocator.messages.arrivals import Arrival, Decision
-from allocator.messages.control import Control, SetOptions, Start
+from allocator.messages.control import Control, SetOptions, Start, first_start
 from allocator.messages.definition import Definition
+from allocator.revisions import FIRST_REVISION, REVISION
 
 log = logging.getLogger(__name__)
 
@@ -48,15 +50,20 @@ class Replay:
         keeps_offers: bool = False,
         only_epoch: int | None = None,
         is_quiet: bool = False,
+        revisions: dict[str, int] | None = None,
     ) -> None:
-        """`overrides` replace each pool's options. `keeps_offers` lets the result be solved."""
+        """`overrides` replace each pool's options. `keeps_offers` lets the result be solved.
+
+        An export that runs as it was recorded follows its own revisions. Any other log follows
+        the latest, unless `revisions` gives an earlier one for its pool.
+        """
         self.duplicates = 0
         self.arrivals = self.decisions = self.with_offers = 0
         declared = {user for pool in router.pools for user in config.pools[pool].users}
         self.findings = Findings(router.reader, declared, is_quiet)
         self._config, self._router, self._listener = config, router, listener
         self._overrides, self._keeps_offers = overrides or {}, keeps_offers
-        self._only_epoch = only_epoch
+        self._only_epoch, self._revisions = only_epoch, revisions or {}
         self._engines: dict[str, Engine] = {}
         # The pools whose log is a daemon's export. What that once accepted must replay, whatever
         # its limits were.
@@ -122,9 +129,12 @@ class Replay:
 
     def _control(self, pool: str, command: Control) -> None:
         if isinstance(command, Start) and pool not in self._engines:
-            self._note_difference(pool, command.definition)
+            if not self._router.reconfigures:
+                self._note_difference(pool, command.definition)
+                self._recorded.add(pool)
             self._start(pool, command)
-            self._recorded.add(pool)
+            return
+        if isinstance(command, Start) and self._router.reconfigures:
             return
         if isinstance(command, SetOptions):
             command = replace(command, options=replace(command.options, **self._overrides))
@@ -158,7 +168,13 @@ class Replay:
         return self._only_epoch is None or epoch.number == self._only_epoch
 
     def _start(self, pool: str, recorded: Start | None) -> Engine:
-        start = recorded or Start(self._config.pools[pool], id="start")
+        definition, revision = self._config.pools[pool], self._revisions.get(pool, REVISION)
+        if recorded is not None and not self._router.reconfigures:
+            start = replace(recorded, revision=revision) if self._overrides else recorded
+        elif recorded is not None and revision > FIRST_REVISION:
+            start = reconfigured(recorded, definition)
+        else:
+            start = first_start(definition, revision)
         options = replace(start.definition.options, **self._overrides)
         start = replace(start, definition=replace(start.definition, options=options))
         new_store = Spool if self._keeps_offers else None
@@ -190,10 +206,10 @@ class WritingListener(Listener):
         self._decisions, self._users = decisions, users
 
     def decided(self, proposal: Proposal) -> None:
-        self.write(proposal.decision)
+        self.write(proposal.decision, proposal.epoch)
 
-    def write(self, decision: Decision) -> None:
+    def write(self, decision: Decision, epoch: Epoch) -> None:
         if self._decisions is not None:
             self._decisions.add(decision)
         if self._users is not None:
-            self._users.add(decision)
+            self._users.add(decision, epoch.bidders.by_name)

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from msgspec.structs import replace
-
 from adapters.replay.driver import Listener
 from allocator.engine.bidders import offers_in
 from allocator.engine.epoch import Epoch
 from allocator.engine.steps import Proposal
 from allocator.messages.definition import POOL_RULE_KEYS, Options
 from allocator.offline.problem import Problem
+from allocator.valuations.specs import with_changes
 
 
 class Problems(Listener):
@@ -62,7 +61,7 @@ def _with_users(epoch: Epoch, problem: Problem) -> Problem:
         if name in columns.largest_budgets:
             terms["budget"] = columns.largest_budgets[name]
         is_same = all(getattr(valuation, key) == value for key, value in terms.items())
-        problem.users[name] = valuation if is_same else replace(valuation, **terms)
+        problem.users[name] = valuation if is_same else with_changes(valuation, terms)
     problem.ignored = [*epoch.ignores, "adjust"] if epoch.adjustments else list(epoch.ignores)
     problem.counterexample = epoch.counterexample
     return problem

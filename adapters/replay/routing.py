@@ -7,7 +7,7 @@ from adapters.config.load import Config
 from adapters.files.log import LogReader
 from allocator.errors import Rejected, quote, suggest
 from allocator.messages.arrivals import Arrival
-from allocator.messages.control import Control
+from allocator.messages.control import Control, Start
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +22,7 @@ class Router:
         self.pools = [only] if only else list(config.pools)
         self.rejected = 0
         self.skipped = 0
-        self.reader, self._only, self._reconfigure = reader, only, reconfigure
+        self.reader, self._only, self.reconfigures = reader, only, reconfigure
         self._routes: dict[str | None, str] = {pool: pool for pool in self.pools}
         if len(self.pools) == 1:
             self._routes[None] = self.pools[0]
@@ -32,11 +32,15 @@ class Router:
             if isinstance(record, Rejected):
                 self.reject(record)
             elif (
-                self._reconfigure and not isinstance(record, Arrival) and record.source == "config"
+                self.reconfigures
+                and not isinstance(record, Arrival | Start)
+                and record.source == "config"
             ):
                 continue
             elif pool := self._routes.get(record.pool):
                 yield pool, record
+            elif self.reconfigures and isinstance(record, Start):
+                continue
             elif self._only:
                 self.skipped += 1
             else:

@@ -1,8 +1,9 @@
 """Feeds a replay, the recorded decisions and the witnesses to the library's checker."""
 
 from collections import defaultdict, deque
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
+from adapters.files.decisions import as_in_a_table
 from adapters.replay.driver import Listener
 from allocator.checker import Mismatch, WitnessChecker, check_decision
 from allocator.engine.epoch import Epoch
@@ -10,23 +11,37 @@ from allocator.engine.steps import Proposal
 from allocator.errors import quote
 from allocator.messages.arrivals import Decision
 from allocator.messages.certificates import Certificate, Witness
+from allocator.revisions import FIRST_REVISION, REVISION
 
 
 class Verifier(Listener):
     """Raises `Mismatch` at the first recorded decision that the replay does not make."""
 
     def __init__(
-        self, recorded: Iterator[Decision], witnesses: list[Witness], only: Collection[str] = ()
+        self,
+        recorded: Iterator[Decision],
+        witnesses: list[Witness],
+        pool: str | None,
+        epoch: int | None,
+        is_table: bool,
     ) -> None:
+        """With a `pool` or an `epoch`, the decisions and witnesses of others are passed over."""
+
+        def is_wanted(each: Decision | Witness) -> bool:
+            return pool in (None, each.pool) and epoch in (None, each.epoch)
+
         self.decisions = 0
-        self._recorded = (each for each in recorded if not only or each.pool in only)
+        self._recorded, self._is_table = filter(is_wanted, recorded), is_table
         # Pools may be interleaved in one file and one after another in the other.
         self._ahead: dict[str, deque[Decision]] = defaultdict(deque)
         self._checkers: dict[tuple[str, int], list[WitnessChecker]] = {}
-        for witness in witnesses:
-            if not only or witness.pool in only:
-                key = witness.pool, witness.epoch
-                self._checkers.setdefault(key, []).append(WitnessChecker(witness))
+        # By pool, the earliest revision that a witness names, which a plain log does not record.
+        self.revisions: dict[str, int] = {}
+        for witness in filter(is_wanted, witnesses):
+            key = witness.pool, witness.epoch
+            self._checkers.setdefault(key, []).append(WitnessChecker(witness))
+            earliest = min(witness.revision, self.revisions.get(witness.pool, REVISION))
+            self.revisions[witness.pool] = max(earliest, FIRST_REVISION)
 
     def changed(self, epoch: Epoch) -> None:
         for checker in self._checkers.get((epoch.pool, epoch.number), ()):
@@ -39,7 +54,12 @@ class Verifier(Listener):
             self._ahead[recorded.pool].append(recorded)
         if not ahead:
             raise Mismatch(f"{_name(decision)} is missing from the decisions")
-        check_decision(ahead.popleft(), decision)
+        recorded = ahead.popleft()
+        if not self.decisions and recorded.seq > decision.seq and recorded.epoch > decision.epoch:
+            hint = f"if they are of one epoch only, add --epoch {recorded.epoch}"
+            raise Mismatch(f"{_name(decision)} is missing from the decisions; {hint}")
+        is_exact = not self._is_table or recorded == decision
+        check_decision(recorded, decision if is_exact else as_in_a_table(decision))
         self.decisions += 1
         self.changed(proposal.epoch)
 

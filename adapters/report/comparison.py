@@ -12,12 +12,13 @@ from allocator.offline.problem import Allocation
 _MOST_USERS = 100
 
 
-def render(log_name: str, comparisons: list[Comparison]) -> str:
-    """The HTML page that compares the policies on a log, with a section for each comparison."""
-    return document(f"Policies compared on {log_name}", map(_section, comparisons))
+def render(log_name: str, comparisons: list[Comparison], warnings: dict[str, list[str]]) -> str:
+    """The HTML page that compares the policies on a log, with each pool's section and warnings."""
+    sections = (_section(each, warnings[each.pool]) for each in comparisons)
+    return document(f"Policies compared on {log_name}", sections)
 
 
-def _section(comparison: Comparison) -> str:
+def _section(comparison: Comparison, warnings: list[str]) -> str:
     rows = (
         html_cells(
             [name, comparison.knows[name], wording.amount(x.welfare), wording.ratio(x.ratio)]
@@ -34,6 +35,7 @@ def _section(comparison: Comparison) -> str:
         for caption, draw in figures.items()
     )
     return f"""<h2>{escape(wording.title(comparison.certificates["greedy"]))}</h2>
+{"".join(f"<p><strong>Warning:</strong> {escape(each)}." for each in warnings)}
 <p>No allocation of these arrivals is worth more than
 {wording.amount(comparison.upper_bound, up=True)}. A certified ratio is the share of the best
 allocation in hindsight that a policy is proved to reach.

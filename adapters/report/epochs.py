@@ -18,6 +18,8 @@ def facts_of(report: EpochReport) -> list[str]:
     facts = [f"It {'ran' if report.has_ended else 'runs'} from {start} {end}."]
     if report.arrivals:
         facts.append(wording.fill(report.placed, report.arrivals))
+    if report.has_ended and not report.final:
+        facts.append("It is not yet final: the daemon has still to solve it and run any shadows.")
     own = report.certificate.welfare
     return facts + [
         f"On the same arrivals, {wording.shadow(*x, own)}." for x in report.shadows.items()

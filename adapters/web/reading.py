@@ -56,6 +56,7 @@ class EpochFacts(Struct):
     ended_at: str | None
     placed: int
     shadows: dict[str, float]
+    final: bool
 
 
 class ReadingRoutes:
@@ -96,7 +97,7 @@ class ReadingRoutes:
 
     async def _epochs(self, request: web.Request) -> web.Response:
         async with worker_for(self._service, request).committer.reading() as state:
-            return json_response([_with_facts(each) for each in state.index.past])
+            return json_response([_with_facts(each) for each in state.index.ended_epochs()])
 
     async def _decisions(self, request: web.Request) -> web.Response:
         committer, query = worker_for(self._service, request).committer, request.query
@@ -172,7 +173,7 @@ def _with_facts(epoch: EpochSummary) -> dict[str, Any]:
     started, ended = (
         None if x is None else timestamp(x) for x in (epoch.started_at, epoch.ended_at)
     )
-    facts = EpochFacts(started, ended, epoch.placed, epoch.shadows)
+    facts = EpochFacts(started, ended, epoch.placed, epoch.shadows, epoch.is_final)
     return {**msgspec.to_builtins(epoch.certificate), **asdict(facts)}
 
 

@@ -15,7 +15,7 @@ from adapters.daemon.shown import shown_epoch, shown_prices, shown_summary
 from adapters.daemon.worker import Worker
 from adapters.version import version
 from allocator.engine.epoch import Epoch
-from allocator.engine.views import leading_users, view_of
+from allocator.engine.views import bidder_of, leading_users, view_of
 from allocator.messages.certificates import Prices
 from allocator.roster import User
 
@@ -88,7 +88,9 @@ async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
             if certificate.arrivals
             else "",
             "shadows": _shadows(worker, epoch, certificate.epoch),
-            "epochs": [_past(each) for each in reversed(state.index.past[-_MOST_EPOCHS:])],
+            "epochs": [
+                _past(each) for each in reversed(state.index.ended_epochs()[-_MOST_EPOCHS:])
+            ],
             "counted_since": statistics.started_at,
             "history": list(statistics.history),
             "outcomes": dict(statistics.outcomes),
@@ -115,7 +117,7 @@ def _user(user: User, epoch: Epoch, prices: Prices) -> dict[str, Any]:
         "wins": wording.out_of(view.wins, view.capacity),
         "spend": wording.spend(view),
         "open": wording.out_of(view.open, view.spec.concurrency),
-        "saturation": epoch.bidders.find(user).account.saturation(),
+        "saturation": bidder_of(user, epoch).account.saturation(),
         "price": wording.price(view.price, view.capacity_price),
     }
 
@@ -144,5 +146,5 @@ def _past(epoch: EpochSummary) -> dict[str, Any]:
         "fill": _fill_rate(epoch),
         "welfare": wording.amount(certificate.welfare),
         "ratio": wording.percent(certificate.ratio),
-        "shadows": "; ".join(shadows),
+        "shadows": "; ".join(shadows) if epoch.is_final else "not yet final",
     }

@@ -33,7 +33,7 @@ class Columns:
         self.owners: list[UserColumns] = []
         self.topics: list[str | None] = []
         self.topic_count = 0
-        # By user, where `adjust` has raised them: the optimum is taken with the largest.
+        # By user, where `adjust` has changed them: the largest under which an arrival was decided.
         self.largest_budgets: dict[str, float] = {}
         self.largest_capacities: dict[str, int] = {}
         # These arrays are filled in only when they are read, which most short epochs never do.
@@ -60,7 +60,7 @@ class Columns:
         return column
 
     def capacity(self, user: UserColumns) -> int | None:
-        """The largest capacity that the user has had in this epoch, or None for no limit."""
+        """The capacity that the optimum may give the user, or None for no limit."""
         return self.largest_capacities.get(user.name, user.valuation.capacity)
 
     def user_of(self, column: Indices) -> Indices:

@@ -261,6 +261,8 @@ class Descent:
             if part.capacity is not None:
                 total += np.bincount(part.capacity, part.table.per_offer(part.alone), len(total))
                 offers += np.bincount(part.capacity, minlength=len(total))
+        # Rounding would leave a part of the offset as a price, where there must be none.
+        total[self._count :][np.isnan(self._capacity)] = 0.0
         return _CAPACITY_OFFSET * np.nan_to_num(total / offers, posinf=0.0)
 
     def _intercepts(self, price: Floats) -> Floats:

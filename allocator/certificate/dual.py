@@ -12,6 +12,7 @@ import numpy as np
 from msgspec.structs import astuple, replace
 
 from allocator.certificate.columns import Columns, UserColumns
+from allocator.certificate.running import proven_ratio
 from allocator.certificate.table import FloatBuffer, OfferTable
 from allocator.errors import Rejected, quote
 from allocator.messages.certificates import Bounds, Certificate, Price, Prices
@@ -44,9 +45,10 @@ class Pricing:
         return self._price.values(), self._parameter.values()
 
     def by_user(self) -> Floats:
-        """The price of each user's capacity."""
+        """The price of each user's capacity, which is 0 for a user who has none."""
         for user in self._columns.users[len(self._capacity_price) :]:
-            self._capacity_price.append(self.prices.of_capacities.get(user.name, 0.0))
+            price = self.prices.of_capacities.get(user.name, 0.0)
+            self._capacity_price.append(0.0 if self._columns.capacity(user) is None else price)
         return self._capacity_price.values()
 
     def intercept(self) -> float:
@@ -142,10 +144,12 @@ class Intercepts:
 class DualBound:
     """The bound under fixed prices. Each arrival adds one term, so it is valid at every instant."""
 
-    def __init__(self, columns: Columns, prices: Prices, total: float = 0.0) -> None:
+    def __init__(self, columns: Columns, prices: Prices, total: float, residue: float) -> None:
         """`total` is the bound so far, intercepts included."""
         self.prices = prices
-        self.total = total
+        # The residue is what rounding took from the total. With it, the total is the same however
+        # the arrivals were grouped into tables, and so whenever it was read.
+        self.total, self.residue = total, residue
         self.pricing = Pricing(columns, prices)
         # The part of the total that arrivals have added.
         self.shares = 0.0
@@ -153,13 +157,23 @@ class DualBound:
     def count(self, table: OfferTable) -> None:
         """Add the terms of a table's arrivals to the bound."""
         if len(table.column):
-            added = float(self.pricing.terms(table).sum())
-            self.total += added
-            self.shares += added
+            terms = self.pricing.terms(table)
+            self.shares += float(terms.sum())
+            self._add(terms.tolist())
 
-    def raise_by(self, amount: float) -> None:
-        """Add to the intercepts, as when a user's budget or capacity is raised."""
-        self.total += amount
+    def follow_budget(self, user: UserColumns, old: float, new: float) -> None:
+        """Cover another budget. All of it beyond the one that was priced counts in full."""
+        priced = self.prices.budgets.get(user.name, user.valuation.parameter())
+        self._add([user.valuation.weight * (max(new, priced) - max(old, priced))])
+
+    def follow_capacity(self, user: UserColumns, old: int, new: int) -> None:
+        """Cover another capacity, at its price."""
+        self._add([(new - old) * self.prices.of_capacities.get(user.name, 0.0)])
+
+    def _add(self, terms: list[float]) -> None:
+        terms += self.total, self.residue
+        self.total = math.fsum(terms)
+        self.residue = math.fsum([*terms, -self.total]) if math.isfinite(self.total) else 0.0
 
 
 def with_dual(certificate: Certificate, upper_bound: float) -> Certificate:
@@ -169,7 +183,7 @@ def with_dual(certificate: Certificate, upper_bound: float) -> Certificate:
         return replace(certificate, bounds=nothing, ratio=0.0, upper_bound=None, binding=None)
     welfare, dual = certificate.welfare, None
     if upper_bound < math.inf:
-        dual = welfare / upper_bound if upper_bound > welfare else 1.0
+        dual = proven_ratio(welfare, upper_bound)
     bounds = replace(certificate.bounds, dual=dual)
     ratio = max(bound or 0.0 for bound in astuple(bounds))
     if ratio:
@@ -190,7 +204,7 @@ def check_prices(columns: Columns, prices: Prices) -> None:
         if columns.capacity(users[name]) is None or not 0.0 <= number < math.inf:
             raise ValueError(f"the capacity price {number} for {quote(name)} is out of range")
     for name, budget in prices.budgets.items():
-        if not users[name].valuation.parameter() <= budget <= columns.largest_budgets.get(name, -1):
+        if not 0.0 <= budget <= columns.largest_budgets.get(name, -1.0):
             raise ValueError(f"a price for a budget of {budget}, which {quote(name)} never had")
 
 

@@ -23,6 +23,10 @@ class LiveDual:
         self._history.flush()
         return self._best.total
 
+    def residue(self) -> float:
+        """What rounding has taken from the last `upper_bound`, which a snapshot must keep too."""
+        return 0.0 if self._best is None else self._best.residue
+
     def prices(self) -> Prices:
         """The prices from which `upper_bound` follows."""
         return Prices() if self._best is None else self._best.prices
@@ -32,16 +36,16 @@ class LiveDual:
         if upper_bound <= self.upper_bound():
             self.replace(prices, upper_bound)
 
-    def replace(self, prices: Prices, upper_bound: float) -> None:
+    def replace(self, prices: Prices, upper_bound: float, residue: float = 0.0) -> None:
         """Take these prices and their bound, whatever is in use."""
         if self._best is not None:
             self.untrack(self._best)
-        self._best = self.track(prices, upper_bound)
+        self._best = self.track(prices, upper_bound, residue)
 
-    def track(self, prices: Prices, total: float = 0.0) -> DualBound:
+    def track(self, prices: Prices, total: float = 0.0, residue: float = 0.0) -> DualBound:
         """Start a bound that every later arrival and adjustment adds to."""
         self._history.flush()
-        bound = DualBound(self._history.columns, prices, total)
+        bound = DualBound(self._history.columns, prices, total, residue)
         self._history.bounds.append(bound)
         return bound
 

@@ -7,6 +7,7 @@ from allocator.engine.steps import Proposal
 from allocator.errors import Rejected
 from allocator.names import check_name
 from allocator.policies.greedy import Greedy
+from allocator.revisions import FIRST_REVISION
 from allocator.roster import Roster
 from allocator.valuations.base import Offers
 
@@ -27,9 +28,11 @@ def check_limits(proposal: Proposal) -> None:
 def counted_offers(roster: Roster, offers: Offers) -> Offers:
     """Those of a catalog's offers that would count. Raises `Rejected` if an arrival would be.
 
-    Their topics are not limited here, because those take room only once they arrive.
+    Those to retired users count too, as they may return. Topics are not limited here, because
+    those take room only once they arrive.
     """
-    bidding = Bidders(roster, Greedy(Progress(), 0.0), Columns()).on_offers(offers)
+    bidders = Bidders(roster, Greedy(Progress(), 0.0), Columns())
+    bidding = bidders.on_offers(offers, with_retired=roster.revision > FIRST_REVISION)
     if bidding.news is not None:
         _check_names_and_users(roster, bidding.news)
     return offers_in(bidding.bids)

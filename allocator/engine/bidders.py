@@ -10,6 +10,7 @@ from allocator.errors import Rejected, quote, suggest
 from allocator.messages.arrivals import Arrival
 from allocator.names import canonical, check_name
 from allocator.policies.base import Policy
+from allocator.revisions import FIRST_REVISION
 from allocator.roster import UNLIMITED, Roster, User
 from allocator.valuations.base import Offers, Topics
 
@@ -72,12 +73,20 @@ class Bidders:
         if kind not in roster.catalog and roster.options.unknown_kinds == "reject":
             problem = f"the catalog has no kind {quote(kind)}{suggest(kind, roster.catalog)}"
             raise Rejected("unknown_kind", problem)
-        bidding = self.on_offers({**roster.catalog.get(kind, {}), **_in_one_form(offers or {})})
+        standing, own = roster.catalog.get(kind, {}), _in_one_form(offers or {})
+        try:
+            bidding = self.on_offers({**standing, **own})
+        except Rejected:
+            if roster.revision == FIRST_REVISION:
+                raise
+            # A user's valuation may have changed since, which must not stop the kind for all.
+            fitting = {name: x for name, x in standing.items() if self._fits(name, x)}
+            bidding = self.on_offers({**fitting, **own})
         if offers is None and kind in roster.catalog:
             bidding.kind = kind
         return bidding
 
-    def on_offers(self, offers: dict[Any, Any]) -> Bidding:
+    def on_offers(self, offers: dict[Any, Any], with_retired: bool = False) -> Bidding:
         """The bids for those offers that count. Raises `Rejected` for one that is not valid."""
         bids: list[Bid] = []
         bidding = Bidding(bids)
@@ -87,11 +96,11 @@ class Bidders:
                 if name not in self._roster.users:
                     bidding.with_news().names.append((_USER, check_name(_USER, name, UNLIMITED)))
                 if name != canonical(name):
-                    renamed = self.on_offers(_in_one_form(offers))
+                    renamed = self.on_offers(_in_one_form(offers), with_retired)
                     renamed.with_news().names.extend(bidding.with_news().names)
                     return renamed
                 bidder = self._first_offer(bidding, name, offer)
-            if bidder is not None and not bidder.user.is_retired:
+            if bidder is not None and (with_retired or not bidder.user.is_retired):
                 if isinstance(offer, dict):
                     offer = self._counted_topics(bidding, bidder, offer)
                     if offer:
@@ -135,6 +144,13 @@ class Bidders:
     def forget_kinds(self) -> None:
         """Drop the bids that were kept for reuse, because the roster may have changed."""
         self._of_kind.clear()
+
+    def _fits(self, name: str, offer: Any) -> bool:
+        try:
+            self.on_offers({name: offer})
+        except Rejected as error:
+            return error.reason != "invalid_offer"
+        return True
 
     def _first_offer(self, bidding: Bidding, name: str, offer: Any) -> Bidder | None:
         """A fresh bidder for the user, or None for a stranger whose offer does not count."""

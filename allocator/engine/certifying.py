@@ -47,5 +47,6 @@ def witness_of(epoch: Epoch) -> Witness:
         f"{digest:016x}",
         {},
         certificate,
+        revision=epoch.first_revision,
     )
     return with_prices(witness, epoch.dual.prices(), certificate)

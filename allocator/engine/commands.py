@@ -6,7 +6,7 @@ itself refuses only what could never have been recorded, and does that before an
 """
 
 import math
-from decimal import Decimal
+from decimal import ROUND_HALF_EVEN, Context, Decimal
 from functools import singledispatch
 from typing import Final, final
 
@@ -14,6 +14,7 @@ from mypy_extensions import mypyc_attr
 
 from allocator.engine.admission import counted_offers
 from allocator.engine.applying import adjust
+from allocator.engine.code_checks import CodeChecks
 from allocator.engine.state import PoolState
 from allocator.errors import Rejected, quote
 from allocator.messages.control import (
@@ -26,6 +27,7 @@ from allocator.messages.control import (
     SetClock,
     SetOffers,
     SetOptions,
+    SetRevision,
     SetUser,
     SkipTo,
     Start,
@@ -35,6 +37,9 @@ from allocator.roster import User
 from allocator.valuations.base import SMALLEST_NUMBER, Offers
 from allocator.valuations.budget import BudgetAccount
 from allocator.valuations.specs import immediate_changes, to_count, to_number
+
+# Every setting is given, since the caller may have changed their own context or the default one.
+_DECIMALS: Final = Context(28, ROUND_HALF_EVEN, -999, 999, 1, 0, [], [])
 
 
 @final
@@ -148,8 +153,9 @@ def _adjusted_budget(account: BudgetAccount | None, command: Adjust) -> float | 
         raise ValueError("give `budget` or `add_budget`, not both")
     added = to_number("add_budget", abs(command.add_budget), or_zero=True)
     # As decimals, so that 0.1 and 0.2 make 0.3.
-    total = Decimal(repr(account.budget)) + Decimal(repr(math.copysign(added, command.add_budget)))
-    return 0.0 if total < SMALLEST_NUMBER else to_number("budget", total)
+    terms = account.budget, math.copysign(added, command.add_budget)
+    total = _DECIMALS.add(*[Decimal(repr(term)) for term in terms])
+    return 0.0 if total < Decimal.from_float(SMALLEST_NUMBER) else to_number("budget", total)
 
 
 @check.register
@@ -189,15 +195,8 @@ def _check_set_offers(command: SetOffers, pool: PoolState) -> None:
 
 @apply.register
 def _set_offers(command: SetOffers, pool: PoolState) -> Effect:
-    catalog, kind, offers = pool.roster.catalog, command.kind, _by_canonical_name(command.offers)
-    if command.merge:
-        offers = {**catalog.get(kind, {}), **offers}
-    offers = {user: offer for user, offer in offers.items() if offer}
-    if offers:
-        catalog[kind] = offers
-    else:
-        catalog.pop(kind, None)
-    return Effect(f"{quote(kind)} now has {len(offers)} standing offer(s)")
+    count = pool.roster.set_offers(command.kind, _by_canonical_name(command.offers), command.merge)
+    return Effect(f"{quote(command.kind)} now has {count} standing offer(s)")
 
 
 def _by_canonical_name(offers: Offers) -> Offers:
@@ -210,6 +209,7 @@ def _set_options(command: SetOptions, pool: PoolState) -> Effect:
     has_new_default = options.default not in (None, roster.options.default)
     pool.resize_memory(options)
     roster.set_options(options)
+    pool.code_checks.forget_unused()
     for key in "policy", "winners", "guarantee":
         if getattr(options, key) != getattr(pool.epoch.options, key):
             news = f"the new {key} takes effect at the next epoch; other options at once"
@@ -235,6 +235,14 @@ def _set_clock(command: SetClock, pool: PoolState) -> Effect:
 def _skip_to(command: SkipTo, pool: PoolState) -> Effect:
     pool.epoch.seq = max(pool.epoch.seq, command.seq)
     return Effect(f"the journal was restored, and `seq` goes on after {pool.epoch.seq}")
+
+
+@apply.register
+def _set_revision(command: SetRevision, pool: PoolState) -> Effect:
+    if command.revision > pool.roster.revision:
+        pool.code_checks = CodeChecks(pool.roster, command.evidence)
+        pool.roster.revision = command.revision
+    return Effect(f"revision {pool.roster.revision} of the engine decides from here on")
 
 
 @apply.register

@@ -14,6 +14,7 @@ Invariants:
 - A proposal can be committed only while nothing has changed since it was made, and so only once.
 - `seq` counts decisions from 1, across epochs. Only `skip_to` leaves a gap.
 - Within an epoch, the policy and each user's valuation are fixed, apart from `adjust`.
+- Reading a certificate or a snapshot changes no later output.
 - `redo` reaches the state that `commit` reached, without deciding or refusing anything.
 """
 
@@ -154,7 +155,7 @@ class Engine(PoolState):
         for bid in proposal.bids:
             bidder = bid.bidder
             if bidder.columns.is_custom:
-                found = self.code_checks.see(bidder.user.name, bidder.valuation, bid.offer)
+                found = self.code_checks.see(bidder.user, bidder.valuation, bid.offer)
                 epoch.counterexample = epoch.counterexample or found
             if bid.has_won:
                 winners.append(bidder.user.order)

@@ -15,8 +15,10 @@ from allocator.engine.rulebook import Rulebook
 from allocator.messages.definition import Options
 from allocator.policies import POLICIES
 from allocator.policies.base import Policy
-from allocator.roster import Roster, limit_of
+from allocator.revisions import FIRST_REVISION
+from allocator.roster import Roster, User, limit_of
 from allocator.rules.base import Rule
+from allocator.valuations.specs import AnyValuation
 
 
 @final
@@ -42,6 +44,8 @@ class Epoch:
         self.digest = 0
         self.options, self.winners = options, options.winners
         self.last_count = last_count
+        # The revision that decided its first arrival, or that will.
+        self.first_revision = roster.revision
         self.progress = Progress()
         self.policy: Policy = POLICIES[options.policy](self.progress, options.guarantee)
         self.history = OfferHistory(store)
@@ -55,6 +59,11 @@ class Epoch:
         self.counterexample: str | None = None
         # By user, the budget and the capacity that `adjust` last set.
         self.adjustments: dict[str, tuple[float | None, int | None]] = {}
+        # The users whom it gave a capacity, and those whose new limits no arrival has met yet.
+        self.given_capacity: dict[str, User] = {}
+        self.newly_adjusted: dict[str, User] = {}
+        # Once it has ended: by user, their valuation in it, where that has changed since.
+        self.former: dict[str, AnyValuation] = {}
         # How many arrivals went to somebody.
         self.placed = 0
         # `follow_roster` sets the rest: the count of arrivals that ends the epoch, the rules in
@@ -97,11 +106,27 @@ class Epoch:
         expected = options.expected_arrivals or options.epoch.arrivals or self.last_count
         self.progress.expected, self.length = expected, limit_of(options.epoch.arrivals)
         self.declines_worthless = options.decline_worthless
+        self.progress.revision = roster.revision
+        if not self.arrivals and roster.revision > FIRST_REVISION:
+            # Nothing was decided under the earlier terms, so they leave no trace.
+            self.first_revision = roster.revision
+            self.ignored.clear()
         self.rules, self.needs_gains = [], not self.policy.is_stateless
         for rule in self.rulebook.all:
             if roster.sets(rule.key) or (self.adjustments and rule.is_adjustable):
                 self.rules.append(rule)
                 self.needs_gains = self.needs_gains or rule.reads_gains
-                self.policy.guarantee = 0.0  # No online policy has one under a rule.
                 if not rule.optimum_obeys:
                     self.ignored.add(rule.key)
+        self.set_guarantee()
+
+    def set_guarantee(self) -> None:
+        """No online policy has a guarantee under a rule, so it is 0 while one binds anybody."""
+        if self.roster.revision == FIRST_REVISION:
+            if self.rules:
+                self.policy.guarantee = 0.0
+            return
+        is_bound = any(self.roster.binds(rule.key) for rule in self.rules) or any(
+            not user.is_retired for user in self.given_capacity.values()
+        )
+        self.policy.guarantee = 0.0 if is_bound else self.options.guarantee

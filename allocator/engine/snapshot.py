@@ -11,12 +11,13 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from allocator.certificate.table import TableStore
-from allocator.engine.code_checks import Evidence
+from allocator.engine.code_checks import CodeChecks, owner_for
 from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Prices
-from allocator.messages.control import Change, Start
+from allocator.messages.control import Change, Evidence, Start
 from allocator.messages.definition import PolicyName
+from allocator.revisions import FIRST_REVISION
 from allocator.valuations.specs import AnyValuation
 
 
@@ -57,6 +58,8 @@ class _EpochState(Struct, omit_defaults=True):
     upper_bound: float
     # The rules that the optimum ignores, beside the two that have a flag each.
     also_ignores: tuple[str, ...] = ()
+    first_revision: int = FIRST_REVISION
+    upper_bound_residue: float = 0.0
 
 
 class EngineState(Struct):
@@ -67,6 +70,7 @@ class EngineState(Struct):
     upcoming_default: AnyValuation | None
     answers: list[tuple[int, Change]]
     ended_by_count: bool
+    # Only in saved pools of format 1, by a user who has the code. It is now in `start`.
     evidence: dict[str, Evidence]
     epoch: _EpochState
 
@@ -80,7 +84,7 @@ def dump(engine: Engine) -> EngineState:
         upcoming_default=roster.upcoming_default,
         answers=engine.answers.dump(),
         ended_by_count=engine.ended_by_count,
-        evidence=engine.code_checks.dump(roster.users.values()),
+        evidence={},
         epoch=_dump_epoch(engine.epoch),
     )
 
@@ -94,7 +98,10 @@ def load(
     engine.roster.upcoming = dict(state.upcoming)
     engine.roster.upcoming_default = state.upcoming_default
     engine.ended_by_count = state.ended_by_count
-    engine.code_checks.load(engine.roster.users, state.evidence)
+    if state.evidence:
+        users = engine.roster.users
+        named = [replace(x, owner=owner_for(users[u]), holder=u) for u, x in state.evidence.items()]
+        engine.code_checks = CodeChecks(engine.roster, named)
     for content, change in state.answers:
         engine.answers.add(content, change)
     fixed = {"policy": saved.policy, "winners": saved.winners, "guarantee": saved.guarantee}
@@ -105,7 +112,7 @@ def load(
 
 
 def _dump_epoch(epoch: Epoch) -> _EpochState:
-    running, columns = epoch.running.dump(), epoch.history.columns
+    columns = epoch.history.columns
     bidders = {
         name: _BidderState(
             each.account.dump(),
@@ -130,7 +137,7 @@ def _dump_epoch(epoch: Epoch) -> _EpochState:
         ignores_spread="spread" in epoch.ignored,
         counterexample=epoch.counterexample,
         policy_state=epoch.policy.dump(),
-        running=running,
+        running=epoch.running.dump(),
         bidders=bidders,
         columns=([user.name for user in columns.owners], columns.topics),
         adjustments=epoch.adjustments,
@@ -139,6 +146,8 @@ def _dump_epoch(epoch: Epoch) -> _EpochState:
         prices=epoch.dual.prices(),
         upper_bound=epoch.dual.upper_bound(),
         also_ignores=tuple(key for key in epoch.ignores if key not in ("concurrency", "spread")),
+        first_revision=epoch.first_revision,
+        upper_bound_residue=epoch.dual.residue(),
     )
 
 
@@ -148,10 +157,15 @@ def _load_epoch(epoch: Epoch, saved: _EpochState) -> None:
     epoch.policy.guarantee, epoch.follows_policy = saved.guarantee_in_force, saved.follows_policy
     flags = {"concurrency": saved.ignores_concurrency, "spread": saved.ignores_spread}
     epoch.ignored = {*saved.also_ignores, *(key for key, is_set in flags.items() if is_set)}
-    epoch.counterexample = saved.counterexample
+    epoch.counterexample, epoch.first_revision = saved.counterexample, saved.first_revision
     epoch.policy.load(saved.policy_state)
     epoch.running.load(saved.running)
     epoch.adjustments = dict(saved.adjustments)
+    for name, (_, capacity) in saved.adjustments.items():
+        # Counting limits a second time changes nothing, so which were new need not be stored.
+        epoch.newly_adjusted[name] = user = epoch.roster.users[name]
+        if capacity is not None:
+            epoch.given_capacity[name] = user
     columns = epoch.history.columns
     columns.largest_budgets = dict(saved.largest_budgets)
     columns.largest_capacities = dict(saved.largest_capacities)
@@ -163,9 +177,12 @@ def _load_epoch(epoch: Epoch, saved: _EpochState) -> None:
         state = saved.bidders[name]
         bidder.account.load(state.account)
         bidder.winnings.load(state.winnings)
+        # Custom code is watched until its first offer, and before that has no curvature to count.
+        if not (bidder.columns.is_custom and bidder.winnings.is_watched):
+            epoch.running.mark(bidder.winnings)
         if bidder.policy_state is not None and state.policy is not None:
             bidder.policy_state.load(state.policy)
         bidder.wins, bidder.capacity = state.wins, state.capacity
         epoch.bidders.join(bidder)
     epoch.follow_roster()  # An adjustment may have put a rule in force.
-    epoch.dual.replace(saved.prices, saved.upper_bound)
+    epoch.dual.replace(saved.prices, saved.upper_bound, saved.upper_bound_residue)

@@ -10,8 +10,9 @@ from allocator.engine.recent_commands import RecentCommands
 from allocator.engine.recent_ids import RecentIds
 from allocator.engine.rulebook import Rulebook
 from allocator.messages.certificates import Prices
-from allocator.messages.control import Start, rule_states, with_rule_states
+from allocator.messages.control import SetRevision, Start, rule_states, with_rule_states
 from allocator.messages.definition import Definition, Options
+from allocator.revisions import REVISION
 from allocator.roster import Roster
 
 
@@ -37,7 +38,7 @@ class PoolState:
         self.rulebook = Rulebook(roster)
         self.rulebook.load(rule_states(start))
         self.recent, self.answers = RecentIds(1), RecentCommands(1)
-        self.code_checks = CodeChecks()
+        self.code_checks = CodeChecks(roster, start.evidence)
         # Whether the last epoch ended by its count of arrivals, and not by a command.
         self.ended_by_count = False
         # The time from which the next clock boundary is awaited.
@@ -60,11 +61,19 @@ class PoolState:
             epoch.number,
             epoch.first_seq - 1,
             last_count=epoch.last_count,
+            evidence=self.code_checks.dump(),
             id=id,
             source="config",
             at=self.clock_mark,
         )
         return self.roster.restate(with_rule_states(start, self.rulebook.dump()))
+
+    def revision_due(self) -> SetRevision | None:
+        """The command that brings the pool to this version's revision, unless it is there."""
+        if self.roster.revision >= REVISION:
+            return None
+        evidence = self.code_checks.dump()
+        return SetRevision(REVISION, evidence, id=f"revision-{REVISION}", source="config")
 
     def resize_memory(self, options: Options) -> None:
         """Remember as many ids of arrivals, and of commands, as these options allow."""
@@ -84,7 +93,8 @@ class PoolState:
         """Begin the next epoch, with the changes that waited for it, and return the ended one."""
         ended = self.epoch
         self.ended_by_count = by_count
-        self.roster.apply_upcoming()
+        ended.former = self.roster.former = {}
+        self._apply_upcoming()
         self.rulebook.renew()
         count = ended.arrivals or ended.last_count
         self.epoch = self.empty_epoch(self.roster.options, ended.number + 1, ended.seq, count)
@@ -93,7 +103,12 @@ class PoolState:
     def reopen_epoch(self) -> None:
         """Begin an epoch that has had no arrival again, with the changes that waited."""
         old = self.epoch
-        self.roster.apply_upcoming()
+        self._apply_upcoming()
         self.epoch = self.empty_epoch(self.roster.options, old.number, old.seq, old.last_count)
         for name, (budget, capacity) in old.adjustments.items():
             adjust(self.epoch, self.roster.users[name], budget, capacity)
+
+    def _apply_upcoming(self) -> None:
+        if self.roster.upcoming or self.roster.upcoming_default is not None:
+            self.roster.apply_upcoming()
+            self.code_checks.forget_unused()

@@ -2,18 +2,23 @@
 
 import heapq
 
-from msgspec.structs import replace
-
+from allocator.bids import Bidder
 from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Prices
 from allocator.messages.views import UserView
 from allocator.roster import UNLIMITED, User
-from allocator.valuations.specs import immediate_changes
+from allocator.valuations.specs import immediate_changes, with_changes
+
+
+def bidder_of(user: User, epoch: Epoch) -> Bidder:
+    """The user in that epoch, even if they had no offer in it and have other terms by now."""
+    known = epoch.bidders.by_name.get(user.name)
+    return known or Bidder(user, epoch.former.get(user.name, user.valuation), None)
 
 
 def view_of(user: User, epoch: Epoch, prices: Prices) -> UserView:
     """How one user stands in the epoch, with their prices among these."""
-    bidder = epoch.bidders.find(user)
+    bidder = bidder_of(user, epoch)
     account, welfare = bidder.budget, bidder.winnings.gains.value()
     remaining = spent = budget = None
     if account is not None:
@@ -22,7 +27,7 @@ def view_of(user: User, epoch: Epoch, prices: Prices) -> UserView:
         spent = float(f"{account.held.value():.14g}")
     spec = bidder.valuation
     if changes := immediate_changes(spec, user.valuation):
-        spec = replace(spec, **changes)
+        spec = with_changes(spec, changes)
     return UserView(
         user.name,
         spec,

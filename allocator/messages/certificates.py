@@ -6,6 +6,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from allocator.messages.definition import PolicyName
+from allocator.revisions import FIRST_REVISION
 from allocator.valuations.base import Offer
 
 
@@ -55,7 +56,7 @@ class Prices(Struct, frozen=True):
 
     of_valuations: dict[str, Price] = {}
     of_capacities: dict[str, float] = {}
-    # The budget that a price was found for, where `adjust` had raised it.
+    # The budget that a price was found for, where `adjust` had changed it.
     budgets: dict[str, float] = {}
 
 
@@ -72,6 +73,8 @@ class Witness(Struct, frozen=True, omit_defaults=True):
     certificate: Certificate
     capacity_prices: dict[str, float] = {}
     priced_budgets: dict[str, float] = {}
+    # The revision of the engine that decided the epoch's first arrival.
+    revision: int = FIRST_REVISION
 
 
 def prices_in(witness: Witness) -> Prices:

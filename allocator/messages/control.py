@@ -1,13 +1,16 @@
 """Control messages and their answer. Field names are the wire format."""
 
-from typing import Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from allocator.messages.definition import Definition, Options
-from allocator.valuations.base import Offers
+from allocator.revisions import FIRST_REVISION, REVISION
+from allocator.valuations.base import Offer, Offers
 from allocator.valuations.specs import AnyValuation
+
+Revision = Annotated[int, Meta(ge=FIRST_REVISION, le=REVISION)]
 
 
 class Command(Struct, frozen=True, kw_only=True, tag_field="command", omit_defaults=True):
@@ -86,6 +89,26 @@ class SkipTo(Command, frozen=True, tag="skip_to"):
     seq: int
 
 
+class Evidence(Struct, array_like=True):
+    """What some custom code has been offered lately, and how it failed its test, if it did."""
+
+    count: int = 0
+    offers: list[Offer] = []
+    counterexample: str | None = None
+    # The user whose offers these are, or nothing where several share the evidence.
+    owner: str = ""
+    # A user who has this code, or nothing where only the pool's default does.
+    holder: str = ""
+
+
+class SetRevision(Command, frozen=True, tag="set_revision"):
+    """An upgraded daemon decides by this revision from here on."""
+
+    revision: Revision
+    # The first revision's checkpoints lack it, so a reader who began at one takes it from here.
+    evidence: list[Evidence] = []
+
+
 class Start(Command, frozen=True, tag="start"):
     """Everything about a pool at the start of an epoch. A journal and an export begin with one."""
 
@@ -105,6 +128,16 @@ class Start(Command, frozen=True, tag="start"):
     last_count: int = 0
     # By key, the state of each rule that has any. That of `concurrency` is in `open_slots`.
     rules: dict[str, Any] = {}
+    revision: Revision = FIRST_REVISION
+    evidence: list[Evidence] = []
+    # Only in an export: the valuations and the catalog's offers that control messages had set,
+    # with 0 for an offer that one removed. A replay under another configuration keeps them.
+    by_message: Definition | None = None
+
+
+def first_start(definition: Definition, revision: int = REVISION) -> Start:
+    """The start of a pool that has no past."""
+    return Start(definition, id="start", revision=revision)
 
 
 def rule_states(start: Start) -> dict[str, Any]:
@@ -120,7 +153,7 @@ def with_rule_states(start: Start, states: dict[str, Any]) -> Start:
 
 # These register the commands: what anyone may send, and with those, what only the daemon writes.
 Request: TypeAlias = SetUser | RetireUser | ResumeUser | Adjust | Release | SetOffers | NewEpoch
-Control: TypeAlias = Request | SetOptions | SetClock | SkipTo | Start
+Control: TypeAlias = Request | SetOptions | SetClock | SkipTo | SetRevision | Start
 
 
 class Change(Struct, frozen=True):

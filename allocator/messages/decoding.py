@@ -150,12 +150,17 @@ class Decoder:
                 fields[key] = canonical(self._text(f"`{key}`", fields[key]))
         if command == "release":
             fields["arrival"] = self._text("`arrival`", fields.get("arrival"))
+        for counts in fields, spec if isinstance(spec, dict) else {}:
+            for key in "k", *USER_RULE_KEYS:
+                if (number := _whole_number(counts.get(key))) is not None:
+                    counts[key] = number
         if command == "set_offers" and "offers" in fields:
             fields["offers"] = self._named_offers(fields["offers"])
         control: Control = convert(fields, _COMMANDS[str(command)], load)
         if isinstance(control, Start):
-            for offers in control.definition.catalog.values():
-                self._named_offers(offers)
+            for definition in control.definition, control.by_message:
+                for offers in definition.catalog.values() if definition else ():
+                    self._named_offers(offers)
         return control
 
     def _named_offers(self, offers: object) -> Offers:

@@ -14,6 +14,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
+from allocator.certificate.running import discriminant_of, proven_ratio
 from allocator.offline.matroids import IndependentSet, Matroid, empty_set_maker
 from allocator.offline.objectives import (
     FunctionObjective,
@@ -89,15 +90,19 @@ def select(
         empty_set_maker(matroid, function.count),
     )
 
+    first, seen = empty(), set[int]()
+    for item in given:
+        if not 0 <= item < function.count or item in seen or not first.allows(item):
+            raise ValueError(f"initial item {item} is unknown, repeated or not allowed")
+        first.add(item)
+        seen.add(item)
+
     def with_given() -> IndependentSet:
         chosen = empty()
-        for place, item in enumerate(given):
-            if not 0 <= item < function.count or item in given[:place] or not chosen.allows(item):
-                raise ValueError(f"initial item {item} is unknown, repeated or not allowed")
+        for item in given:
             chosen.add(item)
         return chosen
 
-    with_given()
     gains = []
     for item in given:
         gains.append(float(function.gains([item])[0]))
@@ -112,7 +117,7 @@ def _after(given: list[int], gains: list[float], rest: Selection) -> Selection:
     `rest` is worth what it adds to the given items, which are worth the same in every set.
     """
     value, upper_bound = (math.fsum([*gains, each]) for each in (rest.value, rest.upper_bound))
-    ratio = value / upper_bound if upper_bound > value else 1.0
+    ratio = proven_ratio(value, upper_bound)
     return replace(
         rest,
         selected=given + rest.selected,
@@ -246,7 +251,7 @@ class _Run:
             half=0.5,
             curvature=1.0 / (1.0 + curvature),
             discriminant=1.0 / max(1.0, curvature + closest),
-            gains=value / upper_bound if upper_bound > value else 1.0,
+            gains=proven_ratio(value, upper_bound),
         )
         ratio = max(bounds.discriminant, bounds.gains)
         return Selection(
@@ -256,7 +261,7 @@ class _Run:
             upper_bound=value / ratio,
             bounds=bounds,
             gains=self._gains,
-            discriminants=[g / r if r else None for g, r in steps],
+            discriminants=[discriminant_of(g, r) if r else None for g, r in steps],
             forced_from=forced_from,
             curvature=curvature,
         )

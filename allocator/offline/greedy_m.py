@@ -21,12 +21,13 @@ from allocator.offline.offer_queues import (
     OfferQueue,
     OpenArrivals,
     ReachQueues,
+    Rivals,
     TiedArrivals,
     identity,
     is_ordered,
 )
 from allocator.offline.problem import Pick, Problem
-from allocator.policies.base import EQUAL_CURVATURE
+from allocator.policies.base import break_ties
 from allocator.roster import UNLIMITED
 from allocator.valuations.base import Account, Offer
 from allocator.valuations.specs import Reach, TopicValuation
@@ -35,6 +36,8 @@ _KEY_DIGITS = 12
 # Where nearly all pairs tie and every win reorders them, the exact tie rule is quadratic. Past
 # this effort, steps settle for any pair of the same gain. The bounds hold all the same.
 _FREE_EFFORT, _EFFORT_PER_PICK = 300_000, 20
+# An arrival with more offers than this keeps them in a heap, so that no step searches them all.
+_MOST_SEARCHED = 32
 
 
 def greedy_m(problem: Problem) -> Iterator[Pick]:
@@ -63,6 +66,7 @@ class _Run:
         self._largest: dict[str, Offer] = {}
         self._reach_queues: dict[str, ReachQueues] = {}
         self._heap: list[tuple[float, int, OfferQueue | ReachQueues]] = []
+        self._rivals: dict[int, Rivals] = {}
         self._numbers = itertools.count()
         self._newest: dict[ReachQueues, int] = {}
         for user, groups in self._group_offers().items():
@@ -115,6 +119,8 @@ class _Run:
         """Returns the subjects whose gains this may have changed."""
         offer, account = self.offers[arrival][user], self.accounts[user]
         self.open.take(arrival, user)
+        if not self.open.places[arrival]:
+            self._rivals.pop(arrival, None)
         self._effort_left += _EFFORT_PER_PICK
         largest = self._largest.get(user)
         before = None if largest is None else self.gain_of[user](largest)
@@ -132,8 +138,19 @@ class _Run:
             return [(user, topic) for topic in offer]
         return [user]
 
+    def is_wide(self, arrival: int) -> bool:
+        return len(self.offers[arrival]) > _MOST_SEARCHED
+
     def runner_up(self, arrival: int, winner: str) -> tuple[float, str]:
         """The winner's own name, with a gain of 0, stands for no rival."""
+        if not self.is_wide(arrival):
+            return self.search_for_runner_up(arrival, winner)
+        if arrival not in self._rivals:
+            self._rivals[arrival] = Rivals(self.offers[arrival], self.gain_of)
+        return self._rivals[arrival].best(winner, self.open.winners.get(arrival, ()))
+
+    def search_for_runner_up(self, arrival: int, winner: str) -> tuple[float, str]:
+        """The same, by asking for every gain anew."""
         best, rival, gain_of = 0.0, winner, self.gain_of
         others = self.open.winners.get(arrival, ())
         for user, offer in self.offers[arrival].items():
@@ -144,23 +161,26 @@ class _Run:
     def worthless(self) -> Iterator[Pick]:
         """Gains are still compared, since one on the edge of underflow may have been missed."""
         for arrival in self.open.remaining():
-            offers = self.offers[arrival]
-            users = sorted(
-                offers.keys() - self.open.winners.get(arrival, set()), key=self.order.__getitem__
-            )
-            gains = {user: self.gain_of[user](offers[user]) for user in users if self.room[user]}
-            for _ in range(self.open.places[arrival]):
-                best = max(gains.values(), default=0.0)
-                if not gains or (self.declines_worthless and not best):
-                    yield arrival, None
-                    break
-                tied = [user for user in gains if gains[user] == best]
-                most = min(self.curvature[user] for user in tied) + EQUAL_CURVATURE
-                winner = next(user for user in tied if self.curvature[user] <= most)
-                yield arrival, winner
-                self.accounts[winner].take(offers[winner])
-                self.room[winner] -= 1
-                del gains[winner]
+            offers, places = self.offers[arrival], self.open.places[arrival]
+            by_gain: dict[float, list[str]] = defaultdict(list)
+            for user in offers.keys() - self.open.winners.get(arrival, set()):
+                if self.room[user]:
+                    by_gain[self.gain_of[user](offers[user])].append(user)
+            if self.declines_worthless:
+                by_gain.pop(0.0, None)
+            for gain in sorted(by_gain, reverse=True):
+                tied = by_gain[gain]
+                curvatures, orders = (
+                    [self.curvature[x] for x in tied],
+                    [self.order[x] for x in tied],
+                )
+                for place in break_ties(curvatures, orders, places):
+                    yield arrival, (winner := tied[place])
+                    self.accounts[winner].take(offers[winner])
+                    self.room[winner] -= 1
+                    places -= 1
+            if places:
+                yield arrival, None
 
     def _gain_function(self, user: str) -> Callable[[Any], float]:
         """A user at their capacity gains nothing more, so gains still only fall."""
@@ -247,6 +267,9 @@ class _Level:
                     gain, rival = run.runner_up(arrival, queue.user)
                     if gain <= bound or run.skips_tie_rule:
                         self._enter(tied_with)
+                        if run.open.places[arrival] == 1 and run.is_wide(arrival):
+                            # A heap misses a gain that has grown by rounding.
+                            gain, rival = run.search_for_runner_up(arrival, queue.user)
                         return arrival, queue.user if gain <= self._gain else rival
                     run.spend()
                     tied_with.drop_first()

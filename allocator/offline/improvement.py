@@ -76,17 +76,20 @@ def _drop_worthless(problem: Problem, winners: dict[int, list[str]]) -> None:
     for index, users in winners.items():
         for user in users:
             held[user].append(index)
+    dropped: set[tuple[int, str]] = set()
     for user, arrivals in held.items():
         alone = problem.users[user].open().gain
         arrivals.sort(key=lambda index: -alone(problem.offers[index][user]))
         # A later offer can make an earlier one needless, which the pass backwards finds.
         for sequence in arrivals, arrivals[::-1]:
             account = problem.users[user].open()
-            for index in [each for each in sequence if user in winners[each]]:
+            for index in [each for each in sequence if (each, user) not in dropped]:
                 if account.gain(offer := problem.offers[index][user]):
                     account.take(offer)
                 else:
-                    winners[index].remove(user)
+                    dropped.add((index, user))
+    for index, users in winners.items():
+        users[:] = [user for user in users if (index, user) not in dropped]
 
 
 class _Holdings:
@@ -160,7 +163,7 @@ class _Moves:
         best_gain, taker = 0.0, None
         for user, offer in offers.items():
             each = holdings[user]
-            may_win = user not in users and len(each.offers) < each.room
+            may_win = index not in each.offers and len(each.offers) < each.room
             if may_win and (gain := each.gain(offer)) > best_gain:
                 best_gain, taker = gain, user
         if taker is None:

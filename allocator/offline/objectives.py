@@ -95,7 +95,7 @@ class MatrixObjective:
     rounding = _LEAST_ROUNDING
 
     def __init__(self, matrix: ArrayLike) -> None:
-        self._matrix: Any = np.ascontiguousarray(matrix, dtype=np.float64)
+        self._matrix: Any = np.ascontiguousarray(np.ma.filled(matrix, 0), dtype=np.float64)
         if self._matrix.ndim != 2:
             raise ValueError("the matrix needs a row for each item and a column for each topic")
         # As unsigned bits, negative numbers and NaN are above every valid one: one pass, not two.

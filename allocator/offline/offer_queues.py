@@ -5,7 +5,7 @@ over what is left of a budget, or both worthless) stay equal for good, and are m
 """
 
 import heapq
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Container, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,33 @@ class OpenArrivals:
 
 def _content(offers: Offers) -> Hashable:
     return frozenset((user, identity(offer)) for user, offer in offers.items())
+
+
+class Rivals:
+    """One arrival's offers in a heap, by their last known gains. Gains only fall."""
+
+    def __init__(self, offers: Offers, gain_of: Mapping[str, Callable[[Any], float]]) -> None:
+        self._offers, self._gain_of = offers, gain_of
+        self._heap = [(-gain_of[x](offers[x]), place, x) for place, x in enumerate(offers)]
+        heapq.heapify(self._heap)
+
+    def best(self, besides: str, winners: Container[str]) -> tuple[float, str]:
+        """The largest gain of another user who has not won it, and whose; or 0 and `besides`."""
+        heap, found, own = self._heap, (0.0, besides), None
+        while heap and heap[0][0]:
+            known, place, user = heap[0]
+            if user in winners:
+                heapq.heappop(heap)
+            elif user == besides:
+                own = heapq.heappop(heap)
+            elif (gain := self._gain_of[user](self._offers[user])) != -known:
+                heapq.heapreplace(heap, (-gain, place, user))
+            else:
+                found = gain, user
+                break
+        if own:
+            heapq.heappush(heap, own)
+        return found
 
 
 class OfferQueue:

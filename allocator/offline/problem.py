@@ -12,7 +12,7 @@ from allocator.engine.epoch import Epoch
 from allocator.engine.rulebook import Rulebook
 from allocator.engine.steps import Proposal
 from allocator.messages.arrivals import Arrival, Decision
-from allocator.messages.control import Start
+from allocator.messages.control import first_start
 from allocator.messages.definition import Definition, Options, PolicyName, rules_set_by
 from allocator.roster import UNLIMITED, Roster
 from allocator.rules.base import Rule
@@ -66,7 +66,7 @@ class Problem:
     def open(self, policy: PolicyName = "greedy", **changes: Any) -> Epoch:
         """An empty epoch for these users, which expects just this problem's arrivals."""
         options = replace(self.options, policy=policy, **changes)
-        roster = Roster(self.pool, Start(Definition(self.users, {}, options), id="offline"))
+        roster = Roster(self.pool, first_start(Definition(self.users, {}, options)))
         rulebook, count = Rulebook(roster, with_hindsight=True), len(self.offers)
         epoch = Epoch(roster, rulebook, options, self.epoch, self.first_seq - 1, count, [])
         epoch.counterexample = self.counterexample
@@ -78,7 +78,7 @@ class Problem:
         return Arrival(id, self.offers[index], meta=meta)
 
     def _rules(self) -> list[Rule]:
-        roster = Roster(self.pool, Start(Definition(options=self.options), id="offline"))
+        roster = Roster(self.pool, first_start(Definition(options=self.options)))
         return Rulebook(roster, with_hindsight=True).all
 
 
@@ -138,7 +138,8 @@ def carry_out(problem: Problem, winners: dict[int, list[str]], *, greedy: bool) 
         arrival, places = problem.arrival(index), problem.places(index)
         bidding = epoch.bidders.on_offers(problem.offers[index])
         assess(epoch, arrival, bids := bidding.bids)
-        chosen = [bid for bid in bids if bid.bidder.user.name in users]
+        named = set(users)
+        chosen = [bid for bid in bids if bid.bidder.user.name in named]
         if len(chosen) > places or any(bid.blocked for bid in chosen):
             raise AssertionError(f"arrival {arrival.id} was given against a rule")
         if greedy and any(bid.gain > chosen[0].gain for bid in bids):

@@ -1,5 +1,6 @@
 """What every policy shares: the best score wins, and ties go as in GREEDY-ON."""
 
+import heapq
 from typing import Any, ClassVar, Final
 
 from mypy_extensions import mypyc_attr
@@ -7,8 +8,9 @@ from mypy_extensions import mypyc_attr
 from allocator.bids import Bid, PolicyState, Progress
 from allocator.certificate.running import RunningBounds
 from allocator.messages.certificates import Bounds
+from allocator.revisions import FIRST_REVISION
 
-EQUAL_CURVATURE: Final = 1e-12
+_EQUAL_CURVATURE: Final = 1e-12
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -36,7 +38,22 @@ class Policy:
 
     def choose(self, bids: list[Bid], places: int, declines_worthless: bool) -> list[Bid]:
         """The winners among the open bids, best first, each marked as having won."""
-        return pick(bids, places, declines_worthless)
+        return self.pick(bids, places, declines_worthless)
+
+    def pick(self, bids: list[Bid], places: int, declines_worthless: bool) -> list[Bid]:
+        """Fill the places with the open bids that score best, and mark those as having won."""
+        if declines_worthless:
+            if self.progress.revision == FIRST_REVISION:
+                # A worthless bid could win there, as long as any other was worth something.
+                bids = _best_several(bids, len(bids))
+                while bids and not bids[-1].gain > 0.0:
+                    bids.pop()
+                return _as_winners(bids[:places])
+            bids = [bid for bid in bids if bid.gain > 0.0]
+        if places != 1:
+            return _as_winners(_best_several(bids, places))
+        best = best_open(bids)
+        return [] if best is None else _as_winners([best])
 
     def learn(self, bids: list[Bid], places: int) -> None:
         """Take note of a decided arrival, before its winners take their offers."""
@@ -57,16 +74,10 @@ class Policy:
         """Make a fresh policy into the one that `dump` described."""
 
 
-def pick(bids: list[Bid], places: int, declines_worthless: bool) -> list[Bid]:
-    """Fill the places with the best open bids, and mark those as having won."""
-    winners: list[Bid] = []
-    while len(winners) < places and not (declines_worthless and _all_worthless(bids)):
-        best = best_open(bids)
-        if best is None:
-            break
-        best.has_won = True
-        winners.append(best)
-    return winners
+def _as_winners(bids: list[Bid]) -> list[Bid]:
+    for bid in bids:
+        bid.has_won = True
+    return bids
 
 
 def best_open(bids: list[Bid]) -> Bid | None:
@@ -79,20 +90,56 @@ def best_open(bids: list[Bid]) -> Bid | None:
                 best, is_tied = bid, False
             elif bid.score == best.score:
                 is_tied = True
-    return _break_tie(bids, best.score) if best is not None and is_tied else best
+    if best is None or not is_tied:
+        return best
+    score = best.score
+    return _first_of_tied([bid for bid in bids if bid.is_open() and bid.score == score], 1)[0]
 
 
-def _break_tie(bids: list[Bid], score: float) -> Bid | None:
-    tied = [bid for bid in bids if bid.is_open() and bid.score == score]
+def _best_several(bids: list[Bid], count: int) -> list[Bid]:
+    """The bids that `best_open` would give in turn, without a search for each."""
+    ranked = sorted([bid for bid in bids if bid.is_open()], key=_score_of, reverse=True)
+    best: list[Bid] = []
+    start = 0
+    while start < len(ranked) and len(best) < count:
+        end = start + 1
+        while end < len(ranked) and ranked[end].score == ranked[start].score:
+            end += 1
+        tied = ranked[start:end]
+        best += _first_of_tied(tied, count - len(best)) if len(tied) > 1 else tied
+        start = end
+    return best
+
+
+def _first_of_tied(tied: list[Bid], count: int) -> list[Bid]:
     curvatures = [bid.bidder.account.curvature(bid.offer) for bid in tied]
-    most = min(curvatures) + EQUAL_CURVATURE
-    first: Bid | None = None
-    for place, bid in enumerate(tied):
-        is_earlier = first is None or bid.bidder.user.order < first.bidder.user.order
-        if is_earlier and curvatures[place] <= most:
-            first = bid
+    orders = [bid.bidder.user.order for bid in tied]
+    return [tied[place] for place in break_ties(curvatures, orders, count)]
+
+
+def break_ties(curvatures: list[float], orders: list[int], count: int) -> list[int]:
+    """The places in these lists of the first `count` among users whose scores tie.
+
+    Each in turn is the first by order, among those left whose curvature is as good as the least.
+    """
+    size = len(orders)
+    rising = sorted(range(size), key=curvatures.__getitem__)
+    is_taken = [False] * size
+    # By order, those of `rising` before `end` who are not yet taken.
+    equal: list[tuple[int, int]] = []
+    first: list[int] = []
+    least = end = 0
+    while len(first) < min(count, size):
+        while is_taken[rising[least]]:
+            least += 1
+        most = curvatures[rising[least]] + _EQUAL_CURVATURE
+        while end < size and curvatures[rising[end]] <= most:
+            heapq.heappush(equal, (orders[rising[end]], rising[end]))
+            end += 1
+        first.append(heapq.heappop(equal)[1])
+        is_taken[first[-1]] = True
     return first
 
 
-def _all_worthless(bids: list[Bid]) -> bool:
-    return not any(bid.gain > 0.0 and bid.is_open() for bid in bids)
+def _score_of(bid: Bid) -> float:
+    return bid.score

@@ -4,11 +4,15 @@ import math
 import random
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from allocator.errors import NegativeGain
 from allocator.valuations.base import Account, Offer
 from allocator.valuations.specs import Valuation
 
 _TOLERANCE = 1e-9
+# For code that computes in single precision, whose rounding is no counterexample.
+_SINGLE_TOLERANCE = 1e-5
 
 
 class Counterexample(ValueError):
@@ -95,29 +99,57 @@ def _check_set(
     valuation: Valuation, offers: Sequence[Offer], largest_set: int, rng: random.Random
 ) -> None:
     held, probe = rng.choices(offers, k=rng.randint(1, largest_set)), rng.choice(offers)
+    shuffled = rng.sample(held, len(held))
+    try:
+        _check_gains(valuation, held, shuffled, probe, _TOLERANCE)
+    except Counterexample:
+        if not _has_single_precision(valuation, probe):
+            raise
+        _check_gains(valuation, held, shuffled, probe, _SINGLE_TOLERANCE)
+
+
+def _has_single_precision(valuation: Valuation, offer: Offer) -> bool:
+    """Whether the code is blind to an offer's tenth digit. The type of its result may not tell."""
+
+    def alone(factor: float) -> float:
+        def near(amount: float) -> float:
+            return float(np.float32(min(amount, 1e38))) * factor
+
+        changed = {x: near(y) for x, y in offer.items()} if isinstance(offer, dict) else near(offer)
+        return valuation.open().gain(changed)
+
+    try:
+        return alone(1.0) == alone(1.0 - 1e-9)
+    except ValueError:
+        return False
+
+
+def _check_gains(
+    valuation: Valuation, held: list[Offer], shuffled: list[Offer], probe: Offer, tolerance: float
+) -> None:
     account = valuation.open()
     value = 0.0
-    alone = before = _gain(account, probe, [])
+    alone = before = _gain(account, probe, [], 0.0)
     for count, offer in enumerate(held):
-        value += _gain(account, offer, held[:count])
+        value += _gain(account, offer, held[:count], tolerance * value)
         account.take(offer)
         account.see(offer)
-        after = _gain(account, probe, held[: count + 1])
-        if after > before + _TOLERANCE * (value + alone):
+        after = _gain(account, probe, held[: count + 1], tolerance * value)
+        if after > before + tolerance * (value + alone):
             raise Counterexample(
                 f"not submodular: {probe} gains {before} on top of {held[:count]}, "
                 f"but {after} on top of {held[: count + 1]}"
             )
         before = after
-    slack = _TOLERANCE * (value + alone)
+    slack = tolerance * (value + alone)
     if before < (1.0 - (curvature := account.curvature(probe))) * alone - slack:
         raise Counterexample(
             f"curvature above the declared {curvature}: {probe} gains {alone} alone, "
             f"but {before} on top of {held}"
         )
-    shuffled, account, other_value = rng.sample(held, len(held)), valuation.open(), 0.0
+    account, other_value = valuation.open(), 0.0
     for count, offer in enumerate(shuffled):
-        other_value += _gain(account, offer, shuffled[:count])
+        other_value += _gain(account, offer, shuffled[:count], slack)
         account.take(offer)
     if abs(value - other_value) > slack:
         raise Counterexample(
@@ -125,11 +157,13 @@ def _check_set(
         )
 
 
-def _gain(account: Account, offer: Offer, held: list[Offer]) -> float:
+def _gain(account: Account, offer: Offer, held: list[Offer], slack: float) -> float:
     try:
         return account.gain(offer)
     except ValueError as error:
         place = f"for {offer} on top of {held}, {error}"
         if isinstance(error, NegativeGain):
+            if error.loss <= slack:
+                return 0.0
             raise _NotMonotone(f"not monotone: {place}") from error
         raise ValueError(f"failed: {place}") from error

@@ -30,7 +30,10 @@ class CustomAccount(Account):
             raise self._failure(f"raised {quote(error)}") from error
         if not 0.0 <= gain <= LARGEST_NUMBER:
             kind = NegativeGain if gain < 0.0 else Rejected
-            raise self._failure(f"gave a gain of {gain}, outside 0 to {LARGEST_NUMBER:g}", kind)
+            failure = self._failure(f"gave a gain of {gain}, outside 0 to {LARGEST_NUMBER:g}", kind)
+            if isinstance(failure, NegativeGain):
+                failure.loss = -self.weight * gain
+            raise failure
         return self.weight * gain
 
     def check_take(self, offer: Any) -> None:

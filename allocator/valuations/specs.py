@@ -7,7 +7,7 @@ floats and integers, and nothing that the caller can still change.
 
 import copy
 import math
-from typing import Annotated, Any, ClassVar, TypeAlias, get_args
+from typing import Annotated, Any, ClassVar, TypeAlias, TypeVar, get_args
 
 import numpy as np
 from msgspec import Struct
@@ -84,6 +84,8 @@ class Valuation(
         force_setattr(self, name, to_number(name, getattr(self, name), lowest, highest))
 
 
+ValuationT = TypeVar("ValuationT", bound=Valuation)
+
 # Each is a count, or None where the user is free of the rule.
 USER_RULE_KEYS = rule_keys(Valuation)
 _IMMEDIATE_KEYS = [key for key, mark in USER_RULE_KEYS.items() if mark.is_immediate]
@@ -94,6 +96,17 @@ def immediate_changes(old: Valuation, new: Valuation) -> dict[str, Any]:
     return {
         key: value for key in _IMMEDIATE_KEYS if (value := getattr(new, key)) != getattr(old, key)
     }
+
+
+def with_changes(valuation: ValuationT, changes: dict[str, Any]) -> ValuationT:
+    """A copy with these fields, which must be valid as they are. It shares the others.
+
+    It is not constructed again, because a subclass's `__post_init__` may transform its fields.
+    """
+    changed = copy.copy(valuation)
+    for key, value in changes.items():
+        force_setattr(changed, key, value)
+    return changed
 
 
 class Linear(Valuation, frozen=True, tag="linear"):
@@ -136,8 +149,8 @@ class Budget(Valuation, frozen=True, tag="budget"):
 class Log(Valuation, frozen=True, tag="log"):
     """Proportional fairness.
 
-    >>> Log().open().gain(math.e - 1)
-    1.0
+    >>> round(Log().open().gain(1.0), 4)
+    0.6931
     """
 
     scale: float = 1.0
@@ -236,7 +249,7 @@ class TopicValuation(Valuation, frozen=True):
         for topic, weight in dict(self.topics).items():
             if not isinstance(topic, str):
                 raise ValueError(f"a topic must be text, not {quote(topic)}")
-            weights[canonical(str(topic))] = to_number(
+            weights[canonical(str.__str__(topic))] = to_number(
                 f"topics.{topic}", weight, SMALLEST_WEIGHT, LARGEST_WEIGHT, or_zero=True
             )
         force_setattr(self, "topics", weights)
@@ -320,6 +333,13 @@ AnyValuation: TypeAlias = (
 VALUATIONS: dict[str, type[Valuation]] = {
     kind.__struct_config__.tag: kind for kind in get_args(AnyValuation)
 }
+
+
+def table_key(valuation: Valuation) -> str | None:
+    """The one field that is a dictionary, and so can be large or changed, if there is one."""
+    if isinstance(valuation, Custom):
+        return "options"
+    return "topics" if isinstance(valuation, TopicValuation) else None
 
 
 def to_number(

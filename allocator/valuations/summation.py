@@ -1,8 +1,11 @@
-"""A running sum whose error does not grow with the number of terms."""
+"""Running sums whose error does not grow with the number of terms."""
 
-from typing import final
+from typing import Final, final
 
 from mypy_extensions import mypyc_attr
+
+_UNIT_BITS: Final = 1074
+_UNITS_IN_ONE: Final[int] = pow(2, _UNIT_BITS)
 
 
 @final
@@ -33,3 +36,27 @@ class Sum:
     def dump(self) -> tuple[float, float]:
         """The two parts, from which `Sum(high, low)` makes the same sum again."""
         return self.high, self.low
+
+
+@final
+@mypyc_attr(acyclic=True)
+class ExactSum:
+    """A sum that never rounds, so a term can be taken back and leave no trace. It is slower.
+
+    >>> total = ExactSum()
+    >>> for term in 1e-40, 1e40, 1.0, -1e40, -1.0:
+    ...     total.add(term)
+    >>> total.value()
+    1e-40
+    """
+
+    def __init__(self) -> None:
+        # In units of the smallest float, of which every float is a whole number.
+        self._units = 0
+
+    def add(self, term: float) -> None:
+        numerator, denominator = term.as_integer_ratio()
+        self._units += numerator << (_UNIT_BITS + 1 - denominator.bit_length())
+
+    def value(self) -> float:
+        return self._units / _UNITS_IN_ONE

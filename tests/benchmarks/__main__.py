@@ -25,6 +25,7 @@ ALL = [
     daemon.latency,
     daemon.long_daemon,
     growth.growth,
+    growth.tenfold,
     growth.backup,
     posts.posts,
     posts.reading_back,

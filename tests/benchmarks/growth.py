@@ -4,10 +4,12 @@ import json
 import random
 import subprocess
 import time
+import timeit
 
 from tests.benchmarks.daemon import batches, on_mosquitto
 from tests.benchmarks.harness import fresh_site, report, timed
 from tests.benchmarks.wire import pump, round_trips
+from tests.properties import growth_jobs
 from tests.support import workload
 from tests.support.processes import ALLOCATOR
 
@@ -61,3 +63,19 @@ def backup():
         assert process.returncode == 0
         detail = f"{copy.stat().st_size / 1e6:.0f} MB; a decision waited {max(waits):.2f} s at most"
         report("a backup at 50 arrivals a second: seconds", time.perf_counter() - started, detail)
+
+
+def tenfold():
+    """Each job's time at full size, over its time at a tenth of that."""
+    sizes = {
+        growth_jobs.solve_tied: 2000,
+        growth_jobs.decide_tied: 5000,
+        growth_jobs.select_after: 4000,
+        growth_jobs.save_topics: 1000,
+        growth_jobs.merge_offers: 5000,
+    }
+    for job, size in sizes.items():
+        small, large = (
+            min(timeit.timeit(job(each), number=1) for _ in range(5)) for each in (size // 10, size)
+        )
+        report(f"{job.__name__} at {size:,}", large / small, f"{large:.3f} s, {small:.4f} s")

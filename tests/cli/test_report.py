@@ -4,10 +4,12 @@ import csv
 import datetime
 import io
 import json
+import os
+import signal
 
 import pytest
 
-from tests.support.processes import wait_for
+from tests.support.processes import solver_of, wait_for
 
 POOL = """
 [pools.idle]
@@ -31,7 +33,7 @@ def served(site):
     site.use_mosquitto().configure(POOL)
     site.daemon = site.serve()
     site.client().ask(LOG)
-    wait_for(lambda: site.daemon.json("/api/pools/ads/epochs"))
+    wait_for(lambda: any(each["final"] for each in site.daemon.json("/api/pools/ads/epochs")))
     return site
 
 
@@ -102,3 +104,80 @@ def test_html_reports_fit_a_phone(served, browser, scheme):
             return new Set([...text.getClientRects()].map(box => box.top)).size;
         })"""
         assert max(page.locator("td").evaluate_all(lines)) == 1
+
+
+SHADOWED = """
+[pools.ads]
+shadow = ["balance"]
+epoch = { arrivals = 2 }
+users.acme = { valuation = "budget", budget = 5 }
+users.idle = { valuation = "budget", budget = 7 }
+"""
+OPEN = "arrivals = true\ncontrol = true"
+
+
+def command(daemon, id, name, **fields):
+    assert daemon.post("/api/pools/ads/control", {"id": id, "command": name, **fields})[0] == 200
+
+
+def test_an_ended_epoch_shows_its_own_terms_and_whether_it_is_final(site):
+    site.configure(SHADOWED, http=OPEN)
+    daemon = site.serve()
+    daemon.post("/api/pools/ads/arrivals", LOG[0])
+    os.kill(solver := solver_of(daemon), signal.SIGSTOP)
+    command(daemon, "c", "set_user", user="idle", spec={"valuation": "budget", "budget": 99})
+    daemon.post("/api/pools/ads/arrivals", LOG[3])
+
+    def reported():
+        return json.loads(site.run("report", site.config, "--epoch", 1, "--json").out)["pools"][
+            "ads"
+        ]
+
+    assert daemon.json("/api/pools/ads/users/idle")["budget"] == 7
+    assert {each["user"]: each["budget"] for each in reported()["users"]} == {"acme": 5, "idle": 7}
+    (ended,) = daemon.json("/api/pools/ads/epochs")
+    assert (ended["welfare"], ended["final"], reported()["final"]) == (2.5, False, False)
+    assert daemon.json("/api/status")["detail"]["epochs"][0]["shadows"] == "not yet final"
+    for flags in [], ["--html", "-"]:
+        assert "not yet final" in site.run("report", site.config, "--epoch", 1, *flags).out
+    os.kill(solver, signal.SIGCONT)
+    wait_for(lambda: daemon.json("/api/pools/ads/epochs")[0]["final"])
+    assert (reported()["final"], reported()["shadows"]) == (True, {"balance": 2.5})
+    assert "not yet final" not in site.run("report", site.config, "--epoch", 1).out
+
+
+def test_one_epoch_under_another_configuration_keeps_what_messages_had_set(site):
+    pool = """
+    [pools.ads]
+    default = { valuation = "linear" }
+    users.big = { valuation = "linear" }
+    users.agent = { valuation = "linear", concurrency = 1 }
+    users.small = { valuation = "budget", budget = 1 }
+    users.code = { valuation = "custom", factory = "tests.support.definitions:RootOfTotal" }
+    """
+    site.configure(pool, http=OPEN)
+    daemon = site.serve()
+    earlier = [{"id": user, "offers": {user: 1}} for user in ("zed", "amy", "agent")]
+    daemon.post("/api/pools/ads/arrivals", earlier)
+    command(daemon, "c1", "retire_user", user="big")
+    command(daemon, "c2", "set_user", user="new", spec={"valuation": "budget", "budget": 4})
+    command(daemon, "c3", "set_offers", kind="k", offers={"new": 9})
+    command(daemon, "c4", "new_epoch")
+    later = [
+        {"offers": {"big": 5, "small": 3}},
+        {"kind": "k"},
+        {"offers": {"amy": 1, "zed": 1, "agent": 7}},
+    ]
+    daemon.post("/api/pools/ads/arrivals", [x | {"id": n} for n, x in enumerate(later)])
+    site.configure(pool.replace("budget = 1", "budget = 2").partition("users.code")[0])
+    whole, one = (
+        site.write(name, site.run("export", site.config, *flags).stdout)
+        for name, flags in (("whole.jsonl", []), ("one.jsonl", ["--epoch", 2]))
+    )
+    files = "--reconfigure", "--epoch", 2, "--decisions", "d.jsonl", "--witness", "w.json"
+    for log in whole, one:
+        site.replay(log, *files)
+        decisions = map(json.loads, (site.path / "d.jsonl").read_text().splitlines())
+        expected = [(4, "small", 2), (5, "new", 4), (6, "zed", 1)]
+        assert [(each["seq"], each["user"], each["gain"]) for each in decisions] == expected
+        assert "Verified" in site.run("verify", site.config, log, *files).out

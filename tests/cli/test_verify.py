@@ -59,6 +59,11 @@ ALTERATIONS = [
     ("witness.json", [0, "prices", "acme"], {"t": 1}, "does not fit"),
     ("witness.json", [0, "last_seq"], 401, "which the log does not reach"),
     ("witness.json", [0, "first_seq"], 2, "claims first_seq 2"),
+    ("witness.json", [0, "revision"], 3, "claims revision 3"),
+    ("witness.json", [0, "certificate", "counterexample"], "made up", "claims counterexample"),
+    ("witness.json", [0, "certificate", "bounds", "dual"], None, "claims bounds.dual None"),
+    ("witness.json", [0, "certificate", "last_seq"], None, "claims last_seq None"),
+    ("witness.json", [0, "capacity_prices"], {"acme": 1e-17}, "capacity price"),
 ]
 
 
@@ -93,3 +98,62 @@ def test_files_verify_as_people_save_them(site, name):
     for file, content in (name, text), ("witness.json", (site.path / files[3]).read_text("utf-8")):
         site.write(file, unicodedata.normalize("NFD", content))
     assert "all 3 decisions" in site.run("verify", site.config, log, *files).out
+
+
+def replayed(site, pool, log, *flags, decisions="decisions.jsonl"):
+    """The arguments with which `replay` has run, and `verify` can."""
+    site.configure(pool)
+    files = "--decisions", decisions, "--witness", "witness.json", *flags
+    site.run("replay", site.config, site.write("log.jsonl", log), *files)
+    return site.config, "log.jsonl", *files
+
+
+def test_only_a_capacity_gets_a_capacitys_price(site):
+    pool = (
+        '[pools.p.users]\na = { valuation = "linear", capacity = 1 }\nb = { valuation = "linear" }'
+    )
+    log = [{"offers": {"a": a, "b": b}} for a, b in ((1, 2), (4, 3), (1, 1), (3, 1))]
+    assert "Verified" in site.run("verify", *replayed(site, pool, log)).out
+    assert list(json.loads((site.path / "witness.json").read_text())["capacity_prices"]) == ["a"]
+
+
+@pytest.mark.parametrize(
+    ("line", "place"),
+    [(1, "0"), (1, "-1"), (1, "2"), (1, '""'), (2, "3"), (2, "1"), (3, "1"), (3, '""')],
+)
+def test_an_altered_place_in_a_table_is_rejected(site, line, place):
+    log = [{"offers": {"a": 2, "b": 1}}, {"offers": {}}]
+    pool = '[pools.p]\nwinners = 2\ndefault = { valuation = "linear" }'
+    arguments = replayed(site, pool, log, decisions="d.csv")
+    site.run("verify", *arguments)
+    rows = [row.split(",") for row in (site.path / "d.csv").read_text().splitlines()]
+    rows[line][-2] = place
+    site.write("d.csv", "".join(",".join(row) + "\n" for row in rows))
+    assert not site.run("verify", *arguments, status=1).out
+
+
+@pytest.mark.parametrize("name", ["d.csv", "d.jsonl"])
+@pytest.mark.parametrize("text", ["a\rb", "a\r\nb", "\r", "a\0b", "\ufffd", "a\n\ufeffb"])
+def test_any_text_in_an_id_or_a_name_verifies(site, name, text):
+    log = [{"id": text, "offers": {text: 2, "b" + text: 1}, "meta": text}]
+    arguments = replayed(site, '[pools.p]\ndefault = { valuation = "linear" }', log, decisions=name)
+    assert "Verified" in site.run("verify", *arguments).out
+
+
+def test_one_epoch_of_a_replay_verifies_with_the_same_flag(site):
+    pool = '[pools.p]\nepoch = { arrivals = 2 }\ndefault = { valuation = "log" }'
+    arguments = replayed(site, pool, [{"offers": {"a": 1}}] * 5, "--epoch", 2)
+    assert "all 2 decisions" in site.run("verify", *arguments).out
+    assert "add --epoch 2" in site.run("verify", *arguments[:-2], status=1).err
+
+
+def test_the_limits_on_messages_bind_neither_a_witness_nor_a_recorded_configuration(site):
+    pool = '[pools.p]\ndefault = { valuation = "top_k", k = 1 }\n'
+    pool += "[limits]\nmessage_bytes = 40\nnesting = 3"
+    log = [{"offers": {f"u{n // 2}": 1 + n % 2}} for n in range(9000)]
+    assert "Verified" in site.run("verify", *replayed(site, pool, log, decisions="d.csv")).out
+    definition = {"users": {"a": {"valuation": "coverage", "topics": {"news": 2}}}}
+    start = {"command": "start", "source": "config", "definition": definition}
+    log = site.write("export.jsonl", [start, {"offers": {"a": {"news": 1}}}])
+    site.configure(pool.replace("40", "400"))
+    assert site.replay(log)["pools"]["p"]["welfare"] == 2

@@ -3,7 +3,6 @@
 Each check runs on seeded mixes of all valuations, commands, edits and bad records.
 """
 
-import copy
 import itertools
 import json
 import math
@@ -19,7 +18,7 @@ import pytest
 from msgspec.structs import replace
 
 from adapters.daemon.journaled import JournaledEngine
-from adapters.factories import NamedFactory, encode_json, encode_msgpack, from_name
+from adapters.factories import encode_json, encode_msgpack, from_name
 from adapters.journal.entries import Checkpoint, decode_block
 from adapters.solver.shadows import Shadows
 from allocator import Budget, Pool, Rejected
@@ -28,73 +27,25 @@ from allocator.engine.certifying import certificate_of
 from allocator.engine.engine import Engine
 from allocator.engine.steps import Duplicate
 from allocator.messages.arrivals import Arrival
-from allocator.messages.control import Control, Start
-from allocator.messages.decoding import Decoder, is_control
-from allocator.messages.definition import POOL_RULE_KEYS, Definition
-from allocator.messages.limits import Limits
+from allocator.messages.control import Control
+from allocator.messages.decoding import is_control
+from allocator.messages.definition import Definition
 from allocator.policies import POLICIES
 from allocator.policies.base import Policy
-from allocator.roster import Roster
 from allocator.rules import RULES
 from allocator.rules.base import Rule
 from allocator.saving import from_bytes
-from allocator.valuations.specs import USER_RULE_KEYS, VALUATIONS
+from allocator.valuations.specs import VALUATIONS
 from tests.support import definitions, instances, mixes
+from tests.support.engines import answer, decoded, examples, mixed, rule
 from tests.support.processes import ROOT
 
 SEEDS = range(6)
-DECODER = Decoder(Limits())
-_ROSTER = Roster("p", Start(Definition(), id="start"))
 # Each policy with no rule, with each rule, and with all of them.
 CASES = [(policy, keys) for policy in POLICIES for keys in [(), *zip(RULES), tuple(RULES)]]
 every_case = pytest.mark.parametrize(
     ("policy", "keys"), CASES, ids=["+".join([policy, *keys]) for policy, keys in CASES]
 )
-
-
-def rule(key):
-    return RULES[key](key, _ROSTER)
-
-
-def examples(keys):
-    """The settings of these rules: the pool's, and each user's."""
-    return [
-        {x: rule(x).example for x in keys if x in own} for own in (POOL_RULE_KEYS, USER_RULE_KEYS)
-    ]
-
-
-def mixed(seed, policy, keys, count=90):
-    """A pool's start, and its records."""
-    mix = mixes.Mix(random.Random(f"{seed} {policy} {keys}"), policy, *examples(keys))
-    start = {"id": "start", "command": "start", "source": "config", "definition": mix.definition}
-    return DECODER.to_control(start, NamedFactory), mix.records(count)
-
-
-def decoded(record):
-    record = copy.deepcopy(record)
-    return (
-        DECODER.to_control(record, NamedFactory)
-        if is_control(record)
-        else DECODER.to_arrival(record)
-    )
-
-
-def answer(pool, record):
-    """What an engine, with a journal or without, says to a record."""
-    try:
-        given = decoded(record)
-        if isinstance(pool, JournaledEngine):
-            result = (
-                pool.arrive(given, 0, 10**6) if isinstance(given, Arrival) else pool.command(given)
-            )
-            result = result[0].decision if isinstance(result, tuple) else result
-        else:
-            result = (
-                pool.arrive(given) if isinstance(given, Arrival) else pool.control(given).change
-            )
-    except Rejected as error:
-        return error.reason
-    return result.seq if isinstance(result, Duplicate) else result
 
 
 def stored(engine):

@@ -9,16 +9,8 @@ import urllib.parse
 import pytest
 
 from tests.support import datasets
-from tests.support.processes import descendants, free_port, need, wait_for
+from tests.support.processes import free_port, need, solver_of, wait_for
 from tests.support.site import ADS, arrivals, fetch
-
-
-def solver_of(daemon):
-    def find():
-        children = descendants(daemon.popen.pid).items()
-        return [pid for pid, command in children if "adapters.solver" in command]
-
-    return wait_for(find, "the solver")[0]
 
 
 def solved(daemon):
@@ -140,3 +132,69 @@ def test_a_witness_taken_in_full_flow_verifies(site):
         site.write("w.json", witnesses),
     )
     assert site.run("verify", site.config, *files).out.count("follows from the witness") == 100
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_a_counterexample_outlasts_a_restart_and_an_export_of_one_epoch(site, number):
+    pool = """
+    [pools.ads]
+    default = { valuation = "custom", factory = "tests.support.definitions:doubles_late" }
+    users.x = { valuation = "linear" }
+    """
+    site.configure(pool, http="arrivals = true\ncontrol = true")
+    daemon, route = site.serve(), "/api/pools/ads/arrivals"
+    daemon.post(route, [{"id": n, "offers": {"a": 1}} for n in range(32)])
+    daemon.stop(number)
+    daemon.restart().post("/api/pools/ads/control", {"id": "c", "command": "new_epoch"})
+    daemon.post(route, [{"id": f"b{n}", "offers": {"b": 1, "x": 1.1}} for n in range(12)])
+    certificate = daemon.json("/api/pools/ads/certificate")
+    assert (certificate["arrivals"], certificate["ratio"], certificate["upper_bound"]) == (
+        12,
+        0,
+        None,
+    )
+    site.write("witness.json", daemon.get("/api/pools/ads/witness")[1])
+    for name, flags in ("log.jsonl", []), ("decisions.jsonl", ["--decisions"]):
+        site.write(name, site.run("export", site.config, "--epoch", 2, *flags).stdout)
+    files = "log.jsonl", "--decisions", "decisions.jsonl", "--witness", "witness.json"
+    assert "Nothing is proved" in site.run("verify", site.config, *files).out
+
+
+READ_IN_BETWEEN = {
+    "max_curvature": (
+        'users.a = { valuation = "budget", budget = 10 }',
+        [
+            *[{"offers": {"a": 6}}] * 2,
+            {"command": "adjust", "user": "a", "add_budget": 100},
+            {"offers": {"a": 6}},
+        ],
+    ),
+    "binding": (
+        'winners = 2\nusers.a = { valuation = "top_k", k = 2 }\n'
+        'users.b = { valuation = "top_k", k = 1 }',
+        [{"offers": {"a": 1, "b": 1}}] * 3,
+    ),
+}
+
+
+@pytest.mark.parametrize("field", READ_IN_BETWEEN)
+def test_a_witness_does_not_depend_on_when_the_pool_was_read(site, field):
+    pool, records = READ_IN_BETWEEN[field]
+    site.configure(f"[pools.ads]\n{pool}", http="arrivals = true\ncontrol = true")
+    daemon = site.serve()
+    for number, record in enumerate(records):
+        route = "control" if "command" in record else "arrivals"
+        assert daemon.post(f"/api/pools/ads/{route}", record | {"id": number})[0] == 200
+        daemon.json("/api/pools/ads/certificate")
+    assert "3 arrivals: the ratio" in verify_live(site, daemon)
+
+
+def test_shadows_run_once_the_user_with_a_concurrency_is_deleted(site):
+    pool = '[pools.ads]\nshadow = ["balance"]\nusers.a = { valuation = "linear" }\n'
+    site.configure(pool + 'users.gone = { valuation = "linear", concurrency = 1 }')
+    site.serve().stop()
+    site.configure(pool, http="arrivals = true")
+    daemon = site.serve()
+    daemon.post("/api/pools/ads/arrivals", {"id": 1, "offers": {"a": 2}})
+    assert "ignores" not in solved(daemon)
+    assert daemon.json("/api/pools/ads")["shadows"] == {"balance": 2}

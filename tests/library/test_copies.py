@@ -12,7 +12,7 @@ from allocator import Coverage, Pool
 from allocator.engine import snapshot
 from allocator.engine.engine import Engine
 from allocator.messages.arrivals import Arrival
-from allocator.messages.control import Start
+from allocator.messages.control import first_start
 from allocator.messages.definition import Definition, Options
 from allocator.policies import POLICIES
 from tests.support import instances
@@ -40,7 +40,7 @@ def test_a_copy_decides_and_proves_the_same(policy):
 
 def test_users_who_share_a_default_store_it_once():
     default = Coverage({f"topic-{number}": 2 for number in range(5000)})
-    engine = Engine("p", Start(Definition(options=Options(default=default)), id="start"))
+    engine = Engine("p", first_start(Definition(options=Options(default=default))))
     for number in range(300):
         engine.arrive(Arrival(str(number), {f"u{number}": {"t": 1.0}}))
     stored = msgspec.msgpack.encode(snapshot.dump(engine))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from allocator import Linear, Reach, Rejected
 from allocator.engine.certifying import certificate_of
 from allocator.engine.engine import Engine
-from allocator.messages.control import Start
+from allocator.messages.control import first_start
 from allocator.messages.decoding import Decoder
 from allocator.messages.definition import Definition, Options
 from allocator.messages.digest import fingerprint
@@ -180,7 +180,7 @@ def test_a_bad_control_message(fields, reason, words):
 
 @pytest.mark.parametrize(("name", "reason"), [("", "malformed"), ("x" * 257, "too_large")])
 def test_no_user_is_admitted_under_a_bad_name(name, reason):
-    engine = Engine("p", Start(Definition(options=Options(default=Linear())), id="start"))
+    engine = Engine("p", first_start(Definition(options=Options(default=Linear()))))
     with pytest.raises(Rejected) as caught:
         engine.arrive(decoder.arrival(json.dumps({"id": "a", "offers": {name: 1}}).encode()))
     assert (caught.value.reason, engine.roster.users) == (reason, {})
@@ -206,7 +206,7 @@ objects = st.fixed_dictionaries(
 
 def fresh_engine():
     definition = Definition({"u": Linear()}, options=Options(default=Reach()))
-    return Engine("p", Start(definition, id="start"))
+    return Engine("p", first_start(definition))
 
 
 @seeded

@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from allocator import Budget, Linear, Pool
+from allocator import Budget, Linear, Pool, TopK
 from allocator.engine.solving import solve_epoch
 from allocator.offline.comparison import compare_with
 from allocator.offline.greedy_m import greedy_m
@@ -125,3 +125,15 @@ def test_the_best_found_quickly_is_never_worse_than_another_method(kind):
         hindsight = carry_out(problem, grouped(greedy_m(problem)), greedy=True)
         outcomes = compare_with(problem, hindsight, with_history=False).allocations
         assert outcomes["best"].welfare * SLACK >= max(each.welfare for each in outcomes.values())
+
+
+def test_a_first_offer_far_above_the_rest_leaves_no_capacity_unused():
+    rng = random.Random(0)
+    arrivals = [{"a": 1000.0}, *({"a": rng.uniform(0.9, 1.1)} for _ in range(9999))]
+    assert welfare({"a": Linear(capacity=1000)}, arrivals) >= 1000 + 999 * 1.07
+
+
+@pytest.mark.parametrize(("capacity", "least"), [(None, 100), (10**9, 100), (1000, 100), (500, 50)])
+def test_a_capacity_holds_back_only_as_much_as_is_scarce(capacity, least):
+    users = {"a": TopK(100, capacity=capacity)}
+    assert welfare(users, [{"a": 1.0}] * 100, expected_arrivals=1000) >= least

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from allocator import Budget, Linear, Log, Pool, Power, Reach, TopK, Waterfilling
+from allocator import Budget, Coverage, Linear, Log, Pool, Power, Reach, TopK, Waterfilling
 from allocator.valuations.summation import Sum
 from tests.support import definitions
 from tests.support.epochs import discounted
@@ -95,3 +95,13 @@ def test_balance_discounts_follow_their_papers():
         assert discounted(account, 7.0) == pytest.approx(7 - mean)
         held.append(float(rng.randint(1, 12)))
         account.take(held[-1])
+
+
+@pytest.mark.parametrize("policy", ["greedy", "paced"])
+def test_a_ratio_too_small_for_a_float_is_zero(policy):
+    users = {"a": Linear(weight=1e-50), "b": Coverage({"t": 1e50}, weight=1e50, capacity=1)}
+    pool = Pool(users, policy=policy, spread=True, expected_arrivals=1000)
+    pool.allocate({"a": 1.3e-100, "b": {"t": 3e73}})
+    for certificate in pool.certificate(), pool.tighten():
+        assert (certificate.welfare, certificate.ratio) == (pytest.approx(1.3e-150, abs=0), 0)
+        assert certificate.upper_bound >= 3e173 * (1 - 1e-9)

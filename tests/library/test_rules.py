@@ -12,7 +12,7 @@ from allocator import Budget, Custom, Linear, Pool, Rejected, TopK
 from allocator.engine.engine import Engine
 from allocator.engine.solving import solve_epoch, tighten
 from allocator.messages.arrivals import Arrival, winners_of
-from allocator.messages.control import Release, Start
+from allocator.messages.control import Release, first_start
 from allocator.messages.definition import Definition, Options
 from allocator.messages.limits import Limits
 from allocator.offline.exact import exact
@@ -59,11 +59,12 @@ def test_no_rule_is_broken_and_no_bound_is_false_at_any_prefix(kind, policy):
             expected_arrivals=rng.choice([None, 4, 8]),
             spread=seed % 7 == 0,
         )
-        now, largest, welfare = dict(users), dict(users), 0.0
+        now, met, welfare = dict(users), [], 0.0
         wins, spent, open_slots = Counter(), Counter(), set()
         for count, offers in enumerate(arrivals, 1):
-            if seed % 5 == 0 and rng.random() < 0.5:
-                adjust_at_random(rng, pool, now, largest)
+            while seed % 5 == 0 and rng.random() < 0.5:
+                adjust_at_random(rng, pool, now)
+            met.append(dict(now))
             if open_slots and rng.random() < 0.5:
                 pool.release(*(slot := rng.choice(sorted(open_slots))))
                 open_slots.remove(slot)
@@ -83,23 +84,27 @@ def test_no_rule_is_broken_and_no_bound_is_false_at_any_prefix(kind, policy):
                     spent[user] += winner.gain / terms.weight
                 welfare += winner.gain
             certificate = pool.tighten() if rng.random() < 0.2 else pool.certificate()
+            largest = {user: loosest([terms[user] for terms in met]) for user in users}
             optimum = definitions.ruled_optimum(largest, arrivals[:count], places)
             assert certificate.welfare == pytest.approx(welfare)
             assert certificate.ratio * optimum <= welfare * SLACK, seed
             assert certificate.upper_bound * SLACK >= optimum, seed
 
 
-def adjust_at_random(rng, pool, now, largest):
+def adjust_at_random(rng, pool, now):
     user = rng.choice(list(now))
     if isinstance(now[user], Budget) and rng.random() < 0.6:
         pool.adjust(user, budget=(budget := rng.choice([0, 0.5, 3, 9])))
         now[user] = replace(now[user], budget=budget)
-        largest[user] = replace(largest[user], budget=max(budget, largest[user].budget))
     else:
         pool.adjust(user, capacity=(capacity := rng.randint(0, 4)))
         now[user] = replace(now[user], capacity=capacity)
-        if largest[user].capacity is not None:
-            largest[user] = replace(largest[user], capacity=max(capacity, largest[user].capacity))
+
+
+def loosest(valuations):
+    """With the largest budget and the largest capacity that any of them has."""
+    capacity = max((each.capacity for each in valuations), key=limit_of)
+    return replace(max(valuations, key=lambda each: each.parameter()), capacity=capacity)
 
 
 def best_with_hindsight(problem, seconds=100):
@@ -197,7 +202,7 @@ def test_slots_outlast_epochs_and_are_freed_once():
 def test_a_slot_outlasts_its_id_and_slots_are_limited():
     limits = Limits(remembered_ids=1, open_slots=2)
     definition = Definition({"ann": Linear(concurrency=5)}, options=Options(limits=limits))
-    engine = Engine("p", Start(definition, id="start"))
+    engine = Engine("p", first_start(definition))
     engine.arrive(Arrival("t1", {"ann": 1.0})), engine.arrive(Arrival("t2", {"ann": 1.0}))
     for id, reason in ("t3", "too_many_slots"), ("t1", "conflict"):
         with pytest.raises(Rejected) as caught:

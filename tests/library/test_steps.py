@@ -10,7 +10,14 @@ from allocator.engine.certifying import certificate_of
 from allocator.engine.engine import Engine
 from allocator.errors import StaleProposal
 from allocator.messages.arrivals import Arrival
-from allocator.messages.control import Adjust, NewEpoch, Release, RetireUser, SetUser, Start
+from allocator.messages.control import (
+    Adjust,
+    NewEpoch,
+    Release,
+    RetireUser,
+    SetUser,
+    first_start,
+)
 from allocator.messages.definition import Definition, EpochRule, Options
 from allocator.messages.limits import Limits
 from allocator.policies import POLICIES
@@ -18,7 +25,7 @@ from allocator.policies import POLICIES
 
 def engine_with(users=None, catalog=None, **options):
     users = users or {"ann": Budget(10), "bob": Budget(10, concurrency=5)}
-    return Engine("p", Start(Definition(users, catalog or {}, Options(**options)), id="start"))
+    return Engine("p", first_start(Definition(users, catalog or {}, Options(**options))))
 
 
 def spent(engine):
@@ -141,7 +148,7 @@ def test_an_outcome_holds_the_epoch_that_its_input_ended():
 )
 def test_only_admit_checks_a_limit_so_a_recorded_arrival_passes(limit, offers, reason):
     options = Options(default=Coverage(concurrency=1), winners=2, limits=Limits(**limit))
-    engine, recovering = (Engine("p", Start(Definition(options=options), id="s")) for _ in range(2))
+    engine, recovering = (Engine("p", first_start(Definition(options=options))) for _ in range(2))
     proposal = engine.propose(Arrival("a", offers))
     with pytest.raises(Rejected) as caught:
         engine.admit(proposal)
@@ -164,7 +171,7 @@ def test_the_library_and_the_configuration_take_each_option():
     parameters = inspect.signature(Pool).parameters
     assert set(parameters) == keys - {"epoch"} | {"users", "name", "history", "catalog"}
     defaults = {key: each.default for key, each in parameters.items()}
-    assert Pool(**defaults).__getstate__() == Pool().__getstate__()
+    assert Pool(**defaults).save() == Pool().save()
     assert Pool({"a": Linear()}, negative_offers="ignore").allocate({"a": -1}).user is None
 
 

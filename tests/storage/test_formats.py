@@ -39,7 +39,7 @@ def test_format_1_opens_and_goes_on(site, with_snapshot):
     assert (decision["epoch"], decision["seq"], decision["gain"]) == (3, 13, 1.5)
     # By this number the release refuses the journal from now on.
     with contextlib.closing(sqlite3.connect(site.path / "state/journal.sqlite")) as journal:
-        assert journal.execute("PRAGMA user_version").fetchone() == (2,)
+        assert journal.execute("PRAGMA user_version").fetchone() == (3,)
 
 
 @pytest.mark.system
@@ -93,7 +93,7 @@ def test_format_1_goes_on_in_a_cluster_in_a_format_that_the_release_refuses(site
     assert (
         site.exported_decisions()[:12] == (FORMAT_1 / "decisions.jsonl").read_bytes().splitlines()
     )
-    assert asyncio.run(stored_formats(cluster.urls, fill=False)) == 2
+    assert asyncio.run(stored_formats(cluster.urls, fill=False)) == 3
 
 
 def test_format_2_opens_and_goes_on(site):

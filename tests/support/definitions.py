@@ -100,7 +100,7 @@ def ruled_optimum(users, arrivals, places):
     best = {(0,) * len(arrivals): 0.0}  # By the places that each arrival has given away.
     for user, valuation in users.items():
         offered = [index for index, offers in enumerate(arrivals) if user in offers]
-        most = len(offered) if valuation.capacity is None else valuation.capacity
+        most = len(offered) if valuation.capacity is None else min(len(offered), valuation.capacity)
         earlier, best = best, dict(best)
         for subset in (s for n in range(1, most + 1) for s in itertools.combinations(offered, n)):
             worth = float(value(valuation, [arrivals[index][user] for index in subset]))
@@ -114,3 +114,8 @@ def ruled_optimum(users, arrivals, places):
 def sum_of_topics(held):
     """Plain sums, whose rounding depends on the order of the topics."""
     return sum(sum(offer.values()) for offer in held)
+
+
+def doubles_late(held, after=11):
+    """It is not submodular, which only a set of more than `after` offers shows."""
+    return math.fsum(held) * (1 + max(0, len(held) - after) / len(held))

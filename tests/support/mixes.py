@@ -3,6 +3,8 @@
 Everything is in the form of a log's JSON, so any version of the program can be given it.
 """
 
+import json
+
 KINDS = {
     "linear": lambda rng: {},
     "budget": lambda rng: {"budget": rng.choice([0, 1, 2.5, 8])},
@@ -14,6 +16,7 @@ KINDS = {
     "reach": lambda rng: {},
     "custom": lambda rng: {"factory": "tests.support.definitions:RootOfTotal"},
 }
+_FLAWED = {"factory": "tests.support.definitions:doubles_late", "options": {"after": 9}}
 _GUESTS = ["guest", "visitor", "caf\u00e9", "cafe\u0301"]
 _LIMITS = {"users": 10, "topics": 12, "kinds": 2, "open_slots": 3, "remembered_ids": 15}
 
@@ -21,11 +24,11 @@ _LIMITS = {"users": 10, "topics": 12, "kinds": 2, "open_slots": 3, "remembered_i
 class Mix:
     """Each user is named after their valuation, and the guests join by the default."""
 
-    def __init__(self, rng, policy, pool_rules, user_rules):
+    def __init__(self, rng, policy, pool_rules, user_rules, has_flawed_code=False):
         """The rules map keys to values. Some users get each, and edits turn each off and on."""
         self._rng, self._policy = rng, policy
         self._pool_rules, self._user_rules = pool_rules, user_rules
-        self._count = 0
+        self._count, self._has_flawed_code = 0, has_flawed_code
         self._sent = []
         users = {name: self._spec(name) for name in rng.sample(list(KINDS), len(KINDS))}
         self.definition = {"users": users, "options": self._options() | pool_rules}
@@ -59,6 +62,7 @@ class Mix:
         rng = self._rng
         user = rng.choice([*KINDS, "guest"])
         kind = user if user in KINDS and user != "custom" else "log"
+        other_kind = rng.choice(["linear", "top_k", "coverage", kind, kind])
         arrival = rng.choice(self._sent[-8:])["id"] if self._sent else "none"
         release = {"command": "release", "arrival": arrival}
         edit = {"source": "config"}
@@ -72,6 +76,9 @@ class Mix:
                 {"command": "set_user", "user": user, "spec": self._spec(kind)},
                 {"command": "set_user", "user": user, "spec": self._spec(kind)} | edit,
                 {"command": "adjust", "user": "budget", "add_budget": rng.choice([1.5, -1])},
+                {"command": "adjust", "user": "budget", "budget": rng.choice([0.5, 2.5, 40])},
+                {"command": "set_user", "user": user, "spec": self._spec(other_kind)},
+                {"command": "retire_user", "user": user} | edit,
                 {"command": "adjust", "user": user, "capacity": rng.randint(0, 6)},
                 {"command": "set_offers", "kind": "k", "offers": self._offers()},
                 {"command": "set_offers", "kind": "m", "offers": self._offers(), "merge": True},
@@ -81,7 +88,8 @@ class Mix:
 
     def _options(self):
         rng = self._rng
-        options = {"policy": self._policy, "default": self._spec(rng.choice(["budget", "log"]))}
+        kind = "custom" if self._has_flawed_code else rng.choice(["budget", "log"])
+        options = {"policy": self._policy, "default": self._spec(kind)}
         optional = {
             "epoch": {"arrivals": rng.choice([7, 25])},
             "decline_worthless": True,
@@ -98,7 +106,10 @@ class Mix:
 
     def _spec(self, kind):
         spec = {"valuation": kind, "weight": self._rng.choice([1, 1, 2, 0.3])}
-        return spec | KINDS[kind](self._rng) | self._some(self._user_rules)
+        is_flawed = kind == "custom" and self._has_flawed_code
+        return (
+            spec | (_FLAWED if is_flawed else KINDS[kind](self._rng)) | self._some(self._user_rules)
+        )
 
     def _some(self, rules):
         return {key: value for key, value in rules.items() if self._rng.random() < 0.6}
@@ -116,3 +127,19 @@ class Mix:
             return amount()
 
         return {user: offer(user) for user in rng.sample([*KINDS, *_GUESTS], rng.randint(1, 5))}
+
+
+def as_toml(definition):
+    """A definition in the form of a log's JSON, as the configuration of the pool `p`."""
+
+    def inline(value):
+        if not isinstance(value, dict):
+            return json.dumps(value)
+        return "{" + ", ".join(f"{json.dumps(key)} = {inline(x)}" for key, x in value.items()) + "}"
+
+    keys = {**definition.get("options", {}), "users": definition.get("users", {})}
+    sections = {"limits": keys.pop("limits", {}), "pools.p": keys}
+    return "".join(
+        f"[{name}]\n" + "".join(f"{key} = {inline(x)}\n" for key, x in section.items())
+        for name, section in sections.items()
+    )

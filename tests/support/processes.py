@@ -137,3 +137,11 @@ class Server(Process):
         super().start()
         wait_for(lambda: is_listening(self.port) or self.popen.poll() is not None, "a server")
         assert self.popen.poll() is None, self.output
+
+
+def solver_of(daemon):
+    def find():
+        children = descendants(daemon.popen.pid).items()
+        return [pid for pid, command in children if "adapters.solver" in command]
+
+    return wait_for(find, "the solver")[0]

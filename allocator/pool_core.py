@@ -1,0 +1,50 @@
+"""All that a `Pool` holds, as one object that can be pickled and copied.
+
+So a subclass of `Pool` can keep attributes of its own, and pickle them in any of the usual ways.
+"""
+
+from collections import deque
+from collections.abc import Iterable
+
+import msgspec
+
+from allocator.certificate.table import decode_table, encode_table
+from allocator.engine import snapshot
+from allocator.engine.engine import Engine
+from allocator.messages.arrivals import Decision
+from allocator.messages.decoding import Decoder
+from allocator.saving import SavedPool
+
+
+class PoolCore:
+    """An engine, with the decisions that a repeated id gets again and a count of commands."""
+
+    def __init__(
+        self, engine: Engine, has_history: bool, decisions: Iterable[Decision], commands: int
+    ) -> None:
+        limits = engine.roster.options.limits
+        self.engine, self.has_history, self.commands = engine, has_history, commands
+        self.decoder = Decoder(limits)
+        self.decisions = deque(decisions, maxlen=limits.remembered_ids)
+
+    def __getstate__(self) -> SavedPool:
+        """Compiled objects cannot be pickled or copied, so a snapshot stands for them."""
+        engine = self.engine
+        kept = engine.epoch.history.tables()
+        tables = list(map(encode_table, kept)) if self.has_history else None
+        state, decisions = snapshot.dump(engine), msgspec.json.encode(list(self.decisions))
+        return SavedPool(engine.pool, state, engine.recent.dump(), tables, decisions, self.commands)
+
+    def __setstate__(self, saved: SavedPool) -> None:
+        engine = snapshot.load(saved.name, saved.state, None if saved.tables is None else list)
+        engine.recent.load(*saved.recent)
+        for table in saved.tables or ():
+            engine.epoch.history.keep(decode_table(table))
+        decisions = msgspec.json.decode(saved.decisions, type=list[Decision])
+        PoolCore.__init__(self, engine, saved.tables is not None, decisions, saved.commands)
+        self.revise_if_empty()
+
+    def revise_if_empty(self) -> None:
+        """A pool that an earlier version saved ends its epoch as it began, and then catches up."""
+        if not self.engine.epoch.arrivals and (command := self.engine.revision_due()):
+            self.engine.control(command)
