@@ -27,7 +27,7 @@ from allocator.offline.offer_queues import (
     is_ordered,
 )
 from allocator.offline.problem import Pick, Problem
-from allocator.policies.base import break_ties
+from allocator.policies.base import rank_tied
 from allocator.roster import UNLIMITED
 from allocator.valuations.base import Account, Offer
 from allocator.valuations.specs import Reach, TopicValuation
@@ -174,7 +174,7 @@ class _Run:
                     [self.curvature[x] for x in tied],
                     [self.order[x] for x in tied],
                 )
-                for place in break_ties(curvatures, orders, places):
+                for place in rank_tied(curvatures, orders, places):
                     yield arrival, (winner := tied[place])
                     self.accounts[winner].take(offers[winner])
                     self.room[winner] -= 1

@@ -90,10 +90,19 @@ def best_open(bids: list[Bid]) -> Bid | None:
                 best, is_tied = bid, False
             elif bid.score == best.score:
                 is_tied = True
-    if best is None or not is_tied:
-        return best
-    score = best.score
-    return _first_of_tied([bid for bid in bids if bid.is_open() and bid.score == score], 1)[0]
+    return _break_tie(bids, best.score) if best is not None and is_tied else best
+
+
+def _break_tie(bids: list[Bid], score: float) -> Bid | None:
+    tied = [bid for bid in bids if bid.is_open() and bid.score == score]
+    curvatures = [bid.bidder.account.curvature(bid.offer) for bid in tied]
+    most = min(curvatures) + _EQUAL_CURVATURE
+    first: Bid | None = None
+    for place, bid in enumerate(tied):
+        is_earlier = first is None or bid.bidder.user.order < first.bidder.user.order
+        if is_earlier and curvatures[place] <= most:
+            first = bid
+    return first
 
 
 def _best_several(bids: list[Bid], count: int) -> list[Bid]:
@@ -114,10 +123,10 @@ def _best_several(bids: list[Bid], count: int) -> list[Bid]:
 def _first_of_tied(tied: list[Bid], count: int) -> list[Bid]:
     curvatures = [bid.bidder.account.curvature(bid.offer) for bid in tied]
     orders = [bid.bidder.user.order for bid in tied]
-    return [tied[place] for place in break_ties(curvatures, orders, count)]
+    return [tied[place] for place in rank_tied(curvatures, orders, count)]
 
 
-def break_ties(curvatures: list[float], orders: list[int], count: int) -> list[int]:
+def rank_tied(curvatures: list[float], orders: list[int], count: int) -> list[int]:
     """The places in these lists of the first `count` among users whose scores tie.
 
     Each in turn is the first by order, among those left whose curvature is as good as the least.

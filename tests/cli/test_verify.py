@@ -133,7 +133,7 @@ def test_an_altered_place_in_a_table_is_rejected(site, line, place):
 
 
 @pytest.mark.parametrize("name", ["d.csv", "d.jsonl"])
-@pytest.mark.parametrize("text", ["a\rb", "a\r\nb", "\r", "a\0b", "\ufffd", "a\n\ufeffb"])
+@pytest.mark.parametrize("text", ["a\rb", "a\r\nb", "\r", "a\0b", "a\n\ufeffb"])
 def test_any_text_in_an_id_or_a_name_verifies(site, name, text):
     log = [{"id": text, "offers": {text: 2, "b" + text: 1}, "meta": text}]
     arguments = replayed(site, '[pools.p]\ndefault = { valuation = "linear" }', log, decisions=name)

@@ -11,6 +11,7 @@ import pytest
 from allocator import Budget, Log, Pool
 from allocator.engine.certifying import certificate_of
 from allocator.engine.solving import solve_epoch
+from allocator.messages.definition import Options
 from allocator.offline.exact import exact
 from allocator.offline.greedy_m import greedy_m
 from allocator.offline.problem import Problem, carry_out, grouped
@@ -152,3 +153,15 @@ def test_public_data():
     assert hindsight(*datasets.wifi())[1].welfare == pytest.approx(206.1134, abs=5e-5)
     best, optimal = optimum_of(*datasets.display())
     assert (best.welfare, optimal) == (pytest.approx(98_711_415.645, abs=1e-3), True)
+
+
+@pytest.mark.parametrize("kind", ["linear", "log", "top_k", "coverage", "mixed"])
+def test_greedy_m_picks_alike_whether_rivals_are_searched_or_kept_in_a_heap(monkeypatch, kind):
+    for seed in range(20):
+        rng = random.Random(seed)
+        users, arrivals = instances.instance(rng, kind, 8, 6)
+        problem = Problem(users, arrivals, options=Options(winners=rng.choice([None, 2, 4])))
+        searched = list(greedy_m(problem))
+        with monkeypatch.context() as patch:
+            patch.setattr("allocator.offline.greedy_m._MOST_SEARCHED", 0)
+            assert list(greedy_m(problem)) == searched, seed

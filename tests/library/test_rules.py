@@ -8,7 +8,7 @@ from itertools import chain
 import pytest
 from msgspec.structs import replace
 
-from allocator import Budget, Custom, Linear, Pool, Rejected, TopK
+from allocator import Budget, Custom, Linear, Log, Pool, Rejected, TopK
 from allocator.engine.engine import Engine
 from allocator.engine.solving import solve_epoch, tighten
 from allocator.messages.arrivals import Arrival, winners_of
@@ -20,6 +20,7 @@ from allocator.offline.greedy_m import greedy_m
 from allocator.offline.improvement import best_of
 from allocator.offline.problem import Problem, carry_out, grouped
 from allocator.policies import POLICIES
+from allocator.policies.base import best_open
 from allocator.roster import limit_of
 from tests.support import datasets, definitions, instances, relaxation, streams
 from tests.support.epochs import greedy_epoch
@@ -270,3 +271,26 @@ def test_a_conference_against_a_linear_program():
     assert optimum <= upper_bound * SLACK <= 1.005 * optimum
     _, best, optimal = best_with_hindsight(Problem(users, arrivals, options=Options(winners=3)))
     assert (best.welfare, optimal) == (pytest.approx(optimum, rel=1e-9), True)
+
+
+def test_several_winners_are_those_who_would_win_one_place_after_another():
+    """Curvatures here differ by about the margin within which they count as equal."""
+    for seed in range(200):
+        rng = random.Random(seed)
+        users = {
+            f"u{number}": Log(rng.choice([1, 1, 2]) * 1e12, weight=1e12) for number in range(8)
+        }
+        pool = Pool(users, winners=rng.randint(2, 8))
+        for _ in range(4):
+            pool.allocate(
+                {user: rng.choice([0.3, 0.7]) for user in rng.sample(list(users), 4)}, winners=0
+            )
+        proposal = pool._core.engine.propose(
+            Arrival("x", dict.fromkeys(rng.sample(list(users), 8), 1.0))
+        )
+        for bid in proposal.bids:
+            bid.has_won = False
+        for winner in proposal.decision.winners:
+            best = best_open(proposal.bids)
+            assert best.bidder.user.name == winner.user, seed
+            best.has_won = True

@@ -51,7 +51,10 @@ COMMANDS = [
     {"command": "set_user", "user": "acme", "spec": {"valuation": "budget", "budget": 2}},
     {"command": "resume_user", "user": "globex"},
     {"command": "adjust", "user": "acme", "add_budget": 1.5},
+    {"command": "adjust", "user": "acme", "budget": 0.5},
     {"command": "adjust", "user": "stark", "capacity": 7},
+    {"command": "adjust", "user": "stark", "capacity": 1},
+    {"command": "retire_user", "user": "stark"},
     {"command": "set_offers", "kind": "k", "offers": {"initech": {"x": 1, "y": 1, "z": 1}}},
     {"command": "set_offers", "kind": "k", "offers": {"acme": 0.4, "stark": 0.2}, "merge": True},
 ]
