@@ -2,7 +2,7 @@
 
 A correction that changes a decision or a certificate holds only from a revision on. A pool's
 `Start` gives its revision, and `set_revision` raises it. The code tests for `FIRST_REVISION`
-wherever the two differ, and docs/operations.md lists those places.
+wherever the two differ, and docs/operations.md lists the differences.
 """
 
 from typing import Final

@@ -4,6 +4,7 @@ from allocator.offline.comparison import compare_with
 from allocator.offline.greedy_m import greedy_m
 from allocator.offline.problem import Problem, carry_out, grouped, run_online
 from tests.support import datasets, streams
+from tests.support.epochs import welfare_with_spread
 
 
 def shares(users, arrivals):
@@ -15,10 +16,10 @@ def shares(users, arrivals):
         "0.33": {"guarantee": 0.33},
         "low": {"expected_arrivals": round(0.8 * len(arrivals))},
         "high": {"expected_arrivals": round(1.25 * len(arrivals))},
-        "spread": {"spread": True},
     }
     for name, options in variants.items():
         welfare[name] = run_online(problem, problem.open("paced", **options)).welfare
+    welfare["spread"] = welfare_with_spread(users, arrivals)
     return {name: each / comparison.upper_bound for name, each in welfare.items()}
 
 

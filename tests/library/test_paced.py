@@ -12,7 +12,7 @@ from allocator.offline.greedy_m import greedy_m
 from allocator.offline.improvement import best_of
 from allocator.offline.problem import Problem, carry_out, grouped, run_online
 from tests.support import datasets, definitions, instances, streams
-from tests.support.epochs import greedy_epoch
+from tests.support.epochs import greedy_epoch, welfare_with_spread
 
 SLACK = 1 + 1e-9
 
@@ -95,7 +95,7 @@ def test_public_data(name, optimum, least):
 
 @pytest.mark.system
 def test_adwords_with_spread_and_display_with_capacities():
-    assert welfare(*datasets.adwords(), spread=True) >= 0.992 * 17_843.83
+    assert welfare_with_spread(*datasets.adwords()) >= 0.992 * 17_843.83
     assert welfare(*datasets.display_with_capacities()) >= 0.995 * 98_711_415.645
 
 

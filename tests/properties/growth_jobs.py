@@ -51,8 +51,7 @@ def select_after(size):
 
 
 def save_topics(size):
-    topics = dict.fromkeys(names(size), 2.0)
-    pool = Pool({user: Coverage(topics, weight=1 + n) for n, user in enumerate(names(size))})
+    pool = Pool(dict.fromkeys(names(size), Coverage(dict.fromkeys(names(size), 2.0))))
     return lambda: Pool.load(pool.save())
 
 

@@ -1,6 +1,6 @@
 """Epochs for the tests of the bounds, driven without a pool."""
 
-from allocator import Linear
+from allocator import Linear, Pool
 from allocator.bids import Bid, Bidder
 from allocator.certificate.solver import evaluate
 from allocator.messages.definition import Options
@@ -27,3 +27,11 @@ def discounted(account, offer):
     bid = Bid(bidder, offer)
     bid.gain = account.gain(offer)
     return discounted_gain(bid)
+
+
+def welfare_with_spread(users, arrivals):
+    """Under `paced`. It takes a live pool, since a problem for hindsight leaves `spread` out."""
+    pool = Pool(users, policy="paced", spread=True, expected_arrivals=len(arrivals), history=False)
+    for offers in arrivals:
+        pool.allocate(offers)
+    return pool.certificate().welfare
