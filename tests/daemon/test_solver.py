@@ -111,6 +111,7 @@ def test_prices_survive_a_restart(site, number):
     assert daemon.json("/api/pools/ads/certificate") == certificate
 
 
+@pytest.mark.system
 def test_a_witness_taken_in_full_flow_verifies(site):
     custom = 'wayne = { valuation = "custom", factory = "tests.support.definitions:RootOfTotal" }'
     site.use_mosquitto().configure(ADS + custom)

@@ -264,6 +264,7 @@ def test_display_under_hard_capacities():
     assert (best.welfare, optimal) == (pytest.approx(optimum, abs=1e-3), True)
 
 
+@pytest.mark.system
 def test_a_conference_against_a_linear_program():
     users, arrivals = streams.conference()
     optimum = relaxation.assignment_optimum(users, arrivals, 3)

@@ -21,6 +21,7 @@ from allocator.messages.control import (
 from allocator.messages.definition import Definition, EpochRule, Options
 from allocator.messages.limits import Limits
 from allocator.policies import POLICIES
+from allocator.saving import from_bytes
 
 
 def engine_with(users=None, catalog=None, **options):
@@ -171,7 +172,7 @@ def test_the_library_and_the_configuration_take_each_option():
     parameters = inspect.signature(Pool).parameters
     assert set(parameters) == keys - {"epoch"} | {"users", "name", "history", "catalog"}
     defaults = {key: each.default for key, each in parameters.items()}
-    assert Pool(**defaults).save() == Pool().save()
+    assert from_bytes(Pool(**defaults).save(), ()) == from_bytes(Pool().save(), ())
     assert Pool({"a": Linear()}, negative_offers="ignore").allocate({"a": -1}).user is None
 
 

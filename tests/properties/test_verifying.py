@@ -8,6 +8,7 @@ import random
 import shutil
 
 import msgspec
+import pytest
 from msgspec.structs import replace
 
 from adapters.daemon.journaled import JournaledEngine
@@ -43,6 +44,14 @@ ODD_TEXT = [
     "\t",
     "e\u0301",
 ]
+
+
+# Each seed runs many commands, so `make test` takes the first few and `make test-system` the rest.
+in_two_parts = pytest.mark.parametrize(
+    "part",
+    [slice(4), pytest.param(slice(4, None), marks=pytest.mark.system)],
+    ids=["first", "rest"],
+)
 
 
 def configure(site, start):
@@ -143,8 +152,11 @@ async def write_journal(folder, rng, start, records, upgrades_at):
     return writer.witnesses
 
 
-def test_a_journal_verifies_whole_and_by_epoch_also_across_an_upgrade(site, seeds, monkeypatch):
-    for seed in seeds(16):
+@in_two_parts
+def test_a_journal_verifies_whole_and_by_epoch_also_across_an_upgrade(
+    site, seeds, part, monkeypatch
+):
+    for seed in seeds(24)[part]:
         rng, (start, records) = random.Random(seed), random_mix(seed, POLICIES, 110)
         upgrades_at = rng.randrange(80) if seed % 3 == 0 else None
         revision = REVISION if upgrades_at is None else FIRST_REVISION
@@ -178,8 +190,9 @@ def with_odd_text(rng, record):
     return record
 
 
-def test_what_replay_writes_verifies_in_each_form(site, seeds):
-    for seed in seeds(16):
+@in_two_parts
+def test_what_replay_writes_verifies_in_each_form(site, seeds, part):
+    for seed in seeds(24)[part]:
         rng, (start, records) = random.Random(seed), random_mix(seed, POLICIES, 110)
         if seed % 2:
             options = replace(start.definition.options, winners=None)
