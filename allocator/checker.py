@@ -107,12 +107,8 @@ class WitnessChecker:
             upper_bound = bound.pricing.intercept() + bound.shares
         proved = with_dual(certificate, upper_bound)
         claims, facts = _certificate_fields(claimed.certificate), _certificate_fields(proved)
-        if is_old and claims["last_seq"] is None:
-            del claims["last_seq"]  # Storage format 1 has none.
-        for name in ("ratio", "bounds.dual", "bounds.stepwise") if is_old else ():
-            # Such a ratio now counts as 0. If it was false, so is the upper bound beside it.
-            if 0.0 < (claims[name] or 0.0) < SMALLEST_RATIO:
-                claims[name] = 0.0
+        if is_old:
+            _bring_up_to_date(claims)
         if field := _first_difference(claims, facts):
             raise ValueError(
                 f"claims {field} {quote(claims[field])}, "
@@ -137,6 +133,16 @@ def _as_first_read(epoch: Epoch, actual: Certificate, claimed: Certificate) -> C
         if math.isclose(named.factor, worst.factor, rel_tol=_TOLERANCE):
             changes["binding"] = Binding(named.user, named.closest_id)
     return replace(actual, **changes)
+
+
+def _bring_up_to_date(claims: dict[str, Any]) -> None:
+    """Put the first revision's claims as a certificate would have them today."""
+    if claims["last_seq"] is None:
+        del claims["last_seq"]  # Storage format 1 has none.
+    for name in "ratio", "bounds.dual", "bounds.stepwise":
+        # If so small a ratio was false, then so is the upper bound beside it.
+        if 0.0 < (claims[name] or 0.0) < SMALLEST_RATIO:
+            claims[name] = 0.0
 
 
 def _without_leftovers(epoch: Epoch, prices: Prices) -> Prices:

@@ -65,7 +65,7 @@ class Pricing:
                 priced = prices.budgets.get(user.name, user.valuation.parameter())
                 raised = max(0.0, columns.largest_budgets[user.name] - priced)
                 terms.append(user.valuation.weight * raised)
-        return math.fsum(terms)
+        return _total(terms)
 
     def entry_shares(self, table: OfferTable) -> Floats:
         """Each entry's share, before the price of any capacity."""
@@ -157,9 +157,9 @@ class DualBound:
     def count(self, table: OfferTable) -> None:
         """Add the terms of a table's arrivals to the bound."""
         if len(table.column):
-            terms = self.pricing.terms(table)
-            self.shares += float(terms.sum())
-            self._add(terms.tolist())
+            terms = self.pricing.terms(table).tolist()
+            self.shares += _total(terms)
+            self._add(terms)
 
     def follow_budget(self, user: UserColumns, old: float, new: float) -> None:
         """Cover another budget. All of it beyond the one that was priced counts in full."""
@@ -172,8 +172,16 @@ class DualBound:
 
     def _add(self, terms: list[float]) -> None:
         terms += self.total, self.residue
-        self.total = math.fsum(terms)
+        self.total = _total(terms)
         self.residue = math.fsum([*terms, -self.total]) if math.isfinite(self.total) else 0.0
+
+
+def _total(terms: list[float]) -> float:
+    """The exact sum. A witness's prices can be so large that there is none, and so no bound."""
+    try:
+        return math.fsum(terms)
+    except (OverflowError, ValueError):
+        return math.inf
 
 
 def with_dual(certificate: Certificate, upper_bound: float) -> Certificate:

@@ -157,3 +157,12 @@ def test_the_limits_on_messages_bind_neither_a_witness_nor_a_recorded_configurat
     log = site.write("export.jsonl", [start, {"offers": {"a": {"news": 1}}}])
     site.configure(pool.replace("40", "400"))
     assert site.replay(log)["pools"]["p"]["welfare"] == 2
+
+
+@pytest.mark.parametrize("price", [1.7e308, -1.7e308])
+def test_a_price_beyond_any_sum_is_rejected_plainly(site, price):
+    pool = '[pools.p]\ndefault = { valuation = "linear", capacity = 1 }'
+    arguments = replayed(site, pool, [{"offers": {"a": 1, "b": 2}}] * 3)
+    witness = json.loads((site.path / "witness.json").read_text())
+    site.write("witness.json", [witness | {"capacity_prices": {"a": price, "b": price}}])
+    assert "not verified" in site.run("verify", *arguments, status=1).err
