@@ -18,6 +18,7 @@ from allocator.policies import POLICIES
 from tests.support import instances
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("policy", POLICIES)
 def test_a_copy_decides_and_proves_the_same(policy):
     for seed in range(8):

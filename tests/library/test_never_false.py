@@ -121,6 +121,7 @@ def wide_instance(rng):
 
 
 @pytest.mark.timeout(max(180, WIDE_INSTANCES))
+@pytest.mark.system
 def test_exact_against_brute_force_where_numbers_span_many_magnitudes():
     """The search starts from nothing, so that every instance rests on HiGHS."""
     proved = 0
