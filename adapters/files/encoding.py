@@ -71,7 +71,8 @@ def _marked(head: bytes) -> str | None:
 
 def _guess(sample: bytes, name: str) -> str:
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(sample)
-    wrong = text.count("\ufffd")
+    # A replacement character that the file itself holds is as right as any other.
+    wrong = text.count("\ufffd") - sample.count("\ufffd".encode())
     right = len(text) - len(text.encode("ascii", "ignore")) - wrong
     if right >= wrong:
         return "utf-8"

@@ -166,3 +166,12 @@ def test_a_price_beyond_any_sum_is_rejected_plainly(site, price):
     witness = json.loads((site.path / "witness.json").read_text())
     site.write("witness.json", [witness | {"capacity_prices": {"a": price, "b": price}}])
     assert "not verified" in site.run("verify", *arguments, status=1).err
+
+
+@pytest.mark.parametrize("name", ["d.csv", "d.jsonl"])
+def test_replacement_characters_do_not_make_a_file_look_like_another_encoding(site, name):
+    log = [
+        {"id": f"r{n}", "offers": {"caf\u00e9": 1}, "meta": "cut \ufffd\ufffd"} for n in range(9)
+    ]
+    arguments = replayed(site, '[pools.p]\ndefault = { valuation = "linear" }', log, decisions=name)
+    assert "not UTF-8" not in site.run("verify", *arguments).err
