@@ -8,7 +8,6 @@ from msgspec.structs import asdict
 from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Certificate, Price
 from allocator.messages.views import UserView
-from allocator.offline.problem import Problem
 from allocator.valuations.specs import Valuation
 
 # Custom code runs in this process, and may have changed the thread's own context.
@@ -129,14 +128,3 @@ def out_of(count: int, limit: int | None) -> str:
 def spend(view: UserView) -> str:
     """What a user has spent of their budget, if they have one."""
     return "-" if view.budget is None else f"{amount(view.spent)} of {amount(view.budget)}"
-
-
-def ignored(problem: Problem) -> str:
-    """Which of the pool's rules and commands an allocation with hindsight leaves out, if any."""
-    if not problem.ignored:
-        return ""
-    largest = "; each user has their largest budget and capacity"
-    return (
-        f"pool {problem.pool!r}, epoch {problem.epoch}: this ignores what depends on time "
-        f"({' and '.join(problem.ignored)}){largest if 'adjust' in problem.ignored else ''}"
-    )

@@ -12,15 +12,8 @@ from msgspec.structs import asdict, fields
 from allocator.errors import quote, suggest
 from allocator.messages.definition import Options
 from allocator.messages.validation import convert
-from allocator.valuations.specs import (
-    LARGEST_COUNT,
-    AnyValuation,
-    Valuation,
-    table_key,
-    to_count,
-    to_number,
-    with_changes,
-)
+from allocator.valuations.parameters import LARGEST_COUNT, to_count, to_number
+from allocator.valuations.specs import AnyValuation, Valuation, table_key, with_changes
 
 # In the library the caller ends each epoch, and the limits keep their defaults.
 _FIELDS = {each.name: each for each in fields(Options) if each.name not in ("epoch", "limits")}

@@ -66,8 +66,6 @@ def table_of_offers(
 
 
 def _label(label: Any) -> Any:
-    return (
-        label
-        if isinstance(label, float)
-        else str(plain(label) if isinstance(label, str) else label)
-    )
+    if isinstance(label, str):
+        return plain(label)
+    return label if isinstance(label, float) else str(label)

@@ -156,7 +156,7 @@ class Pool:
 
     def set_offers(self, kind: str, offers: Mapping[str, Any], *, merge: bool = False) -> None:
         """Set the standing offers that an arrival of this kind makes."""
-        self._request("set_offers", kind=kind, offers=plain_offers(offers), merge=merge)
+        self._request("set_offers", kind=kind, offers=offers, merge=merge)
 
     def retire_user(self, user: str) -> None:
         """Drop all later offers to the user, who keeps what they hold."""
@@ -227,7 +227,8 @@ class Pool:
         return [replace(x, spec=copies.of(x.spec), price=copy.deepcopy(x.price)) for x in views]
 
     def _request(self, command: str, **fields: object) -> None:
-        given = plain({**fields, "command": command, "id": self._next_id()})
+        given = {key: plain_offers(x) if key == "offers" else plain(x) for key, x in fields.items()}
+        given.update(command=command, id=self._next_id())
         self._core.engine.control(self._core.decoder.to_control(given))
 
     def _unused_id(self) -> str:

@@ -9,7 +9,7 @@ from adapters import wording
 from adapters.cli import summary
 from adapters.cli.log_source import LogSource
 from adapters.cli.progress import progress
-from adapters.cli.solve import with_greedy_m
+from adapters.cli.solve import warning_of_ignored, with_greedy_m
 from adapters.config.load import load_config
 from adapters.errors import require_extra
 from adapters.files.output import open_output, print_json, refuse_overwriting, summary_stream
@@ -57,7 +57,7 @@ def compare(config_file: Path, source: LogSource, html: Path | None, as_json: bo
 
 def _warnings(problem: Problem) -> list[str]:
     """How the comparison differs from what the pool would do, for the terminal and the page."""
-    warnings = [wording.ignored(problem)] if problem.ignored else []
+    warnings = [warning_of_ignored(problem)] if problem.ignored else []
     if problem.options.expected_arrivals is None:
         warnings.append(
             f"pool {problem.pool!r} sets no expected_arrivals, so paced is told the epoch's own "

@@ -80,8 +80,8 @@ def solve(
     ):
 
         def allocate(problem: Problem) -> _Result:
-            if ignored := wording.ignored(problem):
-                log.warning("%s", ignored)
+            if problem.ignored:
+                log.warning("%s", warning_of_ignored(problem))
             allocation, optimal = _allocate(problem, method, deadline)
             for decision in allocation.decisions:
                 writer.write(decision, allocation.epoch)
@@ -102,6 +102,15 @@ def solve(
             screen.print(summary.describe(each.certificate), verdict, *_gaps(each), "", sep="\n")
         screen.print(summary.counts(router.rejected, run.duplicates))
     return 1 if router.rejected else 0
+
+
+def warning_of_ignored(problem: Problem) -> str:
+    """Says which of the pool's rules and commands an allocation with hindsight leaves out."""
+    largest = "; each user has their largest budget and capacity"
+    return (
+        f"pool {problem.pool!r}, epoch {problem.epoch}: this ignores what depends on time "
+        f"({' and '.join(problem.ignored)}){largest if 'adjust' in problem.ignored else ''}"
+    )
 
 
 def with_greedy_m(problem: Problem) -> Allocation:

@@ -94,10 +94,9 @@ class Index(Struct):
         """Note a final certificate. They come in order, but its epoch may have been pruned."""
         witness = settled.witness
         if self.unsettled and self.unsettled[0].witness.epoch == witness.epoch:
-            ended = self.unsettled.pop(0)
-            dates = ended.started_at, ended.ended_at
-            self.past.append(
-                EpochSummary(witness.certificate, ended.placed, *dates, settled.shadows, True)
-            )
+            summary = self.unsettled.pop(0).summary()
+            summary.certificate, summary.shadows = witness.certificate, settled.shadows
+            summary.is_final = True
+            self.past.append(summary)
             del self.past[:-_REMEMBERED_FINALS]
         self.last_final = witness

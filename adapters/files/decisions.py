@@ -31,10 +31,8 @@ _HELD_IN_MEMORY_BYTES = 1 << 20
 # What a reader of lines makes one line feed of. Files that were joined keep their marks.
 _LINE_BREAK = re.compile("(\r\n|[\r\n])\ufeff?")
 
-_encode = msgspec.json.Encoder().encode
 _encode_lines = msgspec.json.Encoder().encode_lines
 _decode_decision = msgspec.json.Decoder(Decision).decode
-_decode_decisions = msgspec.json.Decoder(list[Decision]).decode
 
 
 class DecisionWriter:
@@ -67,7 +65,7 @@ class DecisionWriter:
         if self._held is not None and any(x.winners is not None or x.reason for x in pending):
             self._write_held(_COLUMNS + _RULE_COLUMNS)
         if self._held is not None:
-            self._held.write(_encode(pending) + b"\n")
+            self._held.write(_encode_lines(pending))
         elif self._as_table:
             write_rows(self._file, [row for decision in pending for row in _rows(decision)])
         else:
@@ -78,8 +76,8 @@ class DecisionWriter:
         if held is not None:
             write_rows(self._file, [header])
             held.seek(0)
-            for line in held:
-                rows = [row for decision in _decode_decisions(line) for row in _rows(decision)]
+            while lines := held.readlines(_HELD_IN_MEMORY_BYTES):
+                rows = [row for line in lines for row in _rows(_decode_decision(line))]
                 write_rows(self._file, [row[: len(header)] for row in rows])
             held.close()
 

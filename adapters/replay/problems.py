@@ -60,8 +60,7 @@ def _with_users(epoch: Epoch, problem: Problem) -> Problem:
         terms: dict[str, Any] = {"capacity": columns.capacity(bidder.columns)}
         if name in columns.largest_budgets:
             terms["budget"] = columns.largest_budgets[name]
-        is_same = all(getattr(valuation, key) == value for key, value in terms.items())
-        problem.users[name] = valuation if is_same else with_changes(valuation, terms)
+        problem.users[name] = with_changes(valuation, terms)
     problem.ignored = [*epoch.ignores, "adjust"] if epoch.adjustments else list(epoch.ignores)
     problem.counterexample = epoch.counterexample
     return problem

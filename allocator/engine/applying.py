@@ -15,14 +15,14 @@ def apply(proposal: Proposal) -> None:
     second: float = proposal.decision.runner_up_gain
     running, history = epoch.running, epoch.history
     epoch.version += 1
+    is_placed, is_revised = False, epoch.progress.revision > FIRST_REVISION
     if epoch.newly_adjusted:
         for user in epoch.newly_adjusted.values():
-            _count_limits(epoch, user, is_first=not epoch.arrivals)
+            _count_limits(epoch, user, may_lower=is_revised and not epoch.arrivals)
         epoch.newly_adjusted.clear()
     epoch.bidders.enrol(proposal.bidding)
     epoch.policy.learn(bids, proposal.places)
     epoch.seq += 1
-    is_placed, is_revised = False, epoch.progress.revision > FIRST_REVISION
     for bid in bids:
         bidder = bid.bidder
         if not bidder.has_joined:
@@ -68,11 +68,11 @@ def adjust(epoch: Epoch, user: User, budget: float | None, capacity: int | None)
         bidder.capacity, epoch.given_capacity[name] = capacity, user
     epoch.newly_adjusted[name] = user
     if epoch.roster.revision == FIRST_REVISION:
-        _count_limits(epoch, user, is_first=False)
+        _count_limits(epoch, user, may_lower=False)
     epoch.follow_roster()
 
 
-def _count_limits(epoch: Epoch, user: User, is_first: bool) -> None:
+def _count_limits(epoch: Epoch, user: User, may_lower: bool) -> None:
     """Let the optimum use the user's present limits, as an arrival is being decided under them.
 
     It takes the largest that any arrival met, so only an epoch's first can lower them.
@@ -81,7 +81,7 @@ def _count_limits(epoch: Epoch, user: User, is_first: bool) -> None:
     columns, (budget, capacity) = history.columns, epoch.adjustments[name]
     # What the first revision has counted already stays counted.
     is_counted = name in columns.largest_budgets or name in columns.largest_capacities
-    replaces = is_first and epoch.roster.revision > FIRST_REVISION and not is_counted
+    replaces = may_lower and not is_counted
     if budget is not None and bidder.budget is not None:
         largest = columns.largest_budgets.get(name, bidder.valuation.parameter())
         if budget > largest or (replaces and budget != largest):

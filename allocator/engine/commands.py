@@ -36,7 +36,8 @@ from allocator.names import canonical
 from allocator.roster import User
 from allocator.valuations.base import SMALLEST_NUMBER, Offers
 from allocator.valuations.budget import BudgetAccount
-from allocator.valuations.specs import immediate_changes, to_count, to_number
+from allocator.valuations.parameters import to_count, to_number
+from allocator.valuations.specs import immediate_changes
 
 # Every setting is given, since the caller may have changed their own context or the default one.
 _DECIMALS: Final = Context(28, ROUND_HALF_EVEN, -999, 999, 1, 0, [], [])

@@ -9,7 +9,6 @@ import copy
 import math
 from typing import Annotated, Any, ClassVar, TypeAlias, TypeVar, get_args
 
-import numpy as np
 from msgspec import Struct
 from msgspec.structs import force_setattr
 
@@ -30,12 +29,11 @@ from allocator.valuations.custom import CustomAccount
 from allocator.valuations.custom_code import Factory, Incremental, build
 from allocator.valuations.linear import LinearAccount, LinearMajorant
 from allocator.valuations.log import LogAccount, LogMajorant
+from allocator.valuations.parameters import to_count, to_number
 from allocator.valuations.power import PowerAccount, PowerMajorant
 from allocator.valuations.reach import ReachAccount, ReachMajorant
 from allocator.valuations.top_k import ThresholdMajorant, TopKAccount
 from allocator.valuations.waterfilling import WaterfillingAccount, WaterfillingMajorant
-
-LARGEST_COUNT = 10**15
 
 
 class Valuation(
@@ -149,8 +147,9 @@ class Budget(Valuation, frozen=True, tag="budget"):
 class Log(Valuation, frozen=True, tag="log"):
     """Proportional fairness.
 
-    >>> round(Log().open().gain(1.0), 4)
-    0.6931
+    >>> import math
+    >>> Log().open().gain(math.e - 1)
+    1.0
     """
 
     scale: float = 1.0
@@ -340,37 +339,3 @@ def table_key(valuation: Valuation) -> str | None:
     if isinstance(valuation, Custom):
         return "options"
     return "topics" if isinstance(valuation, TopicValuation) else None
-
-
-def to_number(
-    name: str,
-    value: Any,
-    lowest: float = SMALLEST_NUMBER,
-    highest: float = LARGEST_NUMBER,
-    or_zero: bool = False,
-) -> float:
-    """The parameter `name` as a float. Raises ValueError unless it is a number in range."""
-    number = _as_float(value)
-    if not (lowest <= number <= highest or (or_zero and number == 0.0)):
-        wanted = f"a number from {lowest:g} to {highest:g}{' or 0' if or_zero else ''}"
-        raise ValueError(f"`{name}` must be {wanted}, not {quote(value)}")
-    return abs(number)
-
-
-def to_count(name: str, value: Any, lowest: int = 0, highest: int = LARGEST_COUNT) -> int:
-    """The parameter `name` as an int. Raises ValueError unless it is whole and in range."""
-    number = _as_float(value)
-    if not (lowest <= number <= highest and number.is_integer()):
-        wanted = f"a whole number from {lowest} to {highest:,}"
-        raise ValueError(f"`{name}` must be {wanted}, not {quote(value)}")
-    return int(number)
-
-
-def _as_float(value: Any) -> float:
-    """NaN, which is in no range, for whatever is not a number."""
-    if isinstance(value, bool | np.bool_ | str | bytes):
-        return math.nan
-    try:
-        return float(value)
-    except (TypeError, ValueError, OverflowError):
-        return math.nan
