@@ -46,6 +46,7 @@ def test_every_final_certificate_comes_though_epochs_outrun_the_solver(site):
     assert [final["epoch"] for final in client.heard("epochs", 200)] == [*range(1, 201)]
 
 
+@pytest.mark.system
 def test_the_clock_ends_idle_epochs_and_just_one_for_a_long_absence(site):
     site.use_mosquitto().configure(BUDGET.format('epoch = { every = "1s" }', 1))
     daemon, client = site.serve(), site.client()

@@ -63,6 +63,7 @@ def test_a_broker_absent_at_the_start_and_then_restarted_without_its_sessions(si
     assert daemon.stop() == 0
 
 
+@pytest.mark.system
 def test_a_silent_broker_is_noticed_and_does_not_hold_up_shutdown(site):
     site.use_mosquitto().configure(mqtt="keepalive_seconds = 1")
     daemon = site.serve()
@@ -144,6 +145,7 @@ def test_two_daemons_on_one_client_id_are_told_so(any_site):
     wait_for(lambda: "another daemon uses the same id" in first.output + second.output)
 
 
+@pytest.mark.system
 def test_a_full_disk_stops_the_daemon_with_nothing_lost(site):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000))
@@ -219,6 +221,7 @@ def test_an_unexpected_error_in_a_background_task_ends_the_daemon_with_status_1(
     assert "ZeroDivisionError" in daemon.output
 
 
+@pytest.mark.system
 def test_custom_code_that_never_returns_cannot_prevent_shutdown(site):
     site.write(
         "stuck.py", "def value(held):\n    print('stuck', flush=True)\n    while True: pass\n"

@@ -110,6 +110,7 @@ def test_an_unknown_kind_is_counted_or_rejected(site):
     assert client.ask({"id": 2, "kind": "hats"}, "rejections")["reason"] == "unknown_kind"
 
 
+@pytest.mark.system
 def test_pacing_survives_kill_9_and_shadows_equal_replays(site):
     users, stream = streams.contended_budgets(3000)
     rows = "".join(

@@ -263,6 +263,7 @@ def test_an_outside_broker_without_mqtt_5_is_met_in_3_1_1(site):
     assert site.run("export", first, "--decisions").out == ""
 
 
+@pytest.mark.system
 def test_send_repeats_until_the_daemon_answers(site):
     site.use_mosquitto()
     stream = [*arrivals(50), *arrivals(1), {"id": "bad", "offers": {"nobody": 1}}]

@@ -23,6 +23,7 @@ JOBS = {
 
 
 @pytest.mark.parametrize("job", JOBS)
+@pytest.mark.system
 def test_ten_times_the_size_costs_about_ten_times_as_much(job):
     command = [sys.executable, "-m", "tests.properties.growth_jobs", job, str(JOBS[job])]
     sources = {**os.environ, "PYTHONPATH": str(ROOT)}

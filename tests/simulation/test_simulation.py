@@ -29,7 +29,7 @@ from tests.support.site import ADS, arrivals
 
 SEEDS = int(os.environ.get("ALLOCATOR_SEEDS", "200"))
 # The seeds are dealt into groups. `make test` runs the first few, and `make test-system` the rest.
-GROUPS, QUICK_GROUPS = 10, 2
+GROUPS, QUICK_GROUPS = 10, 1
 SETTINGS = [
     "",
     "epoch = { arrivals = 11 }",
