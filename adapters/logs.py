@@ -65,6 +65,7 @@ def set_up(format: str = "plain", level: str = "warning") -> None:
     handler.setFormatter(_Json() if format == "json" else _Text(timed=format == "text"))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("adapters").setLevel(level.upper())
+    logging.captureWarnings(format == "json")
 
 
 class Throttled:

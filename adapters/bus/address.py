@@ -1,9 +1,19 @@
 """Where the broker is and how to log in. No secret is ever part of a message or a repr."""
 
 import ipaddress
+import re
 import ssl
 from collections.abc import Callable
 from dataclasses import dataclass, field
+
+_HOST = re.compile(r"(?:([a-z0-9_.-]+?)\.?|\[([0-9a-f:.]+)\])(?::[0-9]*)?")
+
+
+def host_name(host: str) -> str:
+    """The name or address in HOST or HOST:PORT, in lower case. Raises ValueError."""
+    if not (match := _HOST.fullmatch(host.lower())):
+        raise ValueError("expected a name such as allocator.example.org, with no scheme or `*`")
+    return match[1] or match[2]
 
 
 @dataclass(frozen=True)

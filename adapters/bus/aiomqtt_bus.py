@@ -17,9 +17,9 @@ from typing import Any
 
 import aiomqtt
 import paho.mqtt.client as paho
+from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
-from paho.mqtt.reasoncodes import ReasonCode
 
 from adapters.bus.address import Broker
 from adapters.bus.link import (
@@ -34,6 +34,7 @@ from adapters.bus.negotiation import Negotiator
 from adapters.bus.protocol import Bus, BusError, Connack, Delivery, Publication, Session
 from adapters.bus.reasons import (
     INVALID_PACKET,
+    TOO_LARGE,
     check_granted,
     connection_refusal,
     describe,
@@ -42,6 +43,7 @@ from adapters.bus.reasons import (
 from adapters.tasks import cancel
 
 _PACKETS_PER_TURN = 256
+_FIRST_FAILURE = 0x80
 
 # Every failure is reported once, by whoever reconnects.
 _silent = logging.getLogger("aiomqtt.silent")
@@ -61,7 +63,8 @@ class _Connection(Link):
         self._paho = inner = self._client._client
         inner.manual_ack_set(True)
         inner.disable_logger()
-        inner.on_message, inner.on_publish = self._on_message, self._on_publish
+        inner.on_message, inner.on_publish = self._on_message, None
+        inner._handle_pubackcomp = self._on_puback  # type: ignore[assignment]
         inner.on_connect, inner.on_disconnect = self._on_connect, self._on_disconnect
         self._client._disconnected.add_done_callback(self._on_end)
         connect = functools.partial(self._connect_socket, self._client._client_connect)
@@ -168,10 +171,20 @@ class _Connection(Link):
             self._paused = True
             self._loop.remove_reader(connection.fileno())
 
-    def _on_publish(
-        self, _: paho.Client, __: Any, packet_id: int, code: ReasonCode, ___: Any
-    ) -> None:
-        self.answered(*self._sent.pop(packet_id), describe(code.value) if code.is_failure else None)
+    def _on_puback(self, _: str) -> MQTTErrorCode:
+        """Take a PUBACK in place of paho, which builds a table of all properties for each."""
+        packet = self._paho._in_packet["packet"]
+        if len(packet) < 2:
+            return MQTTErrorCode.MQTT_ERR_PROTOCOL
+        # The reason code is left out for success, and always under MQTT 3.1.1.
+        packet_id, code = int.from_bytes(packet[:2]), int.from_bytes(packet[2:3])
+        refusal = describe(code) if code >= _FIRST_FAILURE else None
+        if refusal == TOO_LARGE:  # Mosquitto 2.0 says so here, where others hang up.
+            self.hung_up(refusal)
+        elif sent := self._sent.pop(packet_id, None):
+            del self._paho._out_messages[packet_id]
+            self.answered(*sent, refusal)
+        return MQTTErrorCode.MQTT_ERR_SUCCESS
 
     def _on_connect(self, *arguments: Any) -> None:
         flags, code, properties = arguments[2:]

@@ -6,14 +6,17 @@ import importlib.metadata
 import json
 import logging
 import os
+import re
 import shutil
 import signal
+import subprocess
 import sys
 from collections import deque
 from pathlib import Path
 
 from adapters.bus.address import Broker, Listen
 from adapters.errors import Failure
+from adapters.logs import Throttled
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +30,8 @@ MAX_PUBLISH_BYTES = 60 << 20
 _PENDING_MESSAGES = 256
 # After a restart NATS waits this long before it sends unacknowledged messages again.
 _REDELIVERY_SECONDS = 5
+# Each MQTT subscription is a consumer, of which version 2.15 allows 1,000 by default.
+_NO_CONSUMER_LIMIT = "limits { default_max_consumers: -1 }"
 
 
 def find_server() -> str:
@@ -43,6 +48,12 @@ def find_server() -> str:
     raise Failure("no nats-server is installed for the embedded broker; set mqtt.url instead")
 
 
+def _limits_consumers(server: str) -> bool:
+    """Whether the server is of version 2.15 or later. Earlier ones refuse the setting."""
+    said = subprocess.run([server, "--version"], capture_output=True, text=True).stdout
+    return tuple(map(int, re.findall(r"\d+", said)[:2])) >= (2, 15)
+
+
 class EmbeddedBroker:
     """Runs nats-server as the daemon's own MQTT broker, for a configuration that names no other."""
 
@@ -52,16 +63,18 @@ class EmbeddedBroker:
         self._sync_interval = "always" if always_sync else '"1s"'
         self._guard: asyncio.subprocess.Process | None = None
         self._last_errors: deque[str] = deque(maxlen=2)
+        self._is_ready = False
+        self._warnings = Throttled(log)
 
     async def start(self) -> None:
         """Start the server and wait until it is ready, or raise `Failure` with its reason."""
         self._directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-        settings = self._directory / "nats.conf"
-        settings.write_text(self._settings())
+        server, settings = find_server(), self._directory / "nats.conf"
+        settings.write_text(self._settings(server))
         guard = str(Path(__file__).with_name("guard.py"))
         self._guard = await asyncio.create_subprocess_exec(
             *(sys.executable, "-I", "-S", guard, str(self._directory / "lock")),
-            *(find_server(), "--config", str(settings)),
+            *(server, "--config", str(settings)),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.DEVNULL,
             stderr=asyncio.subprocess.PIPE,
@@ -73,6 +86,7 @@ class EmbeddedBroker:
             async with asyncio.timeout(_START_SECONDS):
                 while line := await self._next_line():
                     if "Server is ready" in line:
+                        self._is_ready = True
                         return
         await self.stop()
         cause = " ".join(self._last_errors) or "it gave no reason"
@@ -94,6 +108,7 @@ class EmbeddedBroker:
         if (guard := self._guard) is None:
             return
         assert guard.stdin is not None
+        self._is_ready = False
         guard.stdin.close()
         try:
             with contextlib.suppress(TimeoutError):
@@ -122,14 +137,17 @@ class EmbeddedBroker:
             line = line.replace(self._broker.password, "***")
         if line and "[INF]" not in line:
             self._last_errors.append(line.strip())
-            log.debug("embedded broker: %s", line.strip())
+            if self._is_ready and ("[ERR]" in line or "[WRN]" in line):
+                self._warnings.warn(f"embedded broker: {line.strip()}")
+            else:
+                log.debug("embedded broker: %s", line.strip())
         return line
 
     def _credentials(self) -> dict[str, str]:
         """The variables that pass the password to the server, so that it is never on disk."""
         return {"BROKER_PASSWORD": _quoted(self._broker.password or "")}
 
-    def _settings(self) -> str:
+    def _settings(self, server: str) -> str:
         login = f"authorization {{ user: {_quoted(self._broker.username or '')}, "
         return f"""
             server_name: allocator
@@ -140,6 +158,7 @@ class EmbeddedBroker:
             jetstream {{
                 store_dir: {_quoted(str(self._directory))}
                 sync_interval: {self._sync_interval}
+                {_NO_CONSUMER_LIMIT if _limits_consumers(server) else ""}
             }}
             mqtt {{
                 listen: {_quoted(str(self._listen))}

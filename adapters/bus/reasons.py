@@ -6,7 +6,6 @@ from adapters.bus.protocol import Refused
 
 TAKEN_OVER = "Session taken over"
 TOO_LARGE = "Packet too large"
-# Mosquitto 2.0 answers an oversize payload with a reason code that a PUBACK cannot have.
 INVALID_PACKET = "the broker sent an invalid packet"
 NEEDS_QOS_1 = "the broker allows only QoS 0, which could lose messages; allow QoS 1 there"
 

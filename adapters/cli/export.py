@@ -10,15 +10,16 @@ from typing import Literal
 from adapters import wording
 from adapters.cli import summary
 from adapters.config.load import Config, load_config
-from adapters.errors import UsageError
+from adapters.errors import Failure, UsageError
 from adapters.factories import encode_json
 from adapters.files.output import open_output, refuse_overwriting, write_rows
 from adapters.journal import export as exporting
 from adapters.journal.epoch_report import EpochReport, report_epoch
 from adapters.journal.export import What, export_after, export_epoch
+from adapters.journal.integrity import check_whole
 from adapters.journal.protocol import Journal
 from adapters.journal.reading import epoch_number, has_epoch
-from adapters.journal.stores import open_to_read
+from adapters.journal.stores import closing, open_to_read
 from adapters.logs import printable
 from adapters.report.epochs import USER_HEADINGS, facts_of, render_epochs, user_cells
 from allocator.errors import quote
@@ -31,21 +32,22 @@ _MOST_USERS = 50
 async def _journals(
     config: Config, only: str | None, epoch: int | None
 ) -> AsyncIterator[dict[str, Journal]]:
-    store = await open_to_read(config.state_directory, config.cluster())
-    try:
+    async with closing(await open_to_read(config.state_directory, config.cluster())) as store:
         # A pool that has left the configuration can still be asked for by name.
-        stored = await store.pools()
-        if only and only not in stored:
+        if only not in (stored := await store.pools()):
             config.check_pool(only)
-        pools = [pool for pool in ([only] if only else config.pools) if pool in stored]
-        journals = {pool: await store.journal(pool) for pool in pools}
+        journals = {}
+        for pool in [only] if only else config.pools:
+            await check_whole(pool, journal := await store.journal(pool))
+            if (await journal.span())[1]:
+                journals[pool] = journal
+        if config.file.cluster.servers and not stored:
+            raise Failure(f"{config.journal_place} holds no pool; see cluster.name")
         if epoch is not None:
             # A pool that has had no such epoch is left out, unless that leaves none.
             have = {pool: x for pool, x in journals.items() if await has_epoch(x, epoch)}
             journals = have or journals
         yield journals
-    finally:
-        await store.close()
 
 
 def export(

@@ -6,6 +6,7 @@ import queue
 import time
 from collections.abc import AsyncIterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from adapters.bus.aiomqtt_bus import mqtt_bus
 from adapters.cli.log_source import LogSource
@@ -15,6 +16,9 @@ from adapters.errors import UsageError
 from adapters.replay.routing import Router
 from adapters.sender import Pace, Sender
 from adapters.tasks import first_of
+
+if TYPE_CHECKING:
+    from adapters.poster import Poster
 
 log = logging.getLogger(__name__)
 
@@ -63,17 +67,25 @@ async def _send(
     batch: int,
     timeout_seconds: float | None,
 ) -> dict[str, int]:
-    broker, mqtt, limits = config.broker(), config.file.mqtt, config.file.limits
-    bus, batch = mqtt_bus(broker), min(batch, limits.batch_arrivals)
-    routed = [pool for pool in router.pools if config.file.pools[pool].route_by_user]
-    sender = Sender(
-        bus, str(broker), mqtt.prefix, router.pools, batch, limits.message_bytes, routed
-    )
+    mqtt, limits = config.file.mqtt, config.file.limits
+    batch = min(batch, limits.batch_arrivals)
+    sender: Sender | Poster
+    if mqtt.enabled:
+        broker = config.broker()
+        bus, pools = mqtt_bus(broker), router.pools
+        routed = [pool for pool in pools if config.file.pools[pool].route_by_user]
+        sender = Sender(bus, str(broker), mqtt.prefix, pools, batch, limits.message_bytes, routed)
+    else:
+        from adapters import poster  # aiohttp is slow to import.
+
+        url = (config.file.http.url or f"http://{config.listen.reachable()}").rstrip("/")
+        tokens = config.token("token"), config.token("control_token")
+        sender = poster.Poster(url, tokens, batch, limits.message_bytes)
     await first_of(sender.run(timeout_seconds), _feed(sender, preview, Pace(rate)))
     return sender.outcomes
 
 
-async def _feed(sender: Sender, preview: Preview, pace: Pace) -> None:
+async def _feed(sender: "Sender | Poster", preview: Preview, pace: Pace) -> None:
     async for routed in _records(preview):
         if routed is None:
             await sender.flush()

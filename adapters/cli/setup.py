@@ -55,16 +55,20 @@ def check(path: Path) -> None:
     from adapters.config.load import load_config
 
     config = load_config(path)
-    broker, mqtt = config.broker(), config.file.mqtt
-    token, _ = config.tokens()
-    login = f", as {broker.username!r}" if broker.username else ""
+    mqtt, http = config.file.mqtt, config.file.http
+    broker, (token, _) = config.broker() if mqtt.enabled else None, config.tokens()
     for name, definition in config.pools.items():
         _test_code(name, definition)
     print(f"{path} is valid.")
-    print(f"broker: {'embedded, on ' if broker.embedded_on else ''}{broker}{login}")
-    print(
-        f"topics: {mqtt.prefix}/<pool>/...; control messages are {'on' if mqtt.control else 'off'}"
-    )
+    if broker:
+        login = f", as {broker.username!r}" if broker.username else ""
+        print(f"broker: {'embedded, on ' if broker.embedded_on else ''}{broker}{login}")
+        control = "on" if mqtt.control else "off"
+        print(f"topics: {mqtt.prefix}/<pool>/...; control messages are {control}")
+    else:
+        print("broker: none; arrivals and decisions go by HTTP")
+        if not http.arrivals:
+            log.warning("nothing can arrive, as mqtt.enabled and http.arrivals are both false")
     print(f"http:   {config.listen}{', with a token' if token else ''}")
     servers = config.cluster().servers
     store = f"the cluster at {', '.join(servers)}" if servers else config.state_directory

@@ -38,7 +38,10 @@ def parse_broker(file: File, base: Path) -> Broker:
     """
     mqtt = file.mqtt
     if file.cluster.servers and mqtt.url is None:
-        raise Invalid("mqtt.url", "is required with [cluster]: workers must share a broker")
+        raise Invalid(
+            "mqtt.url",
+            "is required with [cluster]: workers must share a broker, or set mqtt.enabled = false",
+        )
     password = read_secret("mqtt.password_file", mqtt.password, mqtt.password_file, base)
     if mqtt.password_file and not (base / mqtt.password_file).is_file():
         # A pipe can be read only once.

@@ -12,7 +12,7 @@ from typing import Any
 
 import msgspec
 
-from adapters.bus.address import Broker, Listen
+from adapters.bus.address import Broker, Listen, host_name
 from adapters.bus.topics import check_prefix
 from adapters.config import schema
 from adapters.config.broker import parse_broker, parse_listen, read_secret, tls_context
@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 _LARGEST_FILE_BYTES = 64 << 20
 _NATS_URL = re.compile(r"(nats|tls)://([\w.-]+|\[[0-9a-fA-F:]+\])(:[0-9]{1,5})?")
+_HTTP_URL = re.compile(r"https?://([\w.-]+|\[[0-9a-fA-F:]+\])(:[0-9]{1,5})?(/[\w./~%-]*)?", re.A)
 _SECRETS = (
     ("mqtt", "url"),
     ("mqtt", "password"),
@@ -58,6 +59,14 @@ class Config:
     @property
     def state_directory(self) -> Path:
         return self.path.parent / self.file.state.directory
+
+    @property
+    def journal_place(self) -> str:
+        """Where the journal is, in words for a message."""
+        cluster = self.file.cluster
+        if cluster.servers:
+            return f"the cluster {cluster.name!r} at {', '.join(cluster.servers)}"
+        return str(self.state_directory.absolute())
 
     def broker(self) -> Broker:
         """The broker to connect to.
@@ -95,13 +104,15 @@ class Config:
                 tls_context("cluster", cluster, Path())
         return cluster
 
+    def token(self, key: str) -> str | None:
+        """`http.token` or `http.control_token`, read from its file if it has one."""
+        http = self.file.http
+        return self._secret(getattr(http, key), getattr(http, f"{key}_file"), f"http.{key}_file")
+
     def tokens(self) -> tuple[str | None, str | None]:
         """The bearer token, and that for control. Raises where one is needed and missing."""
         http, is_open = self.file.http, not self.listen.is_loopback
-        token = self._secret(http.token, http.token_file, "http.token_file")
-        control = self._secret(
-            http.control_token, http.control_token_file, "http.control_token_file"
-        )
+        token, control = self.token("token"), self.token("control_token")
         with self._as_usage_error():
             if http.arrivals and is_open and not token:
                 raise Invalid(
@@ -169,6 +180,11 @@ def load_config(
             check_prefix(file.mqtt.prefix)
         with blaming("http.listen"):
             listen = parse_listen(file.http.listen)
+        for host in file.http.hosts or ():
+            with blaming(f"http.hosts: {quote(host)}"):
+                host_name(host)
+        if file.http.url and not _HTTP_URL.fullmatch(file.http.url):
+            raise Invalid("http.url", "expected http://HOST:PORT or https://HOST, with no login")
         with blaming("state.retention"):
             retention = duration_seconds(file.state.retention) if file.state.retention else None
         pools = {n: define(n, pool, path.parent, file.limits) for n, pool in file.pools.items()}
@@ -217,12 +233,16 @@ def _override(
         # Checked here, since the general message would repeat the value.
         if not isinstance(document[section_name].get(name, ""), str):
             raise Invalid(f"{section_name}.{name}", "expected text, in quotes")
+    if document["mqtt"].get("enabled") is False:
+        if flags.get("mqtt.url"):
+            raise Invalid("mqtt.enabled", "is false, so --broker cannot be used")
+        document["http"].setdefault("arrivals", True)  # Nothing else could bring any.
     if isinstance(document["mqtt"].get("protocol"), int):
         document["mqtt"]["protocol"] = str(document["mqtt"]["protocol"])
 
 
 def _from_text(text: str, field: msgspec.structs.FieldInfo, variable: str) -> object:
-    if field.name == "servers":
+    if field.name in ("servers", "hosts"):
         return text.replace(",", " ").split()
     if field.name in _PATHS:
         return str(Path(text).absolute())  # From the working directory, not from the file.

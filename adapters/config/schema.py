@@ -40,10 +40,11 @@ class Mqtt(Section, frozen=True):
     verify: bool = True
     response_prefix: str = ""
     max_publish_bytes: Annotated[int, Meta(ge=4096)] | None = None
+    enabled: bool = True
 
 
 class Http(Section, frozen=True):
-    """[http]: where to listen, what may be posted, and the tokens."""
+    """[http]: where to listen, what may be posted, the tokens, and the limits on clients."""
 
     listen: str = "127.0.0.1:8464"
     token: Text | None = None
@@ -53,6 +54,10 @@ class Http(Section, frozen=True):
     control_token: Text | None = None
     control_token_file: Text | None = None
     user_metrics: Annotated[int, Meta(ge=0, le=1000)] = 0
+    hosts: tuple[Text, ...] | None = None
+    url: Text | None = None
+    max_connections: Annotated[int, Meta(ge=32, le=100_000)] = 2048
+    client_timeout_seconds: Annotated[float, Meta(ge=1, le=3600)] = 10.0
 
 
 class State(Section, frozen=True):

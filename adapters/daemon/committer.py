@@ -16,6 +16,7 @@ from adapters.bus.protocol import Delivery, Publication
 from adapters.daemon.journaled import JournaledEngine
 from adapters.daemon.queues import Outbox
 from adapters.daemon.statistics import Statistics, Tally
+from adapters.daemon.watchers import Watchers
 from adapters.journal.entries import decisions_in
 from adapters.journal.protocol import Journal, JournalError
 
@@ -45,7 +46,9 @@ class Committer:
         self.journal = journal
         self.outbox = outbox
         self.statistics = Statistics()
+        self.watchers = Watchers()
         self.committed_position = state.index.position
+        self.committed_seq = state.engine.epoch.seq
         self.committed_bytes = 0
         self.busy_since: float | None = None
         self._state = state
@@ -82,7 +85,9 @@ class Committer:
                 state.committed()
             self._broken, self.busy_since = False, None
             self.committed_position = state.index.position
+            self.committed_seq = state.engine.epoch.seq
             self.statistics.count(transaction.tally)
+            self.watchers.tell(transaction.tally.decisions)
             for callback in transaction.on_commit:
                 callback()
             if blocks or transaction.publications or transaction.causes:

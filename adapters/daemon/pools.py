@@ -89,13 +89,25 @@ class Placement(Protocol):
     # This process's name among several, and who runs each pool.
     worker: str
     owners: dict[str, str]
-    members: frozenset[str]
     # Whether it knows which pools are its own, and has started them.
     settled: bool
+    # Where this process serves HTTP. It is set before `run`.
+    url: str
+
+    @property
+    def members(self) -> frozenset[str]:
+        """The workers that are known to be running."""
 
     @property
     def alone(self) -> bool:
         """Whether no other worker is known to be running."""
+
+    @property
+    def trouble(self) -> str | None:
+        """Why this process should be restarted, if it should."""
+
+    def url_of(self, worker: str) -> str | None:
+        """Where that worker serves HTTP, if this is known."""
 
     async def run(self, pools: Pools) -> None:
         """Keep starting and stopping pools as the configuration and the workers change."""
@@ -108,13 +120,17 @@ class AllHere:
     """The `Placement` of a single daemon, which runs every pool in the configuration."""
 
     alone = True
+    trouble = None
 
     def __init__(self, tick_seconds: float) -> None:
-        self.worker = ""
+        self.worker = self.url = ""
         self.owners: dict[str, str] = {}
         self.members: frozenset[str] = frozenset()
         self.settled = False
         self._tick_seconds = tick_seconds
+
+    def url_of(self, worker: str) -> None:
+        return None
 
     async def run(self, pools: Pools) -> None:
         while True:

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import functools
 import logging
+import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ _CALL_BYTES = 8 << 20
 _OUTBOX_MESSAGES, _OUTBOX_BYTES = 5000, 8 << 20
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Call:
     """A message from a caller who waits for the answers, in place of one from the broker."""
 
@@ -62,17 +63,28 @@ class Inbox:
         taken, self._waiting, self._bytes = self._waiting, [], 0
         return taken
 
-    def offer(self, call: Call) -> bool:
-        """Queue a call, or return False if there is no room.
+    async def call(self, payload: bytes, is_control: bool) -> tuple[bool, list[bytes | Rejection]]:
+        """Queue a message as soon as there is room, and wait for its committed answers.
 
         Calls have more room than the broker's messages, so that a backlog starves none.
         """
-        if len(self._waiting) >= 3 * _INBOX_MESSAGES or self._bytes >= _CALL_BYTES:
-            return False
+        reply = asyncio.get_running_loop().create_future()
+        call = Call(payload, is_control, time.monotonic(), reply)
+        while len(self._waiting) >= 3 * _INBOX_MESSAGES or self._bytes >= _CALL_BYTES:
+            self._emptied.clear()
+            await self._emptied.wait()
         self._waiting.append(call)
-        self._bytes += len(call.payload)
+        self._bytes += len(payload)
         self._filled.set()
-        return True
+        try:
+            return await call.reply
+        except asyncio.CancelledError:
+            # Its caller is told to send it again, so it must not keep its place as well.
+            if call in self._waiting:
+                self._waiting.remove(call)
+                self._bytes -= len(payload)
+                self._emptied.set()
+            raise
 
     async def fill(self, connection: Connection) -> None:
         """Subscribe, and read from this connection whenever there is room, until cancelled."""

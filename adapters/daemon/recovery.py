@@ -5,8 +5,7 @@ Snapshots and prices are only shortcuts. If one is damaged or from another versi
 
 import asyncio
 import logging
-import zlib
-from typing import Any, TypeVar
+from typing import Any
 
 import msgspec
 from msgspec import Raw, Struct
@@ -15,12 +14,13 @@ from adapters.daemon.index import Index
 from adapters.daemon.journaled import JournaledEngine
 from adapters.factories import encode_msgpack, from_name
 from adapters.journal.entries import decode_block
-from adapters.journal.protocol import Journal, JournalError, scan
+from adapters.journal.integrity import check_reaches, check_whole
+from adapters.journal.notes import checked, with_checksum
+from adapters.journal.protocol import Fenced, Journal, JournalError, Lost, Pruned, scan
 from allocator.engine import snapshot
 from allocator.messages.certificates import Price, Prices
 
 log = logging.getLogger(__name__)
-T = TypeVar("T")
 
 # Raise it whenever a snapshot's fields, or any account's, change.
 SNAPSHOT_VERSION = 3
@@ -71,30 +71,12 @@ class Capture:
         return with_checksum(_Snapshot(SNAPSHOT_VERSION, Raw(self._state), parts, self._details))
 
 
-def with_checksum(value: object) -> bytes:
-    """A value as a note for the journal, which `checked` reads back."""
-    content = encode_msgpack(value)
-    return content + zlib.crc32(content).to_bytes(4)
-
-
-def checked(note: bytes | None, kind: type[T]) -> T | None:
-    """The value in a note, or None if that is missing, damaged or of another kind."""
-    if not isinstance(note, bytes) or len(note) < 5:
-        return None
-    content = memoryview(note)[:-4]
-    if zlib.crc32(content).to_bytes(4) != note[-4:]:
-        return None
-    try:
-        return msgspec.msgpack.decode(content, type=kind, dec_hook=from_name)
-    except msgspec.DecodeError:
-        return None
-
-
 async def recover(pool: str, journal: Journal) -> tuple[JournaledEngine, int] | None:
     """The state, and the position of the snapshot that it came from; None for an empty journal."""
-    first, last = await journal.span()
+    await check_whole(pool, journal)
     try:
-        state = await _from_snapshot(pool, journal, first, last)
+        state = await _from_snapshot(pool, journal)
+        first, last = await journal.span()
         snapshot_position = state.index.position if state else 0
         if state is None:
             if last < first:
@@ -107,6 +89,10 @@ async def recover(pool: str, journal: Journal) -> tuple[JournaledEngine, int] | 
         async for block in scan(journal, state.index.position + 1, last):
             state.redo(block, decode_block(block))
             _adopt(state, prices)
+    except Pruned:  # By a former owner that had not yet stopped.
+        return await recover(pool, journal)
+    except (Fenced, Lost):
+        raise
     except (ValueError, KeyError, JournalError) as error:
         raise JournalError(f"cannot recover pool {pool!r}: {error}") from None
     return state, snapshot_position
@@ -119,21 +105,15 @@ def _adopt(state: JournaledEngine, note: PricesNote | None) -> None:
         state.engine.epoch.dual.adopt(prices, note.upper_bound)
 
 
-async def _from_snapshot(
-    pool: str, journal: Journal, first: int, last: int
-) -> JournaledEngine | None:
+async def _from_snapshot(pool: str, journal: Journal) -> JournaledEngine | None:
+    # Read before the journal's end is, since a former owner may still be adding to both.
     note = await journal.get("snapshot")
     if note is None:
         return None
-    state = _load(pool, checked(note, _Snapshot))
-    if state and state.index.position > last:
-        raise JournalError(
-            f"its snapshot was taken at block {state.index.position}, but the journal ends at "
-            f"block {last}, so decisions are missing. Put a backup in place with "
-            "`allocator restore`"
-        )
-    if state and state.index.position >= first:
-        async for block in scan(journal, state.index.position, state.index.position):
+    if state := _load(pool, checked(note, _Snapshot)):
+        position = state.index.position
+        first, _ = await check_reaches(pool, journal, position, "its snapshot was taken at")
+        async for block in scan(journal, max(first, position), position):
             decode_block(block)
             if block.checksum == state.index.checksum:
                 return state

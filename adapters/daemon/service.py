@@ -16,7 +16,7 @@ from adapters.config.load import Config
 from adapters.daemon.pools import Placement, Pools
 from adapters.daemon.systemd import notify
 from adapters.daemon.worker import Environment, Worker, client_id_of
-from adapters.errors import UsageError
+from adapters.errors import Failure, UsageError
 from adapters.journal.protocol import Store
 from adapters.tasks import first_of
 
@@ -45,7 +45,8 @@ class Service:
         self.stopping = stopping
         self.on_reload: list[Callable[[], None]] = []
         self._environment = environment
-        self._reloads: asyncio.Queue[Callable[[], Config]] = asyncio.Queue(1)
+        self._load: Callable[[], Config] = lambda: config
+        self._reload_wanted = asyncio.Event()
         self._topic = status_topic(config.file.mqtt.prefix)
         self._status_link: Reconnector | None = None
 
@@ -74,15 +75,19 @@ class Service:
         return self.recovered and self.connected and not self.stopping.is_set()
 
     @property
-    def healthy(self) -> bool:
-        """Whether no transaction is stuck. The broker is left out, as a restart cannot mend it."""
+    def trouble(self) -> str | None:
+        """Why the daemon is unhealthy. The broker is left out, as a restart cannot mend it."""
         starts = (worker.committer.busy_since for worker in self.workers.values())
-        return not any(start and time.monotonic() - start > _STUCK_SECONDS for start in starts)
+        if any(start and time.monotonic() - start > _STUCK_SECONDS for start in starts):
+            return "a commit or a custom valuation is stuck"
+        return self.placement.trouble
 
     def reload(self, load: Callable[[], Config]) -> None:
-        """Ask for the configuration to be loaded again. A request that already waits is enough."""
-        with contextlib.suppress(asyncio.QueueFull):
-            self._reloads.put_nowait(load)
+        """Read the tokens again at once, and ask for the configuration to be loaded again."""
+        for listener in self.on_reload:
+            listener()
+        self._load = load
+        self._reload_wanted.set()
 
     async def run(self) -> None:
         """Serve until `stopping` is set and the pools have finished. Raises if anything fails."""
@@ -109,11 +114,14 @@ class Service:
 
     async def _follow_reloads(self) -> None:
         while True:
-            load = await self._reloads.get()
+            await self._reload_wanted.wait()
+            self._reload_wanted.clear()
             try:
-                config = await asyncio.to_thread(load)
-            except UsageError as error:
-                log.error("the configuration was not reloaded, and nothing changed: %s", error)
+                config = await asyncio.to_thread(self._load)
+            except Exception as error:
+                is_expected = isinstance(error, UsageError | Failure | OSError)
+                problem = "the configuration was not reloaded, and nothing changed: %s"
+                log.error(problem, error, exc_info=not is_expected)
                 continue
             old = self.config.file
             kept = {name: getattr(old, name) for name in _NEEDS_A_RESTART}
@@ -126,14 +134,16 @@ class Service:
             ]
             if edited:
                 log.warning("these edits wait for a restart: %s", ", ".join(edited))
-            self.pools.config = config = config.keeping(kept)
-            for listener in self.on_reload:
-                listener()
-            # Placement and workers pick it up at their next tick.
-            await asyncio.sleep(2 * self._environment.tick_seconds)
-            while any(worker.config is not config for worker in self.workers.values()):
-                await asyncio.sleep(_GLANCE_SECONDS)
-            log.info("reloaded %s", config.path)
+            self.pools.config = config.keeping(kept)
+            # A pool whose queue is full takes it late, which must not hold up the next reload.
+            await first_of(self._report_reload(), self._reload_wanted.wait())
+
+    async def _report_reload(self) -> None:
+        # Placement and workers pick it up at their next tick.
+        await asyncio.sleep(2 * self._environment.tick_seconds)
+        while any(worker.config is not self.config for worker in self.workers.values()):
+            await asyncio.sleep(_GLANCE_SECONDS)
+        log.info("reloaded %s", self.config.path)
 
     async def _keep_status(self) -> None:
         """Keep a connection for the status topic.
@@ -172,7 +182,7 @@ class Service:
             await asyncio.sleep(_GLANCE_SECONDS)
         notify("READY=1")
         while True:
-            if self.healthy:
+            if not self.trouble:
                 notify("WATCHDOG=1")
             await asyncio.sleep(self._environment.tick_seconds)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import secrets
 import time
 
 from msgspec.structs import replace
@@ -9,7 +10,8 @@ from msgspec.structs import replace
 from adapters.daemon.committer import Committer, Transaction
 from adapters.daemon.index import Unsettled
 from adapters.daemon.outgoing import Outgoing
-from adapters.daemon.recovery import PricesNote, with_checksum
+from adapters.daemon.recovery import PricesNote
+from adapters.journal.notes import with_checksum
 from adapters.logs import Throttled
 from adapters.solver.client import Solver
 from adapters.solver.jobs import Job, Result, ShadowResult
@@ -41,6 +43,7 @@ class SolveScheduler:
         self._solved_for: object = None
         # The last epoch that needs no more solves, which may have ended before a restart.
         self._settled_epoch = 0
+        self._recovery = secrets.token_hex(8)
         self._warnings = Throttled(log)
 
     async def run(self, tick_seconds: float) -> None:
@@ -90,10 +93,10 @@ class SolveScheduler:
         return paused and (growth >= _TRICKLE_GROWTH or (rested and growth > 0))
 
     async def _solve(self, job: Job) -> Result | None:
-        result, statistics = await self._solver.solve(job), self._committer.statistics
+        result = await self._solver.solve(replace(job, recovery=self._recovery))
         if result.error is None:
             return result
-        statistics.solver_failures += 1
+        self._committer.statistics.solver_failures += 1
         self._warnings.warn(
             f"the solver failed on pool {job.pool!r}: {result.error}. "
             "Decisions go on, and the certificate stays true but may be loose"

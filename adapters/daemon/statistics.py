@@ -72,6 +72,7 @@ class Statistics:
         self.last_decision_at = 0.0
         self.last_solve_at = 0.0
         self.solver_failures = 0
+        self.snapshot_failures = 0
         self.dropped_responses = 0
         self.history: deque[Moment] = deque(maxlen=_MOMENTS)
         self._at_last_moment = time.time(), 0, 0.0

@@ -31,11 +31,12 @@ from adapters.daemon.journaled import JournaledEngine
 from adapters.daemon.maintenance import Maintenance
 from adapters.daemon.outgoing import Outgoing
 from adapters.daemon.queues import Inbox, Outbox
-from adapters.daemon.recovery import checked, recover
+from adapters.daemon.recovery import recover
 from adapters.daemon.shown import shown_epoch, shown_witness
 from adapters.daemon.solving import SolveScheduler
 from adapters.journal.entries import decode_block
-from adapters.journal.protocol import MOVING_NOTE, Journal, JournalError, scan
+from adapters.journal.notes import checked
+from adapters.journal.protocol import Journal, scan
 from adapters.logs import Throttled
 from adapters.solver.client import Solver
 from adapters.tasks import first_of
@@ -88,7 +89,7 @@ class Worker:
             environment.bus, Session(f"{client_id}-out"), environment.broker_name
         )
         self._environment = environment
-        self._maintenance = Maintenance(committer, snapshot_position, environment.is_shared)
+        self._maintenance = Maintenance(pool, committer, snapshot_position, environment.is_shared)
         self._clock = EpochClock(pool)
         self._published: Certificate | None = None
         self._notice = ""
@@ -96,6 +97,9 @@ class Worker:
         # As of the last call of `witness`.
         self.open_slots, self.is_saving = 0, False
         self._stopping = asyncio.Event()
+        # Once it is closed it decides nothing more, and these tell whoever still waits on it.
+        self.is_open = True
+        self.on_close: set[Callable[[], None]] = set()
         self._take_settings(config)
 
     @classmethod
@@ -103,10 +107,6 @@ class Worker:
         cls, pool: str, config: Config, environment: Environment, journal: Journal
     ) -> Self:
         """Load the pool from its journal, and queue again what the broker never confirmed."""
-        if environment.is_shared and await journal.get(MOVING_NOTE):
-            raise JournalError(
-                f"pool {pool!r} is only partly copied; run `allocator migrate` or `restore` again"
-            )
         recovered = await recover(pool, journal)
         state, snapshot_position = recovered or (
             JournaledEngine.begin(pool, config.pools[pool], environment.now()),
@@ -129,6 +129,9 @@ class Worker:
             # First, so that an edit made while the daemon was down meets today's epoch.
             worker._follow_clock(transaction)
             worker._configure(transaction, config)
+        if not (recovered or environment.is_shared):
+            # It is a file of its own, so from now on it shows if the journal's file is lost.
+            await worker._maintenance.snapshot()
         return worker
 
     @property
@@ -169,13 +172,18 @@ class Worker:
 
     async def _work(self, current_config: Callable[[], Config]) -> None:
         tick = self._environment.tick_seconds
-        await first_of(
-            self._decide(),
-            self._keep_up(tick, current_config),
-            self.solves.run(tick),
-            self._maintenance.run(tick),
-            self._until_stopped(),
-        )
+        try:
+            await first_of(
+                self._decide(),
+                self._keep_up(tick, current_config),
+                self.solves.run(tick),
+                self._maintenance.run(tick),
+                self._until_stopped(),
+            )
+        finally:
+            self.is_open = False
+            while self.on_close:
+                self.on_close.pop()()
         self.committer.release()
         async with self.committer.transaction() as transaction:
             self._announce(transaction)

@@ -16,7 +16,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Self, TypeVar
 
-from adapters.errors import UsageError, explain
+from adapters.errors import Failure, UsageError, explain
 from adapters.files.encoding import compose, to_utf8
 from allocator.messages.limits import Limits
 
@@ -139,10 +139,19 @@ class TextFile:
 
     def saved(self) -> Path:
         """A copy in which a reader can seek, as it cannot in a pipe or a gzipped file."""
-        copy = self.closing(tempfile.NamedTemporaryFile())  # noqa: SIM115
-        copy.writelines(self._bytes)
-        copy.flush()
-        return Path(copy.name)
+        try:
+            path = Path(self.closing(tempfile.NamedTemporaryFile()).name)  # noqa: SIM115
+            with path.open("wb") as copy:
+                copy.writelines(self._bytes)
+        except OSError as error:
+            raise Failure(self.no_room(explain(error))) from None
+        return path
+
+    def no_room(self, cause: str) -> str:
+        """The message for a temporary file that cannot be written."""
+        return (
+            f"cannot unpack {self.name} to a temporary file: {cause}; TMPDIR names another folder"
+        )
 
     def check_expansion(self, unpacked_bytes: int) -> None:
         """Raise `Unreadable` if what was read so far unpacks to more than the limit allows."""

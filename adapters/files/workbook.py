@@ -5,6 +5,7 @@ every cell between the first and the last, and ends its process when it cannot.
 """
 
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -94,6 +95,8 @@ def _explain(file: TextFile, errors: str, memory: int) -> str:
             f"{file.name} unpacks to more than {memory >> 20:,} MB. Delete any stray cell far from "
             "the table, save the sheet as CSV, or raise limits.gzip_expansion"
         )
+    if written := re.search(r"OSError: \[Errno \d+\] (.*)", errors):
+        return file.no_room(written[1])
     if "PasswordError" in errors:
         return f"{file.name} is protected by a password; save it without one"
     cause = errors.strip().rpartition("\n")[2].partition(": ")[2] or "it could not be unpacked"

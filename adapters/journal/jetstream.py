@@ -2,34 +2,46 @@
 
 An append names the last sequence that it expects. So once another worker has appended anything,
 this one can commit nothing more, whatever it believes about its lease.
+
+A restore uses the same positions again. So it gives the pool's history a new name, which is in the
+stream's subject and in the keys of its notes and objects. A worker that was frozen meanwhile still
+has the old name, and can touch nothing.
 """
 
 import asyncio
 import contextlib
 import functools
-import io
 import secrets
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from typing import Self
 
 import msgspec
 import nats.errors
 from nats.js import api
-from nats.js.errors import APIError, DigestMismatchError, NotFoundError
+from nats.js.errors import APIError, NoStreamResponseError, NotFoundError
 from nats.js.kv import KeyValue
-from nats.js.object_store import ObjectStore
 
 from adapters.journal.entries import FORMAT_VERSION
 from adapters.journal.nats_connection import Nats
-from adapters.journal.protocol import NOTES, Block, Fenced, JournalError
-from adapters.tasks import cancellably
+from adapters.journal.nats_objects import Objects
+from adapters.journal.protocol import (
+    MOVING_NOTE,
+    NOTES,
+    Block,
+    Fenced,
+    JournalError,
+    Lost,
+    Pruned,
+    why_missing,
+)
 
 _WRONG_LAST_SEQUENCE = 10071
 _HEADER_BYTES = 1024
-_READ_BYTES, _READ_AT_ONCE = 1 << 19, 64
-_OBJECT_SECONDS = 60.0
+_READ_BYTES, _READ_BLOCKS = 1 << 19, 256
 _KNOWN_SEQS = 5000
 _INLINE, _IN_AN_OBJECT = b"=", b">"
+# It outlasts the pool's stream, and so tells a deleted one from one that was never made.
+_BEGUN_NOTE = "begun"
 
 
 class _Stored(msgspec.Struct, array_like=True):
@@ -43,6 +55,9 @@ class _Stored(msgspec.Struct, array_like=True):
     body: bytes | None = None
 
 
+_decode_stored = msgspec.msgpack.Decoder(_Stored).decode
+
+
 class JetStreamStore:
     """A cluster's `Store`: a stream for each pool, a bucket of notes and one of large objects."""
 
@@ -50,101 +65,99 @@ class JetStreamStore:
         self.nats = nats
         self.writable = writable
         self.notes: KeyValue
-        self.objects: ObjectStore
+        self.objects = Objects(nats)
+        self.prefix = f"{nats.settings.name}-journal-"
 
     async def open(self) -> Self:
-        """Connect, and make the two buckets if they are missing. Call this before all else."""
-        nats, name = self.nats, f"{self.nats.settings.name}-objects"
-
-        async def objects(replicas: int) -> ObjectStore:
-            with contextlib.suppress(NotFoundError):
-                return await nats.streams.object_store(name)
-            return await nats.streams.create_object_store(name, replicas=replicas)
-
+        """Connect, and for a writer, make the two buckets if they are missing. Call this first."""
+        nats, name = self.nats, self.nats.settings.name
         await nats.connect()
-        self.notes, self.objects = await nats.bucket("notes"), await nats.create(objects)
+        if self.writable:
+            await self.objects.create()
+        elif not await self.pools() and not await nats.stream(f"KV_{name}-notes"):
+            raise JournalError(f"these servers have no cluster named {name!r}; see cluster.name")
+        self.notes = await nats.bucket("notes")
         return self
 
     async def pools(self) -> list[str]:
-        prefix, pools, offset = f"{self.nats.settings.name}-journal-", [], 0
-        while page := await self.nats.persistently(lambda: self.nats.streams.streams_info(offset)):  # noqa: B023
-            names = [each.config.name or "" for each in page if each.state.messages]
-            pools += [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
-            offset += len(page)
-        return sorted(pools)
+        names = await self.nats.stream_names()
+        return sorted(x.removeprefix(self.prefix) for x in names if x.startswith(self.prefix))
 
     async def journal(self, pool: str) -> "JetStreamJournal":
-        return JetStreamJournal(self, pool)
+        stream = await self.nats.stream(self.prefix + pool)
+        return JetStreamJournal(self, pool, _history_in(stream) if stream else pool)
 
     async def close(self) -> None:
         await self.nats.close()
 
 
+def _history_in(stream: api.StreamInfo) -> str:
+    return "".join(stream.config.subjects or ()).rpartition(".")[2]
+
+
 class JetStreamJournal:
     """One pool's `Journal` in a cluster, with a message of its stream for each block."""
 
-    def __init__(self, store: JetStreamStore, pool: str) -> None:
+    def __init__(self, store: JetStreamStore, pool: str, history: str) -> None:
         self._store, self._nats, self._streams = store, store.nats, store.nats.streams
-        self._pool, self._writer = pool, secrets.token_hex(8)
-        self._stream = f"{store.nats.settings.name}-journal-{pool}"
-        self._subject = f"_{store.nats.settings.name}.journal.{pool}"
-        self._exists = False
+        self._pool, self._history, self._writer = pool, history, secrets.token_hex(8)
+        self._stream = store.prefix + pool
+        self._has_appended = False
         # By position, which spares a search most of its requests.
         self._last_seqs: dict[int, int] = {}
+
+    @property
+    def _subject(self) -> str:
+        return f"_{self._nats.settings.name}.journal.{self._history}"
 
     @property
     def _message_bytes(self) -> int:
         return self._nats.client.max_payload - _HEADER_BYTES
 
     async def span(self) -> tuple[int, int]:
-        async def ask() -> tuple[int, int]:
-            try:
-                state = (await self._streams.stream_info(self._stream)).state
-            except NotFoundError:
+        stream = await self._nats.stream(self._stream)
+        if stream is None:
+            # Storage format 2 had no note of the beginning.
+            if not (await self.get(_BEGUN_NOTE) or await self.get("confirmed")):
                 return 1, 0
-            self._exists = True
-            return max(1, state.first_seq), state.last_seq
-
-        return await self._nats.persistently(ask)
+            # Asked again, as another worker may have begun the pool just now.
+            if (stream := await self._nats.stream(self._stream)) is None:
+                raise Lost(self._pool, f"the stream {self._stream} has been deleted")
+        if _history_in(stream) != self._history:
+            raise Fenced(f"pool {self._pool!r} has been restored from a backup")
+        return max(1, stream.state.first_seq), stream.state.last_seq
 
     async def begin_at(self, position: int) -> None:
-        """Make the stream, for a journal that starts at `position`."""
+        """Make the stream for a journal that starts at `position`, unless it is there."""
+        if await self.span() == (1, 0) and not await self._nats.stream(self._stream):
+            await self._make_stream(position)
 
-        async def make(replicas: int) -> None:
-            first = position if position > 1 else None
-            config = api.StreamConfig(
-                self._stream, subjects=[self._subject], num_replicas=replicas, first_seq=first
-            )
-            await self._streams.add_stream(config)
-
-        await self.span()
-        if not self._exists:
-            await self._nats.create(make)
-            self._exists = True
-
-    async def delete(self) -> None:
-        """Drop every block and note. Only a restore does this, while no worker runs."""
+    async def begin_anew(self, position: int) -> None:
+        """Drop every block and note, for a history that starts at `position`, as a restore does."""
 
         async def drop() -> None:
             with contextlib.suppress(NotFoundError):
                 await self._streams.delete_stream(self._stream)
 
         await self._nats.persistently(drop)
-        self._exists, self._last_seqs = False, {}
         for name in NOTES:
             await self.put(name, b"")
+        await self._store.objects.drop(lambda parts: parts[1].partition("=")[0] == self._pool)
+        for kind in "note", "block":
+            await self._store.objects.drop_chunks(f"{kind}/{self._history}")
+        self._history, self._last_seqs = f"{self._pool}={secrets.token_hex(8)}", {}
+        await self._make_stream(position)
 
     async def append(self, blocks: Sequence[Block]) -> None:
         if not self._store.writable:
             raise JournalError("the journal is open for reading only")
-        if not self._exists:
-            await self.begin_at(1)
         for block in blocks:
-            fits = len(block.body) <= self._message_bytes
+            if block.position == 1:
+                await self.begin_at(1)
+            fits, name = len(block.body) <= self._message_bytes, self._object_of(block.position)
             if not fits:
-                await self._put_object(
-                    f"block/{self._pool}/{block.position}/{self._writer}", block.body
-                )
+                objects = self._store.objects
+                await objects.put(f"{name}/{self._writer}", block.body, self._message_bytes)
             stored = _Stored(
                 FORMAT_VERSION,
                 self._writer,
@@ -155,19 +168,32 @@ class JetStreamJournal:
             message = msgspec.msgpack.encode(stored)
             await self._nats.persistently(functools.partial(self._publish, block.position, message))
             self._remember(block.position, block.last_seq)
+            if fits and not self._has_appended and block.position > 1:
+                # A former owner that was killed in mid-write was writing this very position.
+                await self._store.objects.drop_chunks(name)
+            self._has_appended = True
 
     async def read(self, first: int, last: int) -> list[Block]:
         blocks: list[Block] = []
-        size, step = 0, 1
-        while first <= last and size < _READ_BYTES and len(blocks) < 4 * _READ_AT_ONCE:
+        size, step = 0, self._nats.reads_at_once
+        while first <= last and size < _READ_BYTES and len(blocks) < _READ_BLOCKS:
             positions = range(first, min(last + 1, first + step))
             for block in await asyncio.gather(*map(self._block, positions)):
                 if block is None:
                     return blocks
                 blocks.append(block)
                 size += len(block.body)
-            first, step = positions.stop, min(_READ_AT_ONCE, 2 * step)
+            first = positions.stop
         return blocks
+
+    async def survivors(self) -> AsyncIterator[Block]:
+        """Every block that can still be read, whatever is missing between them."""
+        position = 0
+        while message := await self._nats.message(self._stream, position + 1, next_on=">"):
+            position = message.seq or position + 1
+            with contextlib.suppress(msgspec.DecodeError):
+                if block := await self._whole(position, _decode_stored(message.data or b"")):
+                    yield block
 
     async def find(self, seq: int) -> Block | None:
         low, last = await self.span()
@@ -177,37 +203,59 @@ class JetStreamJournal:
                 low = max(low, position + 1)
             elif position >= low:
                 high = min(high, position)
+        missing = None
         while low < high:
-            block = await self._block(middle := (low + high) // 2)
+            if (block := await self._block(middle := (low + high) // 2)) is None:
+                missing = middle
             low, high = (low, middle) if block and block.last_seq >= seq else (middle + 1, high)
-        return await self._block(low) if low <= last else None
+        if low > last and missing != last:
+            return None
+        if low <= last and (block := await self._block(low)):
+            return block
+        if isinstance(error := await why_missing(self, min(low, last)), Pruned):
+            return await self.find(seq)
+        raise error
 
     async def prune(self, before: int) -> None:
-        await self._nats.persistently(lambda: self._streams.purge_stream(self._stream, seq=before))
-        with contextlib.suppress(nats.errors.Error, OSError):  # The next pruning tries again.
-            async with asyncio.timeout(_OBJECT_SECONDS):
-                for each in await cancellably(self._store.objects.list(ignore_deletes=True)):
-                    kind, pool, *rest = each.name.split("/")
-                    if (kind, pool) == ("block", self._pool) and int(rest[0]) < before:
-                        await cancellably(self._store.objects.delete(each.name))
+        await self._nats.purge(self._stream, self._subject, before)
+        await self._store.objects.drop(
+            lambda parts: parts[:2] == ["block", self._history] and int(parts[2]) < before
+        )
 
     async def put(self, name: str, note: bytes) -> None:
         value = _INLINE + note
         if (name == "snapshot" and note) or len(note) > self._message_bytes:
-            await self._put_object(f"note/{self._pool}/{name}", note)
+            await self._store.objects.put(f"note/{self._history}/{name}", note, self._message_bytes)
             value = _IN_AN_OBJECT
-        await self._nats.persistently(lambda: self._store.notes.put(f"{self._pool}.{name}", value))
+        await self._nats.persistently(lambda: self._store.notes.put(self._key_of(name), value))
 
     async def get(self, name: str) -> bytes | None:
         async def ask() -> bytes | None:
             with contextlib.suppress(NotFoundError):
-                return (await self._store.notes.get(f"{self._pool}.{name}")).value
+                return (await self._store.notes.get(self._key_of(name))).value
             return None
 
         value = await self._nats.persistently(ask)
         if value == _IN_AN_OBJECT:
-            return await self._get_object(f"note/{self._pool}/{name}")
+            return await self._store.objects.get(f"note/{self._history}/{name}")
         return (value and value[1:]) or None
+
+    def _key_of(self, note: str) -> str:
+        return f"{self._pool if note in (_BEGUN_NOTE, MOVING_NOTE) else self._history}.{note}"
+
+    def _object_of(self, position: int) -> str:
+        return f"block/{self._history}/{position}"
+
+    async def _make_stream(self, position: int) -> None:
+        async def make(replicas: int) -> None:
+            first = position if position > 1 else None
+            config = api.StreamConfig(
+                self._stream, subjects=[self._subject], num_replicas=replicas, first_seq=first
+            )
+            await self._streams.add_stream(config)
+
+        await self._nats.create(make)
+        await self.put(_BEGUN_NOTE, b"yes")
 
     async def _publish(self, position: int, message: bytes) -> None:
         """Append one message at `position`, or raise `Fenced` if another worker's is there.
@@ -217,6 +265,9 @@ class JetStreamJournal:
         headers = {api.Header.EXPECTED_LAST_SEQUENCE.value: str(position - 1)}
         try:
             await self._streams.publish(self._subject, message, headers=headers)
+        except (NoStreamResponseError, nats.errors.TimeoutError):
+            await self.span()  # It raises if the stream is gone or replaced, and not just away.
+            raise
         except APIError as error:
             if error.err_code != _WRONG_LAST_SEQUENCE:
                 raise
@@ -227,42 +278,30 @@ class JetStreamJournal:
         # A leader that was just elected may not yet show all that is committed.
         for delay_seconds in (0.0, 0.1, 0.5):
             await asyncio.sleep(delay_seconds)
-            with contextlib.suppress(NotFoundError):
-                return (await self._streams.get_msg(self._stream, position)).data
+            if message := await self._nats.message(self._stream, position):
+                return message.data or b""
         return None
 
     async def _block(self, position: int) -> Block | None:
-        message = await self._nats.persistently(lambda: self._message(position))
-        if message is None:
+        if (message := await self._message(position)) is None:
             return None
         try:
-            stored = msgspec.msgpack.decode(message, type=_Stored)
+            stored = _decode_stored(message)
         except msgspec.DecodeError:
-            raise JournalError(f"the journal is damaged at block {position}") from None
+            problem = f"the journal is damaged at block {position}; restore it from a backup"
+            raise JournalError(problem) from None
         if stored.format > FORMAT_VERSION:
             raise JournalError(f"the journal has format {stored.format}, from a newer allocator")
+        self._remember(position, stored.last_seq)
+        return await self._whole(position, stored)
+
+    async def _whole(self, position: int, stored: _Stored) -> Block | None:
         body = stored.body
         if body is None:
-            body = await self._get_object(f"block/{self._pool}/{position}/{stored.writer}")
-        self._remember(position, stored.last_seq)
+            body = await self._store.objects.get(f"{self._object_of(position)}/{stored.writer}")
         return None if body is None else Block(position, stored.last_seq, stored.checksum, body)
 
     def _remember(self, position: int, last_seq: int) -> None:
         if len(self._last_seqs) >= _KNOWN_SEQS:
             self._last_seqs.clear()
         self._last_seqs[position] = last_seq
-
-    async def _put_object(self, name: str, content: bytes) -> None:
-        chunk_bytes = min(1 << 19, self._message_bytes)
-        meta = api.ObjectMeta(name, options=api.ObjectMetaOptions(max_chunk_size=chunk_bytes))
-        await self._nats.persistently(lambda: self._store.objects.put(name, content, meta))
-
-    async def _get_object(self, name: str) -> bytes | None:
-        async def ask() -> bytes | None:
-            content = io.BytesIO()
-            with contextlib.suppress(NotFoundError, DigestMismatchError):
-                await asyncio.wait_for(self._store.objects.get(name, content), _OBJECT_SECONDS)
-                return content.getvalue()
-            return None
-
-        return await self._nats.persistently(ask)

@@ -16,6 +16,20 @@ class Fenced(JournalError):
     """Another worker has written to this journal, which is therefore no longer ours."""
 
 
+class Lost(JournalError):
+    """Decisions that a pool has made are gone from its journal."""
+
+    def __init__(self, pool: str, evidence: str) -> None:
+        super().__init__(
+            f"pool {pool!r} has lost history, so decisions are missing: {evidence}. "
+            "Put a backup in place with `allocator restore`"
+        )
+
+
+class Pruned(JournalError):
+    """Retention has dropped blocks that a reader had yet to read."""
+
+
 # A note that is not empty while a journal is only partly copied.
 MOVING_NOTE = "moving"
 # The notes that belong with a journal's blocks.
@@ -64,7 +78,7 @@ class Store(Protocol):
     """Holds the journals of all pools, in one SQLite file or in a cluster."""
 
     async def pools(self) -> list[str]:
-        """The names of the pools that have any blocks, sorted."""
+        """The names of the pools that have a journal, sorted. A damaged one may be empty."""
 
     async def journal(self, pool: str) -> Journal:
         """A pool's journal, which is empty if the pool is new."""
@@ -77,9 +91,18 @@ async def scan(journal: Journal, first: int, last: int) -> AsyncGenerator[Block,
     while first <= last:
         blocks = await journal.read(first, last)
         if not blocks:
-            raise JournalError(f"the journal is damaged: block {first} is missing")
+            raise await why_missing(journal, first)
         for block in blocks:
             if block.position != first:
-                raise JournalError(f"the journal is damaged: block {first} is missing")
+                raise await why_missing(journal, first)
             first += 1
             yield block
+
+
+async def why_missing(journal: Journal, position: int) -> JournalError:
+    """The error for a block that was held when its reader began, and now is not."""
+    if position < (await journal.span())[0]:
+        return Pruned(f"block {position} is missing, as retention has just dropped it; try again")
+    return JournalError(
+        f"the journal is damaged: block {position} is missing; restore it from a backup"
+    )

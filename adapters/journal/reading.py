@@ -13,7 +13,7 @@ from adapters.journal.entries import (
     decode_block,
 )
 from adapters.journal.follower import Follower
-from adapters.journal.protocol import Block, Journal, JournalError, scan
+from adapters.journal.protocol import Block, Journal, Pruned, scan, why_missing
 from allocator.errors import quote
 from allocator.messages.control import NewEpoch
 
@@ -49,14 +49,20 @@ async def decisions_after(
             and (reached or after is not None)
         ):
             raise Dropped(first_seq)
+        # A search passes over a missing block, and only a restore leaves a gap in `seq`.
+        is_after_a_gap = first_seq > reached + 1 and block.position > first
+        if is_after_a_gap and not await journal.read(block.position - 1, block.position - 1):
+            raise await why_missing(journal, block.position - 1)
         if block.position > last_position:
             return
         blocks = await journal.read(block.position, last_position)
         if not blocks or blocks[0].position != block.position:
-            if (await journal.span())[0] <= block.position:
-                raise JournalError(f"the journal is damaged: block {block.position} is missing")
-            continue
-        for each in blocks:
+            if isinstance(error := await why_missing(journal, block.position), Pruned):
+                continue
+            raise error
+        for position, each in enumerate(blocks, block.position):
+            if each.position != position:
+                raise await why_missing(journal, position)
             yield [(seq, decision) for seq, decision in decisions_in(each) if seq > reached]
             reached = max(reached, each.last_seq)
 

@@ -50,6 +50,7 @@ _FLOOR = "coalesce((SELECT value FROM notes WHERE pool = ?1 AND name = 'first'),
 _LAST = f"(SELECT coalesce(max(position), {_FLOOR} - 1) FROM blocks WHERE pool = ?1)"
 # A block that does not follow the last gets a NULL position, which the table refuses.
 _APPEND = f"INSERT INTO blocks VALUES (?1, CASE WHEN ?2 = {_LAST} + 1 THEN ?2 END, ?3, ?4, ?5)"
+_INSERT = "INSERT INTO blocks VALUES (?, ?, ?, ?, ?)"
 _PUT = "INSERT OR REPLACE INTO notes VALUES (?, ?, ?)"
 
 
@@ -74,6 +75,7 @@ class SqliteStore:
         self._upgrade: list[_Statement] = []
         with self.explained("open"):
             if writable:
+                self._check_not_lost()
                 writer = self._connect("rwc")
                 writer.execute("PRAGMA journal_mode = WAL")
                 writer.execute("PRAGMA synchronous = FULL")
@@ -137,6 +139,15 @@ class SqliteStore:
             raise JournalError(
                 f"cannot {action} the journal {self._path}: {error}{advice}"
             ) from None
+
+    def _check_not_lost(self) -> None:
+        """SQLite would start afresh, and delete the log with the last commits in it."""
+        log, path = self._path.with_name(f"{self._path.name}-wal"), self._path
+        if log.exists() and log.stat().st_size and not (path.exists() and path.stat().st_size):
+            raise JournalError(
+                f"the journal {path} is lost, as only {log.name} is left. "
+                "Put a backup in place with `allocator restore`"
+            )
 
     def _connect_to_read(self) -> sqlite3.Connection:
         try:
@@ -232,9 +243,10 @@ class SqliteJournal:
         """Let an empty journal start at `position`, as the copy of a pruned one must."""
         await self._store.write([(_PUT, (self._pool, "first", position))])
 
-    async def append(self, blocks: Sequence[Block]) -> None:
+    async def append(self, blocks: Sequence[Block], *, allow_gaps: bool = False) -> None:
+        """Add blocks. Gaps are only for keeping what is left of a damaged journal."""
         rows = [(self._pool, b.position, b.last_seq, b.checksum, b.body) for b in blocks]
-        await self._store.write([(_APPEND, row) for row in rows])
+        await self._store.write([(_INSERT if allow_gaps else _APPEND, row) for row in rows])
 
     async def read(self, first: int, last: int) -> list[Block]:
         sql = f"{_SELECT} AND position BETWEEN max(?, {_FLOOR}) AND ? ORDER BY position"
@@ -250,7 +262,7 @@ class SqliteJournal:
         await self._store.write([(_PUT, (self._pool, "first", before))])
         lowest = "SELECT min(position) FROM blocks WHERE pool = ?"
         (position,) = await self._store.query(lowest, (self._pool,), next)
-        while position < before:
+        while position is not None and position < before:
             position = min(before, position + _PRUNED_BLOCKS_PER_COMMIT)
             sql = "DELETE FROM blocks WHERE pool = ? AND position < ?"
             await self._store.write([(sql, (self._pool, position))])
@@ -278,7 +290,8 @@ class SqliteJournal:
                 os.fsync(file.fileno())
             draft.replace(self._file)
         except OSError as error:
-            draft.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                draft.unlink()
             raise JournalError(f"cannot write {self._file}: {explain(error)}") from None
 
 

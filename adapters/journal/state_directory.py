@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from adapters.errors import Failure, explain
+from adapters.journal.sqlite import FILE_NAME
 
 
 @contextlib.contextmanager
@@ -19,6 +20,7 @@ def claimed(directory: Path) -> Iterator[None]:
     try:
         directory.mkdir(parents=True, exist_ok=True)
         lock = (directory / "lock").open("a+")
+        hand_over(directory / "lock", directory)
     except OSError as error:
         raise Failure(f"cannot use the state directory {directory}: {explain(error)}") from None
     with lock:
@@ -34,3 +36,12 @@ def claimed(directory: Path) -> Iterator[None]:
         with contextlib.suppress(OSError):  # Only a courtesy, which a full disk must not hide.
             os.write(lock.fileno(), b"%d\n" % os.getpid())
         yield
+
+
+def hand_over(path: Path, directory: Path) -> None:
+    """Give what root has made to the state directory's owner, who could otherwise not open it."""
+    if os.geteuid() == 0:
+        # A container's volume may belong to root, with only its files being the daemon's.
+        found = (each.stat() for each in (directory, directory / FILE_NAME) if each.exists())
+        if owner := next((each for each in found if each.st_uid), None):
+            os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)

@@ -1,6 +1,9 @@
 """Opening, to read, whichever store a configuration has."""
 
+import contextlib
+from collections.abc import AsyncIterator
 from pathlib import Path
+from typing import TypeVar
 
 from adapters.config.schema import Cluster
 from adapters.errors import UsageError
@@ -8,6 +11,17 @@ from adapters.journal.protocol import Store
 from adapters.journal.sqlite import FILE_NAME, SqliteStore
 
 PATIENCE_SECONDS = 15.0
+
+StoreT = TypeVar("StoreT", bound=Store)
+
+
+@contextlib.asynccontextmanager
+async def closing(store: StoreT) -> AsyncIterator[StoreT]:
+    """Close the store when the block ends."""
+    try:
+        yield store
+    finally:
+        await store.close()
 
 
 async def open_to_read(directory: Path, cluster: Cluster) -> Store:

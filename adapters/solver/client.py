@@ -12,7 +12,7 @@ from typing import Protocol
 
 import msgspec
 
-from adapters.config.schema import Audit, Cluster
+from adapters.config.schema import Audit, Cluster, Log
 from adapters.solver.jobs import LENGTH_BYTES, Job, Result, Setup, frame
 
 # Work that may be done at once after a quiet spell, beyond the long-run share.
@@ -34,9 +34,9 @@ class Solver(Protocol):
 class SolverProcess:
     """The `Solver` as a child process, which starts at the first job and again after a failure."""
 
-    def __init__(self, settings: Audit, state_directory: Path, cluster: Cluster) -> None:
+    def __init__(self, settings: Audit, state_directory: Path, cluster: Cluster, log: Log) -> None:
         self._settings = settings
-        self._directory, self._cluster = state_directory, cluster
+        self._directory, self._cluster, self._log = state_directory, cluster, log
         self._process: asyncio.subprocess.Process | None = None
         self._lock = asyncio.Lock()
         self._rested_at = 0.0
@@ -99,9 +99,8 @@ class SolverProcess:
                 # Out of reach of Ctrl-C, but in our session: Linux heeds `nice` only within one.
                 process_group=0,
             )
-            request = (
-                frame(Setup(str(self._directory.absolute()), sys.path, self._cluster)) + request
-            )
+            setup = Setup(str(self._directory.absolute()), sys.path, self._cluster, self._log)
+            request = frame(setup) + request
         stdin, stdout = self._process.stdin, self._process.stdout
         assert stdin is not None
         assert stdout is not None

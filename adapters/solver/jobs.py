@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from adapters.config.schema import Cluster
+from adapters.config.schema import Cluster, Log
 from adapters.factories import encode_msgpack
 from allocator.messages.certificates import Prices
 from allocator.messages.definition import PolicyName
@@ -23,6 +23,8 @@ class Job(Struct, frozen=True):
     shadows: tuple[PolicyName, ...] = ()
     # `extend` keeps the prices of the job before, and carries their bound on to a later block.
     step: Literal["solve", "extend", "final"] = "solve"
+    # It changes whenever the pool is recovered, as a restore may have replaced the journal.
+    recovery: str = ""
 
 
 class ShadowResult(Struct, frozen=True):
@@ -51,6 +53,7 @@ class Setup(Struct, frozen=True):
     state_directory: str
     module_path: list[str]
     cluster: Cluster
+    log: Log
 
 
 def frame(message: Job | Result | Setup) -> bytes:

@@ -1,6 +1,7 @@
 """The solver's process: jobs on standard input, and results on standard output."""
 
 import asyncio
+import logging
 import os
 import queue
 import sys
@@ -12,12 +13,15 @@ from typing import BinaryIO
 import msgspec
 from msgspec.structs import replace
 
-from adapters.errors import Failure
+from adapters import logs
+from adapters.errors import Failure, UsageError
 from adapters.factories import from_name
 from adapters.journal.stores import open_to_read
 from adapters.solver.jobs import LENGTH_BYTES, Job, Result, Setup, frame
 from adapters.solver.runner import JobRunner
 from allocator.errors import Rejected
+
+log = logging.getLogger("adapters.solver.process")  # Its `__name__` is `__main__`.
 
 
 def _read_frames(frames: queue.SimpleQueue[bytes]) -> None:
@@ -29,6 +33,7 @@ def _read_frames(frames: queue.SimpleQueue[bytes]) -> None:
 def _serve(frames: queue.SimpleQueue[bytes], replies: BinaryIO) -> None:
     setup = msgspec.msgpack.decode(frames.get(), type=Setup)
     sys.path[:] = setup.module_path
+    logs.set_up(setup.log.format, setup.log.level)
     scratch = None if setup.cluster.servers else setup.state_directory
     with asyncio.Runner() as runner:
         jobs = JobRunner(
@@ -59,8 +64,9 @@ def main() -> None:
     threading.Thread(target=_read_frames, args=[frames], daemon=True).start()
     try:
         _serve(frames, replies)
-    except (Failure, BrokenPipeError, MemoryError) as error:
-        print(f"the solver stopped: {error!r}", file=sys.stderr, flush=True)
+    except Exception as error:
+        is_expected = isinstance(error, Failure | UsageError | OSError | MemoryError)
+        log.error("the solver stopped: %s", str(error) or repr(error), exc_info=not is_expected)
         os._exit(1)
 
 

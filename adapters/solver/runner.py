@@ -17,7 +17,9 @@ from allocator.messages.certificates import Prices
 class _Followed:
     """How far one pool has been read, so that its next job can go on from there."""
 
+    journal: Journal
     follower: Follower
+    recovery: str
     number: int = 0
     shadows: Shadows | None = None
     # The last prices found, from which the next solve starts.
@@ -36,10 +38,10 @@ class JobRunner:
     async def solve(self, job: Job) -> Result:
         """Read the journal as far as the job says, and bound its epoch's optimum."""
         # Taken out and put back last, so that a job which fails halfway leaves nothing behind.
-        followed, journal = self._followed.pop(job.pool, None), await self._store.journal(job.pool)
+        followed = self._followed.pop(job.pool, None)
         if followed is None or not _can_go_on(followed, job):
-            followed = await self._start(journal, job)
-        follower, tracked = followed.follower, followed.bound
+            followed = await self._start(job)
+        journal, follower, tracked = followed.journal, followed.follower, followed.bound
         if followed.number != job.epoch or followed.shadows is None:
             followed.number, followed.prices = job.epoch, None
             followed.shadows = Shadows(follower.engine, job.epoch, job.shadows)
@@ -65,14 +67,17 @@ class JobRunner:
         self._followed[job.pool] = followed
         return result
 
-    async def _start(self, journal: Journal, job: Job) -> _Followed:
+    async def _start(self, job: Job) -> _Followed:
+        journal = await self._store.journal(job.pool)
         block = await anext(scan(journal, job.checkpoint_position, job.checkpoint_position))
-        return _Followed(Follower(job.pool, block, self._scratch))
+        return _Followed(journal, Follower(job.pool, block, self._scratch), job.recovery)
 
 
 def _can_go_on(followed: _Followed, job: Job) -> bool:
     follower, shadows = followed.follower, followed.shadows
     epoch = follower.engine.epoch
+    if followed.recovery != job.recovery:
+        return False
     if not job.checkpoint_position <= follower.position + 1 <= job.last_position + 1:
         return False
     if epoch.number == followed.number == job.epoch:

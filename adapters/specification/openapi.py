@@ -6,7 +6,13 @@ from msgspec import Struct
 
 from adapters.specification.schemas import Json, SentArrival, schemas_of
 from adapters.version import version
-from adapters.web.reading import DEFAULT_PAGE, LARGEST_PAGE, EpochFacts, UserPage
+from adapters.web.reading import (
+    DEFAULT_PAGE,
+    LARGEST_PAGE,
+    LONGEST_WAIT_SECONDS,
+    EpochFacts,
+    UserPage,
+)
 from allocator.messages.arrivals import Decision, Rejection
 from allocator.messages.certificates import Certificate, Witness
 from allocator.messages.control import Change, Release, Request
@@ -17,6 +23,9 @@ class Error(Struct):
     """Why a request failed."""
 
     error: str
+    # For a pool that another worker of the cluster runs.
+    owner: str | None = None
+    owner_url: str | None = None
 
 
 class Pools(Struct):
@@ -45,6 +54,10 @@ _QUERIES: dict[str, tuple[Json, str]] = {
     "seq": ({"type": "integer", "minimum": 0}, "Only decisions with a larger seq."),
     "name": ({"type": "string"}, "Only the users who come after this one."),
     "user": ({"type": "string"}, "Only decisions that this user won."),
+    "timeout": (
+        {"type": "number", "minimum": 0, "default": 0},
+        f"Seconds to wait for a decision if there is none yet, and at most {LONGEST_WAIT_SECONDS}.",
+    ),
     "limit": (
         {"type": "integer", "minimum": 1, "default": DEFAULT_PAGE},
         f"A page holds at most this many, and never more than {LARGEST_PAGE}.",
@@ -53,7 +66,7 @@ _QUERIES: dict[str, tuple[Json, str]] = {
 _ERRORS = {
     "400": "A parameter or the body is wrong.",
     "401": "The token is missing or wrong.",
-    "403": "The route is off, or the caller is a page on another origin.",
+    "403": "The route is off, the host is not listed, or the caller is a page on another origin.",
     "404": "There is no such pool, user or decision.",
     "410": "Retention has dropped some of the decisions asked for.",
     "503": "The pool is busy, or runs elsewhere. Try again after Retry-After.",
@@ -70,7 +83,7 @@ def openapi() -> Json:
 
     def operation(summary: str, schema: Json, *errors: str, **queries: str) -> Json:
         responses = {"200": _response(summary, schema)}
-        for status in sorted(["401", "404", "503", *errors]):
+        for status in sorted(["401", "403", "404", "503", *errors]):
             responses[status] = _response(_ERRORS[status], of["Error"])
         parameters = [
             {
@@ -85,7 +98,7 @@ def openapi() -> Json:
 
     def post(summary: str, body: Json, *answers: str) -> Json:
         batch = {"type": "array", "items": any_of(*answers, "Rejection")}
-        made = operation(summary, {"anyOf": [any_of(*answers), batch]}, "403")
+        made = operation(summary, {"anyOf": [any_of(*answers), batch]})
         for status, reason in ("400", "another reason"), ("409", "conflict"), ("413", "too_large"):
             made["responses"][status] = _response(
                 f"Rejected for {reason}.", any_of("Rejection", "Error")
@@ -101,7 +114,15 @@ def openapi() -> Json:
         "/witness": operation("The certificate with what it takes to check it.", of["Witness"]),
         "/epochs": operation("The last 100 ended epochs.", {"type": "array", "items": epoch}),
         "/decisions": operation(
-            "Decisions.", decisions, "400", "410", id="id", after="seq", user="user", limit="limit"
+            "Decisions.",
+            decisions,
+            "400",
+            "410",
+            id="id",
+            after="seq",
+            user="user",
+            limit="limit",
+            timeout="timeout",
         ),
         "/users": operation("A page of users.", of["UserPage"], "400", after="name", limit="limit"),
         "/users/{user}": operation("How one user stands.", of["UserView"]),

@@ -22,6 +22,7 @@ from adapters.daemon.statistics import Histogram, Statistics
 from adapters.daemon.worker import Worker
 from adapters.solver.jobs import ShadowResult
 from adapters.version import is_compiled, version
+from adapters.web.connections import Connections
 from allocator.engine.views import leading_users, view_of
 from allocator.messages.certificates import Certificate, Prices
 
@@ -57,13 +58,14 @@ _Samples = Iterable[tuple[list[str], float | None]]
 class _Scrape(Collector):
     """The daemon's own metrics, for one request."""
 
-    def __init__(self, service: Service, pools: list[_Pool]) -> None:
-        self._service, self._pools = service, pools
+    def __init__(self, service: Service, pools: list[_Pool], http: Connections) -> None:
+        self._service, self._pools, self._http = service, pools, http
 
     def collect(self) -> Iterator[Metric]:
         yield from self._certificates()
         yield from self._traffic()
         yield from self._machinery()
+        yield from self._clients()
 
     def _certificates(self) -> Iterator[Metric]:
         one, many = self._by_pool, self._labelled
@@ -211,11 +213,16 @@ class _Scrape(Collector):
             "How long the broker keeps the session after a disconnection, if not for good.",
             lambda p: p.worker.receiver.session_expiry_seconds,
         )
+        yield self._by_pool(
+            "snapshot_failures_total",
+            "Snapshots that could not be stored, which makes the next start slower.",
+            lambda p: p.statistics.snapshot_failures,
+        )
         yield _family(
             "broker_connected",
-            "1 while every connection is up and subscribed.",
+            "1 while every connection is up and subscribed; absent if MQTT is off.",
             [],
-            [([], self._service.connected)],
+            [([], self._service.connected if self._service.config.file.mqtt.enabled else None)],
         )
         yield _family(
             "journal_available",
@@ -228,6 +235,33 @@ class _Scrape(Collector):
             "Versions, and whether the engine is compiled, as labels.",
             ["version", "python", "compiled"],
             [([version(), platform.python_version(), str(is_compiled()).lower()], 1)],
+        )
+
+    def _clients(self) -> Iterator[Metric]:
+        http, busy = self._http, len(self._http.busy)
+        yield _family(
+            "http_connections",
+            "Open HTTP connections, on which a request is being served (busy) or is not (idle).",
+            ["state"],
+            [(["busy"], busy), (["idle"], len(http) - busy)],
+        )
+        yield _family(
+            "http_max_connections",
+            "The limit on HTTP connections, after room is left for other open files.",
+            [],
+            [([], http.limit)],
+        )
+        yield _family(
+            "http_held_bytes",
+            "Large bodies (in) and large answers (out) that are in memory.",
+            ["direction"],
+            [(["in"], http.bodies.held_bytes), (["out"], http.answers.held_bytes)],
+        )
+        yield _family(
+            "http_limited_total",
+            "Connections that were closed, and requests that were refused, at each limit.",
+            ["limit"],
+            (([limit], count) for limit, count in http.limited.items()),
         )
 
     def _by_pool(self, name: str, help: str, read: Callable[[_Pool], float | None]) -> Metric:
@@ -262,12 +296,12 @@ def _family(name: str, help: str, labels: list[str], samples: _Samples) -> Metri
     return family
 
 
-async def registry_for(service: Service) -> CollectorRegistry:
+async def registry_for(service: Service, http: Connections) -> CollectorRegistry:
     """Read every pool, and return the metrics for one scrape."""
     most_users = service.config.file.http.user_metrics
     pools = await asyncio.gather(*(_read(w, most_users) for w in service.workers.values()))
     registry = CollectorRegistry()
-    registry.register(_Scrape(service, pools))
+    registry.register(_Scrape(service, pools, http))
     ProcessCollector(registry=registry)
     return registry
 

@@ -14,6 +14,7 @@ from adapters.daemon.service import Service
 from adapters.daemon.shown import shown_epoch, shown_prices, shown_summary
 from adapters.daemon.worker import Worker
 from adapters.version import version
+from adapters.web.replies import HEADERS
 from allocator.engine.epoch import Epoch
 from allocator.engine.views import bidder_of, leading_users, view_of
 from allocator.messages.certificates import Prices
@@ -46,7 +47,7 @@ def _document() -> tuple[str, str]:
 def page(status: int = 200) -> web.Response:
     """The status page itself, which holds no data and asks for `status` as it runs."""
     html, policy = _document()
-    headers = {"Content-Security-Policy": policy}
+    headers = {"Content-Security-Policy": policy, **HEADERS}
     return web.Response(text=html, status=status, content_type="text/html", headers=headers)
 
 

@@ -1,21 +1,19 @@
 """The routes that take arrivals and control messages. They join the bus's messages in one queue."""
 
-import asyncio
-import time
-
 from aiohttp import web
 
 from adapters.daemon.outgoing import as_array
-from adapters.daemon.queues import Call
 from adapters.daemon.service import Service
 from adapters.daemon.worker import Worker
 from adapters.factories import encode_json
-from adapters.web.replies import HttpError, json_response, worker_for
+from adapters.web.bodies import bytes_to_reserve, read_body
+from adapters.web.replies import HttpError, json_response
+from adapters.web.request import ARRIVALS, CONTROL, Request, Routes
 from allocator.messages.arrivals import Rejection
 
-# The bodies that are being read or wait for their commit, over all requests.
-_MOST_HELD_BYTES = 64 << 20
 _STATUS_OF_REASON = {"conflict": 409, "too_large": 413}
+# How much longer a POST may wait while the broker works through a backlog.
+_BACKLOG_SECONDS = 20.0
 
 
 class WritingRoutes:
@@ -23,48 +21,41 @@ class WritingRoutes:
 
     def __init__(self, service: Service) -> None:
         self._service = service
-        self._held_bytes = 0
 
-    def table(self) -> list[web.RouteDef]:
-        """The routes to add to the server. Their names are also their keys in [http]."""
-        return [
-            web.post("/api/pools/{pool}/arrivals", self._post, name="arrivals"),
-            web.post("/api/pools/{pool}/control", self._post, name="control"),
-        ]
+    def table(self) -> Routes:
+        return {ARRIVALS: self._post, CONTROL: self._post}
 
-    async def _post(self, request: web.Request) -> web.Response:
-        kind, file = request.match_info.route.name, self._service.config.file
-        if not (file.http.control if kind == "control" else file.http.arrivals):
-            raise HttpError(403, f"this route is off; http.{kind} = true turns it on")
-        worker, body = worker_for(self._service, request), bytearray()
+    async def _post(self, request: Request) -> web.Response:
+        worker, connection, file = request.worker, request.connection, self._service.config.file
+        budget, most_bytes = connection.connections.bodies, file.limits.message_bytes
+        if held := bytes_to_reserve(request, most_bytes):
+            await budget.take(held)
         try:
-            # Of a body over the limit, just enough is kept for it to be rejected like any other.
-            while len(body) <= file.limits.message_bytes and (
-                chunk := await request.content.readany()
-            ):
-                body += chunk
-                self._held_bytes += len(chunk)
-                if self._held_bytes > max(_MOST_HELD_BYTES, 2 * file.limits.message_bytes):
-                    raise HttpError(503, "too many requests are under way; send it again")
-            is_batch, answers = await self._commit(worker, bytes(body), kind == "control")
-        except (ConnectionError, web.RequestPayloadError):
-            raise HttpError(400, "the body is cut off or wrongly encoded") from None
+            body = await read_body(request, most_bytes)
+            if held > len(body):
+                budget.give_back(held - len(body))
+                held = len(body)
+            if self._must_wait_for_the_broker(worker):
+                connection.allow_to_serve(_BACKLOG_SECONDS)
+            is_batch, answers = await worker.inbox.call(body, request.route == CONTROL)
         finally:
-            self._held_bytes -= len(body)
-        encoded = [each if isinstance(each, bytes) else encode_json(each) for each in answers]
+            if held:
+                budget.give_back(held)
         if is_batch:
-            return json_response(as_array(encoded))
-        if isinstance(answers[0], Rejection):
-            return json_response(encoded[0], _STATUS_OF_REASON.get(answers[0].reason, 400))
-        return json_response(encoded[0])
+            return json_response(as_array(map(_encoded, answers)))
+        if isinstance(answer := answers[0], Rejection):
+            return json_response(answer, _STATUS_OF_REASON.get(answer.reason, 400))
+        return json_response(answer)
 
-    async def _commit(
-        self, worker: Worker, body: bytes, is_control: bool
-    ) -> tuple[bool, list[bytes | Rejection]]:
+    def _must_wait_for_the_broker(self, worker: Worker) -> bool:
+        """Whether a backlog comes first. Raises `HttpError` if waiting is not likely to help."""
         outbox = worker.committer.outbox
         if self._service.stopping.is_set() or not outbox.max_payload_bytes:
             raise HttpError(503, "the daemon is stopping, or has not yet reached its broker")
-        call = Call(body, is_control, time.monotonic(), asyncio.get_running_loop().create_future())
-        if outbox.is_full or not worker.inbox.offer(call):
-            raise HttpError(503, "the pool's queue is full; send it again")
-        return await call.reply
+        if outbox.is_full and not worker.sender.connection:
+            raise HttpError(503, "the broker is away, and the pool's queue is full; send it again")
+        return outbox.is_full
+
+
+def _encoded(answer: bytes | Rejection) -> bytes:
+    return answer if isinstance(answer, bytes) else encode_json(answer)

@@ -77,9 +77,13 @@ spec:
           volumeMounts:
             - { name: configuration, mountPath: /etc/allocator, readOnly: true }
             - { name: state, mountPath: /var/lib/allocator }
+            - { name: scratch, mountPath: /tmp }
       volumes:
         - name: configuration
           configMap: { name: allocator }
+        # For unpacking a roster or a catalog that is a workbook, and sorting a large one.
+        - name: scratch
+          emptyDir: {}
   volumeClaimTemplates:
     - metadata:
         name: state

@@ -62,6 +62,11 @@ spec:
         - name: allocator
           image: allocator:0.2.0
           args: [serve, /etc/allocator/allocator.toml]
+          env:
+            - name: POD_IP
+              valueFrom: { fieldRef: { fieldPath: status.podIP } }
+            # Other workers send callers here for the pools that this one runs.
+            - { name: ALLOCATOR_HTTP_URL, value: "http://$(POD_IP):8464" }
           envFrom:
             # For ALLOCATOR_CLUSTER_PASSWORD, and any other login.
             - secretRef: { name: allocator, optional: true }
@@ -88,6 +93,6 @@ spec:
       volumes:
         - name: configuration
           configMap: { name: allocator }
-        # For the solver's copy of the offers. The journal is in NATS.
+        # For the solver's copy of the offers, and for unpacking tables. The journal is in NATS.
         - name: scratch
           emptyDir: {}

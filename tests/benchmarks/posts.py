@@ -1,66 +1,123 @@
-"""Decisions over HTTP, beside a bare aiohttp echo and the MQTT round trip."""
+"""Decisions over HTTP, beside a bare aiohttp echo and a Lua script on Redis."""
 
-import asyncio
+import json
 import re
 import statistics
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
+from http.client import HTTPConnection
 
 from tests.benchmarks.daemon import batches
 from tests.benchmarks.harness import BASELINES, fresh_site, report
-from tests.benchmarks.wire import pump, round_trips
+from tests.benchmarks.wire import pump
 from tests.support import workload
-from tests.support.processes import free_port
+from tests.support.processes import free_port, need
 
-_HEAD = b"POST /api/pools/ads/arrivals HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n"
+_ROUTE = "/api/pools/ads/arrivals"
+# Long enough for the queue of unpublished decisions to fill, and for the solver to take its share.
+_ROUNDS, _SECONDS, _PAUSE_SECONDS = 3, 10, 4
+# For wrk: the offers of the usual workload, under ids that no other run has used.
+_REQUESTS = """
+local offers, count, run = {}, 0, nil
+function init(arguments)
+  for line in io.lines(arguments[1]) do offers[#offers + 1] = line end
+  run = arguments[2]
+end
+function request()
+  count = count + 1
+  local body = string.format('{"id":"%s-%d","offers":%s}', run, count, offers[count % #offers + 1])
+  return wrk.format("POST", nil, nil, body)
+end
+"""
+# For Redis: greedy on budgets, with one stored answer for each id. It has no certificate.
+_SCRIPT = """
+local known = redis.call("HGET", "decisions", ARGV[1])
+if known then return known end
+local winner, gain = nil, -1
+for user, offer in pairs(cjson.decode(ARGV[2])) do
+  local worth = math.min(offer, tonumber(redis.call("HGET", "left", user)))
+  if worth > gain then winner, gain = user, worth end
+end
+redis.call("HINCRBYFLOAT", "left", winner, -gain)
+local decision = cjson.encode({id = ARGV[1], user = winner, gain = gain})
+redis.call("HSET", "decisions", ARGV[1], decision)
+return decision
+"""
 
 
-def post_all(port, payloads, connections, pause=0.0):
-    """The seconds in all, and each request's."""
-    remaining, waits = iter(payloads), []
+def _output(program, *arguments):
+    command = [need(program), *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
-    async def one_connection():
-        reader, writer = await asyncio.open_connection("127.0.0.1", port)
-        for payload in remaining:
-            sent = time.perf_counter()
-            writer.write(_HEAD % len(payload) + payload)
-            head = await reader.readuntil(b"\r\n\r\n")
-            assert head.startswith(b"HTTP/1.1 200"), head
-            await reader.readexactly(int(re.search(rb"Content-Length: (\d+)", head)[1]))
-            waits.append(time.perf_counter() - sent)
-            if pause:
-                await asyncio.sleep(pause)
-        writer.close()
 
-    async def every_connection():
-        await asyncio.gather(*(one_connection() for _ in range(connections)))
+def _by_wrk(site, port):
+    offers = (json.dumps(json.loads(line)["offers"]) for line in workload.lines(5000))
+    files = site.write("requests.lua", _REQUESTS), site.write("offers", "\n".join(offers))
 
-    started = time.perf_counter()
-    asyncio.run(every_connection())
-    return time.perf_counter() - started, waits
+    def rate(connections):
+        load = "-t1", f"-c{connections}", f"-d{_SECONDS}", "--timeout", 30, "-s", files[0]
+        url = f"http://127.0.0.1:{port}{_ROUTE}"
+        said = _output("wrk", *load, url, "--", files[1], time.time_ns())
+        assert not re.search("Non-2xx|Socket errors", said), said
+        return float(re.search(r"Requests/sec: *([\d.]+)", said)[1])
+
+    return rate
+
+
+def _daemon(site, mqtt=""):
+    site.configure(workload.pool(1_000_000), mqtt=mqtt, http="arrivals = true")
+    site.serve()
+    return _by_wrk(site, site.http_port)
+
+
+def _echo(site):
+    site.server([*BASELINES, "echo", port := free_port()], port)
+    return _by_wrk(site, port)
+
+
+def _redis(site):
+    port, durable = free_port(), ("--appendonly", "yes", "--appendfsync", "always", "--save", "")
+    place = "--bind", "127.0.0.1", "--port", port, "--dir", site.path
+    site.server([need("redis-server"), *place, *durable], port)
+    budgets = (each for user in workload.USERS for each in (user, 1e9))
+    _output("redis-cli", "-p", port, "HSET", "left", *budgets)
+    script = _output("redis-cli", "-p", port, "SCRIPT", "LOAD", _SCRIPT).strip()
+    offers = json.dumps(json.loads(next(iter(workload.lines(1))))["offers"])
+
+    def rate(connections):
+        count = 150_000 if connections > 1 else 20_000
+        load = "-p", port, "-c", connections, "-n", count, "-r", 2_000_000_000, "--csv"
+        said = _output("redis-benchmark", *load, "EVALSHA", script, 0, "__rand_int__", offers)
+        assert int(_output("redis-cli", "-p", port, "HLEN", "decisions")) > 0.99 * count
+        return float(said.splitlines()[-1].split('","')[-7])
+
+    return rate
 
 
 def posts():
-    lines, echo_port = list(workload.lines(63_200)), free_port()
-    with fresh_site() as site:
-        site.use_mosquitto().configure(workload.pool(len(lines)), http="arrivals = true")
-        site.serve()
-        site.server([*BASELINES, "echo", echo_port], echo_port)
-        by_http, by_mqtt = [], []
-        for at in range(0, 3200, 800):
-            by_http += post_all(site.http_port, lines[at : at + 400], 1, 0.004)[1]
-            by_mqtt += round_trips(site.port, lines[at + 400 : at + 800], 200)
-        rounds = [
-            [20_000 / post_all(port, lines[at : at + 20_000], 64)[0] for port in ports]
-            for at in range(3200, len(lines), 20_000)
-            for ports in [(site.http_port, echo_port)]
-        ]
-    detail = "{:,.0f}/s, {:,.0f}/s".format(*map(statistics.median, zip(*rounds, strict=True)))
-    ratio = statistics.median(ours / echo for ours, echo in rounds)
-    report("POST on 64 connections: rate over an aiohttp echo's", ratio, detail)
-    http, mqtt = (1e3 * statistics.median(each) for each in (by_http, by_mqtt))
-    detail = f"{http:.2f} ms, {mqtt:.2f} ms"
-    report("p50 of a POST over the MQTT round trip's", http / mqtt, detail)
+    with fresh_site() as alone, fresh_site() as mosquitto, fresh_site() as embedded:
+        rates = {
+            "no broker": _daemon(alone, "enabled = false"),
+            "Mosquitto": _daemon(mosquitto.use_mosquitto()),
+            "the embedded broker": _daemon(embedded),
+            "echo": _echo(alone),
+            "Redis": _redis(alone),
+        }
+        for connections in 64, 1:
+            rounds = [{} for _ in range(_ROUNDS)]
+            for measured in rounds:
+                for name, rate in rates.items():
+                    measured[name] = rate(connections)
+                    time.sleep(_PAUSE_SECONDS)  # For the solver and the broker to catch up.
+            for name in rates:
+                own = statistics.median(each[name] for each in rounds)
+                echo, redis = (
+                    statistics.median(each[name] / each[peer] for each in rounds)
+                    for peer in ("echo", "Redis")
+                )
+                about = f"{connections} connection(s), {name}: rate over the echo's"
+                report(about, echo, f"{own:,.0f}/s, {redis:.2f} of Redis's")
 
 
 def reading_back():
@@ -73,6 +130,7 @@ def reading_back():
         site.use_mosquitto().configure(roster + workload.pool(count), http="arrivals = true")
         daemon = site.serve()
         pump(site.port, batches(workload.lines(count)), window=50)
+        connection = HTTPConnection("127.0.0.1", site.http_port)
         for query in (
             "decisions?after=0&limit=1000",
             f"decisions?after={count // 2}&limit=1000",
@@ -84,7 +142,10 @@ def reading_back():
                 page, waits = thread.submit(daemon.json, f"/api/pools/ads/{query}"), []
                 while not waits or not page.done():
                     arrival = b'{"id": "%d", "offers": {"user-1": 1}}' % time.time_ns()
-                    waits += post_all(site.http_port, [arrival], 1)[1]
+                    sent = time.perf_counter()
+                    connection.request("POST", _ROUTE, arrival)
+                    assert connection.getresponse().read()
+                    waits.append(time.perf_counter() - sent)
                 assert page.result()
             detail = f"the page took {1e3 * (time.perf_counter() - started):.0f} ms"
             report(f"{query}: a decision's longest wait in ms", 1e3 * max(waits), detail)

@@ -4,10 +4,12 @@ import ctypes
 import json
 import os
 import signal
+import subprocess
 import sys
 
 import pytest
 
+from adapters.journal.sqlite import SqliteJournal
 from tests.support.cluster import Cluster
 from tests.support.processes import ALLOCATOR, ROOT, wait_for
 from tests.support.site import ADS, arrivals
@@ -91,6 +93,75 @@ def test_a_cluster_is_backed_up_and_restored_and_says_when_it_is_away(site):
     assert worker.metric("journal_available") == 1
     cluster.nodes[0].kill()
     wait_for(lambda: worker.metric("journal_available") == 0)
+
+
+@pytest.mark.system
+def test_a_restore_names_its_target_and_leaves_it_to_its_owner(site):
+    daemon, state = site.use_mosquitto().serve(), site.path / "state"
+    send(site, arrivals(30))
+    assert daemon.stop() == 0
+    site.run("backup", site.config, "copy")
+    astray = site.run("restore", site.config, "copy", "--state", "elsewhere")
+    assert f"into {site.path / 'elsewhere'}." in astray.out
+    assert "elsewhere held no journal" in astray.err
+    (state / "lock").unlink()
+    owner = (61_234, 61_235) if os.geteuid() == 0 else (os.geteuid(), os.getegid())
+    for path in [state, *state.iterdir()]:
+        os.chown(path, *owner)
+    assert not site.run("restore", site.config, "copy").err
+    assert {(x.stat().st_uid, x.stat().st_gid) for x in state.rglob("*")} == {owner}
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("lost", ["journal.sqlite", "journal.sqlite*"])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_a_lost_journal_is_not_taken_for_a_new_one(site, lost, number):
+    daemon = site.use_mosquitto().serve()
+    send(site, arrivals(30))
+    site.run("backup", site.config, "copy")
+    daemon.stop(number)
+    for file in (site.path / "state").glob(lost):
+        file.unlink()
+    for _ in range(2):
+        assert "allocator restore" in site.run("serve", site.config, status=1).err
+    has_file = (site.path / "state/journal.sqlite").exists()
+    site.run("backup", site.config, "empty", status=1 if has_file else 2)
+    site.run("restore", site.config, "copy")
+    assert daemon.restart().json("/api/pools/ads")["arrivals"] == 30
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("store", ["sqlite", "cluster"])
+def test_a_reader_that_retention_overtakes_says_so_or_starts_again(site, store, monkeypatch):
+    section = Cluster(site, size=1).section() if store == "cluster" else ""
+    pool = "[pools.ads]\nepoch = { arrivals = 50 }\n[limits]\nremembered_ids = 60\n"
+    site.use_mosquitto().configure(f'{pool}[state]\nretention = "1000d"\n{ADS}{section}')
+    daemon = site.serve()
+    send(
+        site, [{**each, "meta": "x" * 5000} for each in arrivals(400)], "--batch", 1, "--rate", 100
+    )
+    site.configure(f'{pool}[state]\nretention = "1s"\n{ADS}{section}')
+
+    def prune():
+        daemon.send(signal.SIGHUP)
+        daemon.wait_for_output("up to decision 300")
+
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([ALLOCATOR, "export", site.config], **pipes) as slow:
+        assert slow.stdout.read(1)  # It now waits for its reader, with most of the journal unread.
+        begin_at = SqliteJournal.begin_at
+
+        async def overtaken(journal, position):
+            prune()
+            await begin_at(journal, position)
+
+        monkeypatch.setattr(SqliteJournal, "begin_at", overtaken)
+        assert "up to decision 400" in site.run("backup", site.config, "copy").out
+        prune()
+        error = slow.communicate()[1].decode()
+    assert (slow.returncode, "retention" in error, "damaged" in error) == (1, True, False)
+    assert daemon.stop() == 0
+    assert "restored up to decision 400" in site.run("restore", site.config, "copy").out
 
 
 def obey_permissions():

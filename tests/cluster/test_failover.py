@@ -8,8 +8,7 @@ import time
 
 import pytest
 
-from adapters.cluster.placement import fair_share
-from tests.support.cluster import PASSWORD, Cluster, pools_of
+from tests.support.cluster import MQTT_LOGIN, PASSWORD, Cluster, pools_of
 from tests.support.processes import wait_for
 from tests.support.site import ADS, arrivals
 
@@ -148,23 +147,31 @@ def test_the_leader_dies_and_then_the_quorum_goes_and_returns(cluster, site):
 
 
 @pytest.mark.timeout(300)
+@pytest.mark.parametrize("size", [1, 3])
+def test_workers_outlast_a_restart_of_each_server(site, size):
+    cluster = Cluster(site.use_mosquitto(), size)
+    site.configure(pool_sections(POOLS) + cluster.section())
+    cluster.add_worker(), cluster.add_worker()
+    load = Load(site)
+    for node in (cluster.nodes * 3)[:3]:
+        load.catch_up()
+        node.stop()
+        node.start()
+    load.check()
+    assert [worker.popen.poll() for worker in cluster.workers] == [None, None]
+
+
+@pytest.mark.timeout(300)
 def test_over_the_clusters_own_mqtt_listener_sigterm_does_not_wait_for_the_lease(site):
     cluster = Cluster(site)
     site.port = cluster.mqtt_ports[0]
-    site.url = f"mqtt://allocator:{PASSWORD}@127.0.0.1:{site.port}"
+    site.url = f"mqtt://{':'.join(MQTT_LOGIN)}@127.0.0.1:{site.port}"
     site.configure(pool_sections(POOLS) + cluster.section() + "lease_seconds = 200")
     leaving = cluster.add_worker()
-    load = Load(site, login=("allocator", PASSWORD))
+    load = Load(site, login=MQTT_LOGIN)
     load.catch_up()
     cluster.add_worker()
     assert leaving.stop() == 0
     cluster.spread(4)
     load.catch_up()
     load.check()
-
-
-def test_shares_are_even_and_move_little():
-    for pools, members in itertools.product(range(9), ["a", "ab", "abc"]):
-        shares = [fair_share(member, members, {"x": members[-1]}, pools) for member in members]
-        assert (sum(shares), shares[-1]) == (pools, max(shares))
-        assert max(shares) - min(shares) <= 1

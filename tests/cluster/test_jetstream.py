@@ -200,3 +200,19 @@ def test_a_sqlite_journal_moves_into_a_cluster(site, retention):
     assert (json.loads(after[-1])["seq"], after[-81]) == (600, before[-1])
     site.configure(pools)
     assert "has moved to a cluster" in site.run("serve", site.config, status=2).err
+
+
+def test_objects_that_format_2_wrote_with_nats_py_are_read_and_replaced(site):
+    large = os.urandom(3 << 20)
+
+    async def step(store):
+        journal, streams = await store.journal("ads"), store.nats.streams
+        bucket = await streams.object_store("allocator-objects")
+        await bucket.put("note/ads/snapshot", large)
+        await store.notes.put("ads.snapshot", b">")
+        assert await journal.get("snapshot") == large
+        await journal.put("snapshot", b"new")
+        assert (await bucket.get("note/ads/snapshot")).data == b"new"
+        assert (await bucket.status()).size < 2000
+
+    with_store(site, step)

@@ -14,7 +14,6 @@ import openapi_spec_validator
 import pytest
 
 from adapters.web import status as page
-from tests.support.cluster import Cluster
 from tests.support.processes import ROOT, wait_for
 from tests.support.site import ADS, arrivals
 
@@ -164,19 +163,6 @@ def test_a_full_queue_says_when_to_retry(site):
     site.broker.start()
     wait_for(lambda: daemon.post(f"{POOL}/arrivals", offer("last"))[0] == 200)
     assert len(site.exported_decisions()) == statuses.count(200) + 1
-
-
-@pytest.mark.system
-def test_a_worker_that_lacks_the_pool_says_who_has_it(site):
-    cluster = Cluster(site.use_mosquitto(), size=1)
-    site.configure(ADS + cluster.section(), http=BOTH)
-    owner = cluster.add_worker()
-    assert wait_for(lambda: owner.post(f"{POOL}/arrivals", offer("a"))[1].get("seq")) == 1
-    other = cluster.add_worker()
-    cluster.spread(0, 1)
-    answers = dict(each.post(f"{POOL}/arrivals", offer("a")) for each in (owner, other))
-    assert answers[200]["seq"] == 1
-    assert answers[503]["owner"] in answers[503]["error"]
 
 
 def pages(daemon, route, key, after):

@@ -26,6 +26,7 @@ def passes(program, *arguments):
     "command",
     [
         "promtool check config prometheus/prometheus.yml",
+        "promtool check config prometheus/workers.yml",
         "promtool test rules prometheus/alerts_test.yml",
         "hadolint Dockerfile",
         "check-jsonschema --builtin-schema vendor.compose-spec compose/compose.yaml",

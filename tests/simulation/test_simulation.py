@@ -1,6 +1,7 @@
 """The real daemon over a faulty world. `ALLOCATOR_SEEDS=10000` runs more than the usual seeds."""
 
 import asyncio
+import contextlib
 import json
 import logging
 import os
@@ -10,20 +11,25 @@ import time
 import msgspec
 import pytest
 
+from adapters.bus.absent import absent_bus
+from adapters.bus.protocol import Publication
 from adapters.config.load import load_config
 from adapters.daemon import journaled, maintenance, queues
+from adapters.daemon.feed import Feed, Query
 from adapters.daemon.pools import AllHere
 from adapters.daemon.service import Service
 from adapters.daemon.worker import Environment
 from adapters.factories import encode_json
 from adapters.journal.entries import Checkpoint, Commanded, Decided, Settled, decode_block
 from adapters.journal.protocol import JournalError
+from adapters.journal.reading import Dropped
 from adapters.tasks import first_of
 from allocator.certificate import descent
 from allocator.checker import WitnessChecker
 from allocator.engine import code_checks
 from allocator.engine.certifying import witness_of
 from allocator.engine.engine import Engine
+from allocator.messages.arrivals import winners_of
 from tests.simulation.world import Clock, Disk, Life, SimulatedBroker, Solver, Store
 from tests.support.site import ADS, arrivals
 
@@ -73,7 +79,9 @@ class Simulation:
         self._file = (
             f"[mqtt]\ncontrol = true\n[pools.ads]\n{rng.choice(SETTINGS)}\n{ADS}{MORE_USERS}"
         )
-        self._is_poisoned = seed % 4 == 0
+        self._is_poisoned, self._has_broker = seed % 4 == 0, seed // GROUPS % 4 != 3
+        # The last seq that a consumer who polls has dealt with.
+        self._polled = 0
         self.disk, self.broker = Disk(), SimulatedBroker(self._on_publish, self._on_acknowledge)
         self.promised, self.published, self.violations = set(), {}, []
         self._first_published = {}
@@ -102,8 +110,11 @@ class Simulation:
     async def _live(self, fault_rate, seconds):
         self.lives += 1
         life, stopping = Life(self.rng, fault_rate), asyncio.Event()
-        store = Store(self.disk, life)
-        world = Environment(self.broker.bus(life), "simulated", Solver(store, life), now=time.time)
+        store, bus = (
+            Store(self.disk, life),
+            self.broker.bus(life) if self._has_broker else absent_bus,
+        )
+        world = Environment(bus, "simulated", Solver(store, life), now=time.time)
         service, witness = (
             Service(self._edited_config(), world, store, AllHere(0.2), stopping),
             None,
@@ -122,11 +133,56 @@ class Simulation:
             raise AssertionError("the daemon did not stop")
 
         try:
-            await first_of(service.run(), life.over.wait(), stop_politely())
+            callers = self._post(service, life), self._poll(service, life)
+            await first_of(service.run(), life.over.wait(), stop_politely(), *callers)
         except JournalError as error:
             assert "the write failed" in str(error), error  # noqa: PT017
         life.over.set()
         return witness
+
+    async def _post(self, service, life):
+        """An impatient caller. With a broker it only doubles some of what that delivers too."""
+        queue = self.broker.queue
+        while True:
+            await asyncio.sleep(self.rng.expovariate(2 if self._has_broker else 50))
+            if not (queue and (worker := service.workers.get("ads"))):
+                continue
+            topic, payload, _ = queue[number := next(iter(queue))]
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(self.rng.choice([0.005, 0.1, 5])):
+                    _, answers = await worker.inbox.call(payload, topic.endswith("control"))
+                if self._has_broker or life.over.is_set():
+                    continue
+                for answer in answers:
+                    encoded = answer if isinstance(answer, bytes) else encode_json(answer)
+                    kind = "decisions" if b'"seq"' in encoded else "changes"
+                    self._on_publish(Publication(kind if encoded is answer else "other", encoded))
+                self._on_acknowledge(*queue.pop(number))
+
+    async def _poll(self, service, life):
+        """A consumer that waits for pages, some of only one user's wins. It must miss nothing."""
+        feed = Feed(lambda: 1000)
+        while True:
+            await asyncio.sleep(self.rng.expovariate(10))
+            if not (worker := service.workers.get("ads")):
+                continue
+            user = self.rng.choice([None, "acme", "stark"]) if self._has_broker else None
+            query = Query(self._polled, self.rng.randint(1, 9), user)
+            try:
+                page = await feed.page(worker.committer, query, self.rng.choice([0, 0.05, 1]))
+            except Dropped as dropped:
+                self._polled = dropped.first_kept - 1
+                continue
+            if life.over.is_set():
+                continue
+            due = [
+                bytes(entry.decision)
+                for entry in self.entries(Decided)[self._polled : page.next]
+                if user in (None, *(each.user for each in winners_of(entry.decoded())))
+            ]
+            self._require(list(map(bytes, page.decisions)) == due, f"a wrong page for {query}")
+            self._require(self._polled <= page.next <= len(self.entries(Decided)), "a wrong `next`")
+            self._polled = page.next
 
     async def _at_rest(self, service):
         for _ in range(2000):
@@ -134,7 +190,7 @@ class Simulation:
             if service.ready and not self.broker.queue:
                 worker = service.workers["ads"]
                 async with worker.committer.reading() as ledger:
-                    if not (
+                    if self._polled == ledger.engine.epoch.seq and not (
                         worker.inbox or worker.committer.outbox.messages or ledger.index.unsettled
                     ):
                         self.final_position = ledger.index.position
@@ -221,10 +277,11 @@ class Simulation:
             last_seq += sum(isinstance(entry, Decided) for entry in decode_block(block))
             assert block.last_seq == last_seq
         assert self.promised <= self.published.keys(), "an arrival was lost"
-        assert {("decisions", each.seq) for each in decisions} <= self._first_published.keys()
         finals = [entry.witness for entry in self.entries(Settled)]
         assert [final.epoch for final in finals][: witness.epoch - 1] == [*range(1, witness.epoch)]
-        assert set(range(1, witness.epoch)) <= self.published.keys()
+        if self._has_broker:
+            assert {("decisions", each.seq) for each in decisions} <= self._first_published.keys()
+            assert set(range(1, witness.epoch)) <= self.published.keys()
         self._check_against_a_replay([*finals, witness])
 
     def _check_against_a_replay(self, witnesses):
@@ -259,13 +316,13 @@ def remembered(test):
 
 
 @pytest.fixture
-def simulate(monkeypatch, tmp_path):
+def simulate(monkeypatch, tmp_path, caplog):
     monkeypatch.setattr(maintenance, "SNAPSHOT_EVERY_BLOCKS", 5)
     monkeypatch.setattr(journaled, "ENTRIES_PER_BLOCK", 9)
     monkeypatch.setattr(journaled, "_UNPRUNED_SPACING_BYTES", 2000)
     monkeypatch.setattr(code_checks, "_test", remembered(code_checks._test))
     monkeypatch.setattr(descent, "_MOST_ROUNDS", 4)
-    monkeypatch.setattr(logging.getLogger("adapters"), "level", logging.ERROR)
+    caplog.set_level(logging.ERROR, "adapters")
 
     def run(seed):
         clock, simulation = Clock(), Simulation(seed, tmp_path)
@@ -317,7 +374,8 @@ def acknowledge_on_receipt(monkeypatch):
     async def hasty(self):
         deliveries = await take(self)
         for delivery in deliveries:
-            delivery.acknowledge()
+            if not isinstance(delivery, queues.Call):
+                delivery.acknowledge()
         return deliveries
 
     monkeypatch.setattr(queues.Inbox, "take", hasty)

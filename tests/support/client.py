@@ -28,7 +28,7 @@ class Client:
         self.paho.max_inflight_messages_set(0 if version == paho.MQTTv311 else 20)
         self.paho.reconnect_delay_set(0.1, 0.5)
         self.paho.on_message = lambda _, __, message: self.messages.append(message)
-        self.paho.on_subscribe = lambda *_: self._subscribed.set()
+        self.paho.on_subscribe = lambda _, __, ___, codes, ____: self._on_subscribe(codes)
         self.paho.on_connect = lambda client, _, __, code, ___: self._on_connect(code, topics)
         self.paho.connect("127.0.0.1", port)
         self.paho.loop_start()
@@ -41,6 +41,10 @@ class Client:
             self.paho.subscribe([(topic, 1) for topic in topics])
         else:
             self._subscribed.set()
+
+    def _on_subscribe(self, codes):
+        self.granted = [code.value for code in codes]
+        self._subscribed.set()
 
     def close(self):
         self.paho.disconnect()

@@ -1,13 +1,17 @@
 """Real nats-server processes on the shipped configuration, and workers for them."""
 
+import asyncio
 import json
 import re
+from pathlib import Path
+
+import nats
 
 from adapters.bus.embedded import find_server
 from tests.support.processes import ROOT, free_port, wait_for
 from tests.support.site import fetch
 
-PASSWORD = "sesame-street"
+PASSWORD, MQTT_LOGIN = "sesame-street", ("mqtt", "big-bird")
 
 
 class Cluster:
@@ -21,11 +25,12 @@ class Cluster:
             text = (ROOT / "deploy/nats/nats.conf").read_text()
             if size == 1:
                 text = re.sub(
-                    r"(?ms)^(cluster|mqtt) \{.*?^\}|^(authorization|max_payload)[^\n]*", "", text
+                    r"(?ms)^(cluster|mqtt|authorization) \{.*?^\}|^max_payload[^\n]*", "", text
                 )
             local = {
                 "$NATS_NAME": f"node-{number}",
                 "$NATS_PASSWORD": PASSWORD,
+                "$NATS_MQTT_PASSWORD": MQTT_LOGIN[1],
                 "/var/lib/nats": str(site.path / f"node-{number}"),
                 "0.0.0.0:4222": f"127.0.0.1:{clients[number]}",
                 "0.0.0.0:6222": f"127.0.0.1:{routes[number]}",
@@ -44,6 +49,16 @@ class Cluster:
     def section(self):
         login = f'username = "allocator"\npassword = "{PASSWORD}"\n' * (len(self.nodes) > 1)
         return f"\n[cluster]\nservers = {json.dumps(self.urls)}\n{login}"
+
+    def admin(self, action):
+        """Do something to JetStream behind the workers' backs, as an operator might."""
+
+        async def run():
+            login = {"user": "allocator", "password": PASSWORD} if len(self.nodes) > 1 else {}
+            async with await nats.connect(list(self.urls), **login) as client:
+                return await action(client.jetstream(timeout=30))
+
+        return asyncio.run(run())
 
     def add_worker(self, **options):
         port = free_port()
@@ -76,6 +91,13 @@ class Cluster:
                     ):
                         return each["cluster"]
         return None
+
+    def node_of(self, worker):
+        """The node that a worker is connected to. Its solver has a connection of its own."""
+        sockets = {each.readlink().name for each in Path(f"/proc/{worker.popen.pid}/fd").iterdir()}
+        rows = (line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:])
+        ports = {int(row[2][-4:], 16) for row in rows if f"socket:[{row[9]}]" in sockets}
+        return next(node for node in self.nodes if node.port in ports)
 
     def leader(self, pool):
         return self.nodes[int(wait_for(lambda: self.stream(pool))["leader"][-1])]

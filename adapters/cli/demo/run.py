@@ -67,7 +67,9 @@ class _Demo:
             asyncio.get_running_loop().add_signal_handler(number, interrupted.set)
         async with assembled(self._config, stopping) as daemon:
             self._screen.print(f"Demo: {self._scenario.story}, for {self._seconds:g} s.")
-            self._screen.print(f"Status page http://{daemon.http}/, broker {daemon.broker}\n")
+            self._screen.print(
+                f"Status page http://{daemon.http.address}/, broker {self._config.broker()}\n"
+            )
             await first_of(daemon.run(), self._show(daemon, interrupted))
 
     async def _show(self, daemon: Daemon, interrupted: asyncio.Event) -> None:
@@ -80,10 +82,14 @@ class _Demo:
         await asyncio.Future()  # The daemon's own end ends the demo.
 
     async def _produce(self, daemon: Daemon, worker: Worker) -> None:
-        file = self._config.file
-        bus = mqtt_bus(daemon.broker)
+        file, broker = self._config.file, self._config.broker()
         sender = Sender(
-            bus, str(daemon.broker), file.mqtt.prefix, [self._pool], 5, file.limits.message_bytes
+            mqtt_bus(broker),
+            str(broker),
+            file.mqtt.prefix,
+            [self._pool],
+            5,
+            file.limits.message_bytes,
         )
 
         async def feed() -> None:
