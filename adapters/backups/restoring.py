@@ -7,21 +7,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from adapters.backups.taking import BLOCKS_PER_COMMIT, check_backup, sync
+from adapters.backups.taking import append_all, check_backup, sync
 from adapters.config.load import Config
 from adapters.daemon.journaled import JournaledEngine
 from adapters.daemon.recovery import Capture, recover
 from adapters.errors import Failure, UsageError
 from adapters.journal.entries import decisions_in
-from adapters.journal.protocol import MOVING_NOTE, Block, JournalError
-from adapters.journal.sqlite import FILE_NAME, RESTORING_NAME, SqliteJournal, SqliteStore
+from adapters.journal.protocol import MOVING_NOTE, JournalError
+from adapters.journal.sqlite import FILE_NAME, RESTORING_NAME, SqliteStore
 from adapters.journal.state_directory import claimed, hand_over
 from adapters.journal.stores import PATIENCE_SECONDS, closing
 from allocator.messages.control import SkipTo
 from allocator.messages.definition import Definition
 
 if TYPE_CHECKING:
-    from adapters.journal.jetstream import JetStreamJournal, JetStreamStore
+    from adapters.journal.jetstream import JetStreamStore
 
 # 2025-01-01. No pool decides a million arrivals a second, so the microseconds since then are past
 # any `seq` in use, and stay exact as a JSON number for centuries.
@@ -58,7 +58,7 @@ async def restore(config: Config, file: Path) -> Restored:
             await backup.copy_to(prepared / FILE_NAME)
         if not (kept := await check_backup(prepared / FILE_NAME)):
             raise Failure(f"the backup {file} holds no pool, so nothing was replaced")
-        put_in_place = _into_cluster if config.cluster().servers else _into_directory
+        put_in_place = _into_cluster if config.file.cluster.servers else _into_directory
         lost, skipped_to = await put_in_place(config, prepared, kept, replaced)
     emptied = sorted({*lost, *config.pools} - kept.keys())
     return Restored(kept, skipped_to, emptied, replaced if replaced.exists() else None)
@@ -162,7 +162,9 @@ async def _set_aside(store: "JetStreamStore", replaced: Path) -> dict[str, int]:
     with tempfile.TemporaryDirectory(dir=replaced.parent, prefix="restore-") as folder:
         async with closing(SqliteStore(Path(folder), writable=True)) as target:
             for pool in pools:
-                await _salvage(await store.journal(pool), await target.journal(pool))
+                damaged, saved = await store.journal(pool), await target.journal(pool)
+                await saved.begin_at((await damaged.span())[0])
+                await append_all(damaged.survivors(), saved, allow_gaps=True)
             await target.copy_to(copy := Path(folder, "copy.sqlite"))
         sync(copy)
         replaced.mkdir()
@@ -171,14 +173,3 @@ async def _set_aside(store: "JetStreamStore", replaced: Path) -> dict[str, int]:
         hand_over(made, replaced.parent)
     sync(replaced)
     return dict.fromkeys(pools, 0) | await _readable_last_seqs(replaced)
-
-
-async def _salvage(source: "JetStreamJournal", target: SqliteJournal) -> None:
-    await target.begin_at((await source.span())[0])
-    blocks: list[Block] = []
-    async for block in source.survivors():
-        blocks.append(block)
-        if len(blocks) >= BLOCKS_PER_COMMIT:
-            await target.append(blocks, allow_gaps=True)
-            blocks = []
-    await target.append(blocks, allow_gaps=True)

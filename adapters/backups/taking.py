@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from collections.abc import AsyncIterator
 from pathlib import Path
 
 from adapters.config.load import Config
@@ -12,7 +13,7 @@ from adapters.journal.protocol import Block, Journal, JournalError, Pruned, Stor
 from adapters.journal.sqlite import SqliteJournal, SqliteStore
 from adapters.journal.stores import closing, open_to_read
 
-BLOCKS_PER_COMMIT = 200
+_BLOCKS_PER_COMMIT = 200
 _MOST_RESTARTS = 20
 
 
@@ -46,14 +47,27 @@ async def check_backup(file: Path) -> dict[str, int]:
     last_seqs = {}
     async with closing(SqliteStore(file.parent, writable=False, name=file.name)) as store:
         for pool in await store.pools():
-            await check_whole(pool, journal := await store.journal(pool))
+            span = await check_whole(pool, journal := await store.journal(pool))
             try:
-                async for block in scan(journal, *await journal.span()):
+                async for block in scan(journal, *span):
                     decisions_in(block)
                     last_seqs[pool] = block.last_seq
             except JournalError as error:
                 raise JournalError(f"pool {pool!r}: {error}") from None
     return last_seqs
+
+
+async def append_all(
+    blocks: AsyncIterator[Block], target: SqliteJournal, *, allow_gaps: bool = False
+) -> None:
+    """Copy blocks into a journal, many to a commit."""
+    waiting: list[Block] = []
+    async for block in blocks:
+        waiting.append(block)
+        if len(waiting) >= _BLOCKS_PER_COMMIT:
+            await target.append(waiting, allow_gaps=allow_gaps)
+            waiting = []
+    await target.append(waiting, allow_gaps=allow_gaps)
 
 
 def sync(path: Path) -> None:
@@ -88,13 +102,8 @@ async def _copy_pool(source: Journal, target: SqliteJournal, restarts: int = 0) 
     """
     confirmed, (first, last) = await source.get("confirmed"), await source.span()
     await (target.prune(first) if restarts else target.begin_at(first))
-    blocks: list[Block] = []
     try:
-        async for block in scan(source, first, last):
-            blocks.append(block)
-            if len(blocks) >= BLOCKS_PER_COMMIT or block.position == last:
-                await target.append(blocks)
-                blocks = []
+        await append_all(scan(source, first, last), target)
     except Pruned:
         if restarts == _MOST_RESTARTS:
             raise

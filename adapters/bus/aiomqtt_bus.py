@@ -63,7 +63,7 @@ class _Connection(Link):
         self._paho = inner = self._client._client
         inner.manual_ack_set(True)
         inner.disable_logger()
-        inner.on_message, inner.on_publish = self._on_message, None
+        inner.on_message = self._on_message
         inner._handle_pubackcomp = self._on_puback  # type: ignore[assignment]
         inner.on_connect, inner.on_disconnect = self._on_connect, self._on_disconnect
         self._client._disconnected.add_done_callback(self._on_end)

@@ -14,7 +14,6 @@ from adapters.bus.address import Broker
 from adapters.bus.link import STABLE_SECONDS, Link
 from adapters.bus.protocol import BusError, HungUp, Session
 from adapters.bus.reasons import (
-    INVALID_PACKET,
     TOO_LARGE,
     InvalidClientId,
     RetainUnsupported,
@@ -63,7 +62,7 @@ class Negotiator:
 
         MQTT 3.1.1 cannot announce a size limit, so a broker can only hang up on the excess.
         """
-        if not isinstance(error, HungUp) or error.reason not in (None, TOO_LARGE, INVALID_PACKET):
+        if not isinstance(error, HungUp) or error.reason not in (None, TOO_LARGE):
             return
         half = (error.unconfirmed_bytes or 0) // 2
         if half >= _SMALLEST_GUESS_BYTES and half < self._guessed_limit_bytes:

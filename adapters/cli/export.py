@@ -38,8 +38,8 @@ async def _journals(
             config.check_pool(only)
         journals = {}
         for pool in [only] if only else config.pools:
-            await check_whole(pool, journal := await store.journal(pool))
-            if (await journal.span())[1]:
+            _, last = await check_whole(pool, journal := await store.journal(pool))
+            if last:
                 journals[pool] = journal
         if config.file.cluster.servers and not stored:
             raise Failure(f"{config.journal_place} holds no pool; see cluster.name")

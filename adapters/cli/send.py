@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING
 
 from adapters.bus.aiomqtt_bus import mqtt_bus
 from adapters.cli.log_source import LogSource
+from adapters.cli.pace import Pace
 from adapters.cli.preview import Preview, Routed
 from adapters.config.load import Config, load_config
 from adapters.errors import UsageError
 from adapters.replay.routing import Router
-from adapters.sender import Pace, Sender
+from adapters.sender import Sender
 from adapters.tasks import first_of
 
 if TYPE_CHECKING:

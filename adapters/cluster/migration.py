@@ -40,8 +40,8 @@ async def migrate(directory: Path, cluster: Cluster) -> AsyncIterator[tuple[str,
 
 async def _is_unfinished(pool: str, source: Journal, target: Journal) -> bool:
     """Whether the cluster has yet to go on from the source. Raises if it has another history."""
-    await check_whole(pool, source)
-    last, (first, copied) = (await source.span())[1], await target.span()
+    _, last = await check_whole(pool, source)
+    first, copied = await target.span()
     shared = min(copied, last)
     if copied >= first and await target.read(shared, shared) != await source.read(shared, shared):
         raise Failure(f"the cluster already has another history for pool {pool!r}")

@@ -10,8 +10,8 @@ from adapters.journal.notes import checked
 from adapters.journal.protocol import MOVING_NOTE, Journal, JournalError, Lost, Pruned, scan
 
 
-async def check_whole(pool: str, journal: Journal) -> None:
-    """Raise `JournalError` unless the journal is new, or holds all that it should."""
+async def check_whole(pool: str, journal: Journal) -> tuple[int, int]:
+    """The journal's span. Raises `JournalError` unless it is new, or holds all that it should."""
     if await journal.get(MOVING_NOTE):
         raise JournalError(
             f"pool {pool!r} is only partly copied; run `allocator migrate` or `restore` again"
@@ -21,6 +21,7 @@ async def check_whole(pool: str, journal: Journal) -> None:
     if last < first == 1 and await journal.get("snapshot"):
         await check_reaches(pool, journal, 1, "it has a snapshot, and so had")
     await check_start(pool, journal, first, last)
+    return first, last
 
 
 async def check_reaches(

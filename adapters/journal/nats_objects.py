@@ -56,7 +56,8 @@ class Objects:
         subject = self._meta_of(name)
         await self._nats.persistently(lambda: streams.publish(subject, meta, headers=replacing))
         await self._nats.purge(self._stream, f"{self._chunks}{stem}.*", first)
-        if earlier:  # One from storage format 2 or earlier has a random subject.
+        # One from storage format 2 or earlier has a random subject, which that purge misses.
+        if earlier and not earlier.nuid.startswith(stem):
             await self._nats.purge(self._stream, self._chunks + earlier.nuid)
 
     async def get(self, name: str) -> bytes | None:

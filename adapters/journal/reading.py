@@ -1,5 +1,6 @@
 """Reading a journal back: decisions after a `seq`, and where an epoch is."""
 
+import contextlib
 from collections.abc import AsyncGenerator, AsyncIterator
 
 from adapters.errors import Failure, UsageError
@@ -13,7 +14,7 @@ from adapters.journal.entries import (
     decode_block,
 )
 from adapters.journal.follower import Follower
-from adapters.journal.protocol import Block, Journal, Pruned, scan, why_missing
+from adapters.journal.protocol import Block, Journal, Pruned, scan
 from allocator.errors import quote
 from allocator.messages.control import NewEpoch
 
@@ -49,22 +50,15 @@ async def decisions_after(
             and (reached or after is not None)
         ):
             raise Dropped(first_seq)
-        # A search passes over a missing block, and only a restore leaves a gap in `seq`.
+        # A search passes over a missing block, so after a gap in `seq` the one before is read too.
         is_after_a_gap = first_seq > reached + 1 and block.position > first
-        if is_after_a_gap and not await journal.read(block.position - 1, block.position - 1):
-            raise await why_missing(journal, block.position - 1)
-        if block.position > last_position:
+        start = block.position - 1 if is_after_a_gap else block.position
+        with contextlib.suppress(Pruned):
+            async with contextlib.aclosing(scan(journal, start, last_position)) as blocks:
+                async for each in blocks:
+                    yield [(seq, decision) for seq, decision in decisions_in(each) if seq > reached]
+                    reached = max(reached, each.last_seq)
             return
-        blocks = await journal.read(block.position, last_position)
-        if not blocks or blocks[0].position != block.position:
-            if isinstance(error := await why_missing(journal, block.position), Pruned):
-                continue
-            raise error
-        for position, each in enumerate(blocks, block.position):
-            if each.position != position:
-                raise await why_missing(journal, position)
-            yield [(seq, decision) for seq, decision in decisions_in(each) if seq > reached]
-            reached = max(reached, each.last_seq)
 
 
 async def _backwards(journal: Journal) -> AsyncIterator[Block]:

@@ -93,7 +93,7 @@ class Connections:
     def __len__(self) -> int:
         return len(self.strangers) + len(self.known) + len(self.busy)
 
-    def note(self, limit: Limit, outcome: str) -> None:
+    def note(self, limit: Limit, outcome: str = "it was told to send the request again") -> None:
         """Count and log that a client has met a limit."""
         self.limited[limit] += 1
         if limit != "idle_time":
@@ -245,7 +245,7 @@ class Connection(web.RequestHandler, asyncio.BufferedProtocol):
 
     def expire(self) -> None:
         if self.timeout:
-            self.connections.note(self._limit, "it was told to send the request again")
+            self.connections.note(self._limit)
             self.allow_to_serve()
             self.interrupt()
         else:

@@ -106,7 +106,7 @@ def require_room(connection: Connection, share: float) -> None:
     """Raise `HttpError` if more than this share of the connections is busy."""
     connections = connection.connections
     if len(connections.busy) > share * connections.limit:
-        connections.note("requests", "it was told to send the request again")
+        connections.note("requests")
         raise HttpError(503, "too many requests are under way; send it again")
 
 
@@ -142,7 +142,7 @@ async def _send_large(request: Request, response: web.Response) -> web.StreamRes
     connections = request.connection.connections
     budget, body = connections.answers, memoryview(_body_of(response))
     if budget.used >= 1:
-        connections.note("bytes", "it was told to send the request again")
+        connections.note("bytes")
         return HttpError(503, "too many answers are under way; send it again").response
     await budget.take(len(body))
     try:

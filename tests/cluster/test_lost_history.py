@@ -12,14 +12,10 @@ from adapters.journal.jetstream import JetStreamStore
 from adapters.journal.nats_connection import Nats
 from adapters.journal.protocol import Block, Fenced
 from allocator.messages.control import NewEpoch
-from tests.support.cluster import Cluster
+from tests.support.cluster import Cluster, pools
 from tests.support.processes import ALLOCATOR, wait_for
 
 STREAM = "allocator-journal-ads"
-
-
-def pools(*names):
-    return "".join(f'[pools.{name}]\ndefault = {{ valuation = "linear" }}\n' for name in names)
 
 
 def decide(daemon, id, pool="ads"):

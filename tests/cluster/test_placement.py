@@ -11,15 +11,11 @@ from collections import Counter
 import pytest
 
 from adapters.cluster.shares import share_out
-from tests.support.cluster import Cluster, pools_of
+from tests.support.cluster import Cluster, pools, pools_of
 from tests.support.processes import wait_for
 from tests.support.sockets import answer, connect, head
 
 POST, ARRIVAL = "/api/pools/ads/arrivals", {"id": "a", "offers": {"a": 1}}
-
-
-def pools(*names):
-    return "".join(f'[pools.{name}]\ndefault = {{ valuation = "linear" }}\n' for name in names)
 
 
 @pytest.fixture

@@ -106,6 +106,16 @@ def test_clients_that_stop_reading_are_dropped_and_hold_little(site, with_large_
     assert "Traceback" not in daemon.output
 
 
+def test_large_answers_that_cannot_shrink_are_refused_past_their_budget(site):
+    site.configure(LINEAR, mqtt="enabled = false")
+    daemon = site.serve(env={"ALLOCATOR_HTTP_CLIENT_TIMEOUT_SECONDS": "200"})
+    daemon.post(f"{POOL}/arrivals", offer("a", "x" * 990_000))
+    crowd = [connect(site, head(f"{POOL}/decisions?id=a"), receive_bytes=4096) for _ in range(100)]
+    statuses = [connection.recv(12)[-3:] for connection in crowd]
+    assert (statuses.count(b"200"), statuses.count(b"503")) == (68, 32)  # 68 fill the 64 MiB.
+    assert (limited(daemon, "bytes"), probes(daemon)) == (32, [200, 200])
+
+
 def test_an_idle_connection_does_not_keep_its_last_answer(site, with_large_pages):
     daemon, page = with_large_pages, head(f"{POOL}/decisions?after=0&limit=1000")
     before = daemon.peak_memory_mb()

@@ -106,3 +106,8 @@ class Cluster:
 def pools_of(worker):
     status, body = worker.get("/api/pools")
     return set(json.loads(body)["pools"]) if status == 200 else set()
+
+
+def pools(*names):
+    """The sections of pools that take any user."""
+    return "".join(f'[pools.{name}]\ndefault = {{ valuation = "linear" }}\n' for name in names)

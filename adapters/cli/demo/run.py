@@ -18,10 +18,11 @@ from adapters.bus.aiomqtt_bus import mqtt_bus
 from adapters.cli import summary
 from adapters.cli.assembly import Daemon, assembled
 from adapters.cli.demo import scenarios
+from adapters.cli.pace import Pace
 from adapters.config.load import Config, load_config
 from adapters.daemon.shown import shown_epoch, shown_witness
 from adapters.daemon.worker import Worker
-from adapters.sender import Pace, Sender
+from adapters.sender import Sender
 from adapters.tasks import first_of
 from adapters.wording import amount, shadow, spend
 from allocator.engine.views import view_of
@@ -76,12 +77,12 @@ class _Demo:
         while not daemon.service.ready:
             await asyncio.sleep(0.02)
         worker = daemon.service.workers[self._pool]
-        await first_of(self._produce(daemon, worker), self._watch(worker), interrupted.wait())
+        await first_of(self._produce(worker), self._watch(worker), interrupted.wait())
         self._screen.print(await self._view(worker))
         daemon.service.stopping.set()
         await asyncio.Future()  # The daemon's own end ends the demo.
 
-    async def _produce(self, daemon: Daemon, worker: Worker) -> None:
+    async def _produce(self, worker: Worker) -> None:
         file, broker = self._config.file, self._config.broker()
         sender = Sender(
             mqtt_bus(broker),
