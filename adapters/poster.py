@@ -15,7 +15,7 @@ from adapters.factories import encode_json
 from adapters.logs import Throttled
 from allocator.errors import quote
 from allocator.messages.arrivals import Arrival
-from allocator.messages.control import Control, Release
+from allocator.messages.control import Control, Decline, Release
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ class Poster:
     def __init__(
         self, url: str, tokens: tuple[str | None, str | None], batch: int, most_bytes: int
     ) -> None:
-        # Counts "decisions", "repeats", "changes", "rejections" and, among those, "conflicts".
+        # Counts "decisions", "repeats", "waiting", "changes", "rejections" and their "conflicts".
         self.outcomes: Counter[str] = Counter()
         self._url, self._tokens, self._batch, self._most_bytes = url, tokens, batch, most_bytes
         self._session = aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_ANSWER_SECONDS))
@@ -59,7 +59,7 @@ class Poster:
     async def send(self, pool: str, record: Arrival | Control) -> None:
         """Add a record to its pool's batch, which goes when full. A command goes alone."""
         encoded = encode_json(replace(record, pool=None))
-        if not isinstance(record, Arrival | Release):
+        if not isinstance(record, Arrival | Release | Decline):
             await self.flush()
             await self._post(pool, "control", encoded)
             return
@@ -96,6 +96,8 @@ class Poster:
                 log.warning("%s was rejected: %s: %s", about, answer["reason"], answer["message"])
             elif "command" in answer:
                 self.outcomes["changes"] += 1
+            elif "waiting" in answer:
+                self.outcomes["waiting"] += 1
             else:
                 is_new = answer["seq"] > self._decided[pool]
                 self.outcomes["decisions" if is_new else "repeats"] += 1

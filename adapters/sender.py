@@ -20,7 +20,7 @@ from adapters.factories import encode_json
 from adapters.tasks import first_of
 from allocator.errors import quote
 from allocator.messages.arrivals import Arrival
-from allocator.messages.control import Control, Release
+from allocator.messages.control import Control, Decline, Release
 
 log = logging.getLogger(__name__)
 
@@ -30,12 +30,12 @@ _UNANSWERED_ARRIVALS = 5000
 _FIRST_PATIENCE_SECONDS, _MOST_PATIENCE_SECONDS = 2.0, 8.0
 _CONNECT_SECONDS = 10.0
 # With more pools, wildcards stand for them all, because brokers limit a client's subscriptions.
-_MOST_POOLS_BY_NAME = 12
+_MOST_POOLS_BY_NAME = 10
 # A record is given up when the broker has hung up on it alone so many times.
 _MOST_HANG_UPS = 2
 
 
-# Releases travel with arrivals but have ids of their own. No id holds this, as it is not Unicode.
+# Releases and declines travel with arrivals, but are answered apart. No id holds this character.
 _OF_A_RELEASE = "\ud800"
 
 
@@ -96,7 +96,7 @@ class Sender:
         most_bytes: int,
         routed_by_user: Collection[str] = (),
     ) -> None:
-        # Counts "decisions", "repeats", "changes", "rejections" and, among those, "conflicts".
+        # Counts "decisions", "repeats", "waiting", "changes", "rejections" and their "conflicts".
         self.outcomes: Counter[str] = Counter()
         session = Session(f"send-{secrets.token_hex(6)}")
         self._reconnector = Reconnector(bus, session, broker_name, has_unique_id=True)
@@ -122,7 +122,7 @@ class Sender:
     async def send(self, pool: str, record: Arrival | Control) -> None:
         """Add a record to its pool's batch, which goes when full. Waits if many are unanswered.
 
-        A command other than a release goes alone, once all before it is answered.
+        A command other than a release or a decline goes alone, once all before it is answered.
         """
         topics, encoded = self._topics[pool], encode_json(replace(record, pool=None))
         bracket_bytes = 2 if self._batch > 1 else 0
@@ -131,7 +131,7 @@ class Sender:
             log.warning("%s is over limits.message_bytes, and was not sent", quote(record.id))
             self.outcomes["rejections"] += 1
             return
-        if not isinstance(record, Arrival | Release):
+        if not isinstance(record, Arrival | Release | Decline):
             # Brokers keep order within a topic only, so a command on its own topic goes alone.
             await self.finish()
             await self._dispatch(_Message(pool, topics.control, False, {record.id: encoded}))
@@ -254,8 +254,9 @@ class Sender:
             await connection.subscribe([topics.certificate])
         below = "/#" if connection.connack.wildcards_available else ""
         await connection.subscribe([topics.decisions + below, topics.rejections])
-        with contextlib.suppress(Refused):
-            await connection.subscribe([topics.changes])
+        for topic in topics.changes, topics.waiting:
+            with contextlib.suppress(Refused):
+                await connection.subscribe([topic])
 
     async def _read(self, connection: Connection) -> None:
         while True:
@@ -276,7 +277,8 @@ class Sender:
             [(topics.arrivals, "")],
             [(topics.control, ""), (topics.arrivals, _OF_A_RELEASE)],
         )
-        asked_as = {"decisions": arrival, "changes": commands}.get(kind, arrival + commands)
+        by_kind = {"decisions": arrival, "waiting": arrival, "changes": commands}
+        asked_as = by_kind.get(kind, arrival + commands)
         for answer in decoded if isinstance(decoded, list) else [decoded]:
             reached = answer.epoch, answer.seq
             if kind == "certificate":

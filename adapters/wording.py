@@ -128,3 +128,16 @@ def out_of(count: int, limit: int | None) -> str:
 def spend(view: UserView) -> str:
     """What a user has spent of their budget, if they have one."""
     return "-" if view.budget is None else f"{amount(view.spent)} of {amount(view.budget)}"
+
+
+def seconds(value: float) -> str:
+    """A length of time, to a hundredth of a second if it is short."""
+    return f"{value:,.2f} s" if 0 < value < 100 else f"{value:,.0f} s"
+
+
+def line(length: int, oldest_wait_seconds: float) -> str:
+    """How the waiting line stands, as a sentence."""
+    if not length:
+        return "The line is empty."
+    count = "1 arrival waits" if length == 1 else f"{length:,} arrivals wait"
+    return f"{count} in the line, the oldest for {seconds(oldest_wait_seconds)}."

@@ -1,9 +1,9 @@
 """Online resource allocation with a live certificate. Only the names listed here are public."""
 
 from allocator.errors import Rejected
-from allocator.messages.arrivals import Decision, Winner
+from allocator.messages.arrivals import Decision, Waiting, Winner
 from allocator.messages.certificates import Bounds, Certificate, Witness
-from allocator.messages.views import UserView
+from allocator.messages.views import OpenSlot, UserView, WaitingArrival
 from allocator.offline.greedy import Selection, select
 from allocator.offline.matroids import Graphic, Partition, Uniform
 from allocator.pickle_names import fix_names as _fix_names
@@ -32,6 +32,7 @@ __all__ = [
     "Graphic",
     "Linear",
     "Log",
+    "OpenSlot",
     "Partition",
     "Pool",
     "Power",
@@ -42,6 +43,8 @@ __all__ = [
     "Uniform",
     "UserView",
     "Valuation",
+    "Waiting",
+    "WaitingArrival",
     "Waterfilling",
     "Winner",
     "Witness",

@@ -82,8 +82,14 @@ class Bid:
         # Why a rule shuts it out, if one does.
         self.blocked: Reason | None = None
         self.has_won = False
+        # Its place in the last tie rule, or -1 where that is the order of the users.
+        self.turn = -1
         # What the policy would remember about the bidder, if it worked that out while scoring.
         self.next_state: PolicyState | None = None
+
+    def tie_order(self) -> int:
+        """Among an arrival's bids of equal score and curvature, the lowest of these wins."""
+        return self.bidder.user.order if self.turn < 0 else self.turn
 
     def is_open(self) -> bool:
         """Whether it may still take one of the arrival's places."""

@@ -10,8 +10,9 @@ from msgspec.inspect import BoolType, FloatType, IntType, LiteralType, Metadata,
 from msgspec.structs import asdict, fields
 
 from allocator.errors import quote, suggest
-from allocator.messages.definition import Options
+from allocator.messages.definition import Options, check_options
 from allocator.messages.validation import convert
+from allocator.plain_values import plain_seconds
 from allocator.valuations.parameters import LARGEST_COUNT, to_count, to_number
 from allocator.valuations.specs import AnyValuation, Valuation, table_key, with_changes
 
@@ -25,7 +26,9 @@ def to_options(keywords: Mapping[str, Any]) -> Options:
         if key not in _FIELDS:
             hint = suggest(key, _FIELDS)
             raise TypeError(f"Pool() got an unexpected keyword argument {quote(key)}{hint}")
-    return Options(**{key: _converted(key, value) for key, value in keywords.items()})
+    options = Options(**{key: _converted(key, value) for key, value in keywords.items()})
+    check_options(options)
+    return options
 
 
 def signature_with_options(function: Callable[..., None]) -> inspect.Signature:
@@ -78,7 +81,7 @@ def _converted(key: str, value: Any) -> Any:
             raise ValueError(f"`{key}` must be one of {listed}, not {quote(value)}")
         case LiteralType(values=choices):
             return choices[choices.index(value)]
-    return convert(value, _FIELDS[key].type, key=key)
+    return convert(plain_seconds(value), _FIELDS[key].type, key=key)
 
 
 def _required_type(annotation: Any) -> msgspec.inspect.Type:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
-from allocator.errors import Rejected
+from allocator.errors import Rejected, quote
+from allocator.times import moment_of
 from allocator.valuations.base import Floats
 
 
@@ -29,6 +31,28 @@ def plain(value: Any) -> Any:
     if isinstance(value, Decimal):
         return math.nan if value.is_nan() else float(value)
     return float(value) if isinstance(value, float) else value
+
+
+def plain_seconds(value: Any) -> Any:
+    """A length of time as its seconds, and any other value as `plain` gives it."""
+    if isinstance(value, np.timedelta64):
+        return float(value / np.timedelta64(1, "s"))
+    return value.total_seconds() if isinstance(value, timedelta) else plain(value)
+
+
+def plain_moment(at: Any) -> int:
+    """Seconds since 1970, a datetime or ISO 8601 as a pool's time. With no zone, it is in UTC."""
+    try:
+        value = plain(at.astype("datetime64[us]") if isinstance(at, np.datetime64) else at)
+        if isinstance(value, str):
+            value = datetime.fromisoformat(value)
+        if isinstance(value, datetime):
+            value = (value if value.tzinfo else value.replace(tzinfo=UTC)).timestamp()
+        if isinstance(value, bool) or not isinstance(value, int | float):
+            raise ValueError(f"expected seconds, a datetime or ISO 8601, not {quote(at)}")
+        return moment_of(value)
+    except ValueError as error:
+        raise Rejected("malformed", f"`at`: {error}") from None
 
 
 def plain_offers(offers: Any) -> Any:

@@ -2,31 +2,32 @@
 
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import takewhile
 from typing import Any, Self, TypeVar
 
 from msgspec.structs import replace
 
 from allocator.engine.certifying import certificate_of, witness_of
 from allocator.engine.engine import Engine
+from allocator.engine.listing import slots_after, waiting_after
 from allocator.engine.solving import tighten
-from allocator.engine.steps import Duplicate
 from allocator.engine.views import view_of
 from allocator.errors import Rejected, as_rejection
 from allocator.keywords import OwnCopies, signature_with_options, to_options
-from allocator.messages.arrivals import Decision
+from allocator.messages.arrivals import Decision, Waiting
 from allocator.messages.certificates import Certificate, Witness
 from allocator.messages.control import SetUser, first_start
 from allocator.messages.definition import Definition
 from allocator.messages.limits import Limits
-from allocator.messages.views import UserView
+from allocator.messages.views import OpenSlot, UserView, WaitingArrival
 from allocator.names import canonical, check_name
-from allocator.plain_values import plain, plain_offers, table_of_offers
+from allocator.plain_values import plain, plain_moment, plain_offers, plain_seconds, table_of_offers
 from allocator.pool_core import PoolCore
-from allocator.roster import User
+from allocator.roster import UNLIMITED, User
 from allocator.saving import SavedPool, from_bytes, to_bytes
 from allocator.valuations.specs import Valuation
 
-_Named = TypeVar("_Named", Decision, Certificate, Witness)
+_Named = TypeVar("_Named", Decision, Decision | Waiting, Certificate, Witness)
 
 
 class Pool:
@@ -77,27 +78,36 @@ class Pool:
         id: str | int | None = None,
         meta: Any = None,
         winners: int | None = None,
-    ) -> Decision:
+        at: Any = None,
+        priority: float | None = None,
+        wait: Any = None,
+        hold: Any = None,
+    ) -> Decision | Waiting:
         """Decide one arrival. The same `id` and content get the same decision again.
 
+        Only a pool with `wait` can answer `Waiting`, and `decisions` then has the decision later.
+        A timed pool first lets time pass until `at`, as `advance` does.
         Raises `Rejected`, having changed nothing, if the arrival is not valid.
         """
         core = self._core
         try:
             fields = {
-                "id": self._unused_id() if id is None else plain(id),
+                "id": core.engine.unused_id() if id is None else plain(id),
                 "kind": plain(kind),
                 "winners": winners,
                 "offers": plain_offers(offers),
                 "meta": plain(meta),
             }
+            if is_timed := core.engine.dispatch.is_timed:
+                terms = plain(priority), plain_seconds(wait), plain_seconds(hold)
+                fields.update(zip(("priority", "wait", "hold"), terms, strict=True))
         except RecursionError as error:
             raise as_rejection(error) from None
-        outcome = core.engine.arrive(core.decoder.to_arrival(fields))
-        if isinstance(outcome, Duplicate):
-            return self._named(core.decisions[outcome.seq - core.engine.epoch.seq - 1])
-        core.decisions.append(outcome)
-        return self._named(outcome)
+        arrival = core.decoder.to_arrival(fields)
+        if is_timed and at is not None:
+            core.engine.propose(arrival)  # No time may pass for an arrival that is not valid.
+            core.advance(plain_moment(at))
+        return self._named(core.arrive(arrival))
 
     def allocate_many(
         self,
@@ -105,7 +115,7 @@ class Pool:
         *,
         users: Sequence[str] | None = None,
         ids: Sequence[str | int] | None = None,
-    ) -> list[Decision]:
+    ) -> list[Decision | Waiting]:
         """Decide each row of a 2-D array or a DataFrame, in order. NaN is no offer.
 
         A masked entry is none either. An array's columns are `users`, by default the pool's in
@@ -125,6 +135,36 @@ class Pool:
             except Rejected as error:
                 raise Rejected(error.reason, f"row {number}: {error}", error.id) from None
         return decisions
+
+    def advance(self, at: Any) -> list[Decision]:
+        """Let a timed pool's time pass until `at`, and return the decisions made on the way.
+
+        `at` is seconds since 1970, a datetime or ISO 8601. An earlier time changes nothing.
+        """
+        engine = self._core.engine
+        if not engine.dispatch.is_timed:
+            raise Rejected("not_timed", "the pool keeps no time; make it with timed=True")
+        seq = engine.epoch.seq
+        self._core.advance(plain_moment(at))
+        return self.decisions(after=seq)
+
+    def decisions(self, after: int = 0) -> list[Decision]:
+        """The remembered decisions whose `seq` is larger, in order.
+
+        Any call that frees a user or lets time pass can decide arrivals that were waiting.
+        """
+        latest = takewhile(lambda each: each.seq > after, reversed(self._core.decisions))
+        return [self._named(each) for each in latest][::-1]
+
+    def waiting(self) -> list[WaitingArrival]:
+        """The arrivals that wait, in the order of the line."""
+        return [each for _, each in waiting_after(self._core.engine, None, UNLIMITED)]
+
+    def open_slots(self, user: str | None = None) -> list[OpenSlot]:
+        """The wins that are not yet released, oldest first; with `user`, only that user's."""
+        engine = self._core.engine
+        only = None if user is None else engine.roster.known(_name(user)).name
+        return [each for _, each in slots_after(engine, only, None, UNLIMITED)]
 
     def user(self, name: str) -> UserView:
         """How one user stands in this epoch."""
@@ -152,7 +192,7 @@ class Pool:
     def set_user(self, user: str, valuation: Valuation) -> None:
         """Add a user at once, or change a user's valuation from the next epoch on."""
         spec = OwnCopies().of(valuation)
-        self._core.engine.control(SetUser(_name(user), spec, id=self._next_id()))
+        self._core.control(SetUser(_name(user), spec, id=self._next_id()))
 
     def set_offers(self, kind: str, offers: Mapping[str, Any], *, merge: bool = False) -> None:
         """Set the standing offers that an arrival of this kind makes."""
@@ -167,8 +207,28 @@ class Pool:
         self._request("resume_user", user=user)
 
     def release(self, arrival: str | int, user: str | None = None) -> None:
-        """Free the slot that an arrival holds; with `user`, only that winner's."""
+        """Free the slot that an arrival holds, or cancel it if it waits.
+
+        With `user`, it frees only that winner's slot.
+        """
         self._request("release", arrival=arrival, user=user)
+
+    def decline(
+        self, arrival: str | int, user: str | None = None, *, id: str | int | None = None
+    ) -> Decision | Waiting:
+        """Free an arrival's slot, and offer its work to the others as a new arrival with `id`.
+
+        It returns what `allocate` would for that arrival.
+        """
+        core = self._core
+        given = {
+            "arrival": arrival,
+            "user": user,
+            "id": core.engine.unused_id() if id is None else id,
+        }
+        command = core.decoder.to_control({**plain(given), "command": "decline"})
+        core.control(command)
+        return self._named(core.answer_to(command.id))
 
     def adjust(
         self,
@@ -229,18 +289,13 @@ class Pool:
     def _request(self, command: str, **fields: object) -> None:
         given = {key: plain_offers(x) if key == "offers" else plain(x) for key, x in fields.items()}
         given.update(command=command, id=self._next_id())
-        self._core.engine.control(self._core.decoder.to_control(given))
-
-    def _unused_id(self) -> str:
-        engine = self._core.engine
-        id = str(engine.epoch.seq + 1)
-        while engine.recent.find(id) is not None or id in engine.rulebook.slots.by_arrival:
-            id += "+"
-        return id
+        self._core.control(self._core.decoder.to_control(given))
 
     def _next_id(self) -> str:
         self._core.commands += 1
-        return str(self._core.commands)
+        # A decline's id, which is often a number too, is remembered beside these.
+        prefix = "command " if self._core.engine.dispatch.is_timed else ""
+        return f"{prefix}{self._core.commands}"
 
 
 Pool.__init__.__signature__ = signature_with_options(Pool.__init__)  # type: ignore[attr-defined]

@@ -11,7 +11,9 @@ import msgspec
 from allocator.certificate.table import decode_table, encode_table
 from allocator.engine import snapshot
 from allocator.engine.engine import Engine
-from allocator.messages.arrivals import Decision
+from allocator.engine.steps import Duplicate
+from allocator.messages.arrivals import Arrival, Decision, Waiting
+from allocator.messages.control import Control
 from allocator.messages.decoding import Decoder
 from allocator.saving import SavedPool
 
@@ -43,6 +45,33 @@ class PoolCore:
         decisions = msgspec.json.decode(saved.decisions, type=list[Decision])
         PoolCore.__init__(self, engine, saved.tables is not None, decisions, saved.commands)
         self.revise_if_empty()
+
+    def arrive(self, arrival: Arrival) -> Decision | Waiting:
+        """Give the engine an arrival, and answer a repeat as its first copy would be now."""
+        answer = self.engine.arrive(arrival)
+        if isinstance(answer, Duplicate):
+            return self.answer_to(arrival.id)
+        if not isinstance(answer, Waiting):
+            self.decisions.append(answer)
+        return answer
+
+    def control(self, command: Control) -> None:
+        """Carry out a command, and make the decisions that the waiting line is then owed."""
+        self.engine.control(command)
+        while (outcome := self.engine.serve()) is not None:
+            self.decisions.extend(proposal.decision for proposal in outcome.decided)
+
+    def advance(self, moment: int) -> None:
+        """Let time pass until then."""
+        for step in self.engine.steps_to(moment):
+            self.control(step)
+
+    def answer_to(self, id: str) -> Decision | Waiting:
+        """The decision for an id that is remembered, or else that it waits."""
+        seq = self.engine.recent.seq_of(id)
+        if seq is None:
+            return Waiting(id, self.engine.pool)
+        return self.decisions[seq - self.engine.epoch.seq - 1]
 
     def revise_if_empty(self) -> None:
         """A pool that an earlier version saved ends its epoch as it began, and then catches up."""

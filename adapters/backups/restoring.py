@@ -79,6 +79,8 @@ async def _skip_ahead(
             recovered = await recover(pool, journal)
             definition = config.pools.get(pool, Definition())
             state = recovered[0] if recovered else JournaledEngine.begin(pool, definition, now)
+            while state.serve():  # A cluster's backup can end before an input's last decision.
+                pass
             state.command(SkipTo(seq, id=f"restore-{seq}", source="restore"))
             await journal.append(state.uncommitted(at_least_one=False))
             await journal.put("snapshot", await Capture(state).encode())

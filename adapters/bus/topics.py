@@ -5,7 +5,7 @@ from functools import lru_cache
 from urllib.parse import quote
 
 _OWN = re.compile(
-    r"status|[^/]+/(arrivals|control|changes|rejections|certificate|epochs|decisions(/.*)?)"
+    r"status|[^/]+/(arrivals|control|waiting|changes|rejections|certificate|epochs|decisions(/.*)?)"
 )
 _MOST_LEVELS = 32
 _LONGEST_TOPIC_BYTES = 1024
@@ -57,10 +57,11 @@ class PoolTopics:
     """The topics on which one pool receives and publishes."""
 
     def __init__(self, prefix: str, pool: str) -> None:
-        base = f"{prefix}/{pool}"
+        self.pool, base = pool, f"{prefix}/{pool}"
         self.arrivals = f"{base}/arrivals"
         self.control = f"{base}/control"
         self.decisions = f"{base}/decisions"
+        self.waiting = f"{base}/waiting"
         self.changes = f"{base}/changes"
         self.rejections = f"{base}/rejections"
         self.certificate = f"{base}/certificate"

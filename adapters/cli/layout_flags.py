@@ -28,6 +28,13 @@ class Totals(enum.StrEnum):
     drop = enum.auto()
 
 
+class Dates(enum.StrEnum):
+    """The choices of `--dates`."""
+
+    day_first = "day-first"
+    month_first = "month-first"
+
+
 def _layout(
     roles: Collection[str] | None,
     *,
@@ -54,27 +61,31 @@ def _layout(
         str | None, Option(metavar="NAME", help="The file's code page, if not detected.")
     ] = None,
     decimal: Annotated[Decimal | None, Option(help="A table's decimal mark, if ambiguous.")] = None,
+    dates: Annotated[Dates | None, Option(help="How to read a date such as 03/04/2026.")] = None,
 ) -> "Layout":
     """Make a `Layout` from the flags. This signature is also where the flags are declared."""
     from adapters.files.layout import Layout, parse_columns, parse_values, split_list
-    from adapters.files.log_layout import ROLES
+    from adapters.files.log_layout import ROLES, TIMED_ROLES
 
     return Layout(
         encoding,
         None if decimal is None else "." if decimal is Decimal.point else ",",
-        *parse_columns(columns or (), roles or ROLES),
+        *parse_columns(columns or (), roles or ROLES + TIMED_ROLES),
         header=split_list("--header", header) if header else (),
         transpose=transpose,
         sheet=sheet,
         values=parse_values(values or ()),
         totals=None if totals is None else "keep" if totals is Totals.keep else "drop",
         ignore_case=ignore_case,
+        dates=None if dates is None else "day-first" if dates is Dates.day_first else "month-first",
     )
 
 
 def with_layout_flags(roles: Collection[str] | None = None) -> Callable[[Command], Command]:
     """Puts the flags in the place of a command's parameter `layout`. `roles` default to a log's."""
     flags = list(inspect.signature(_layout).parameters.values())[1:]
+    if roles is not None:  # Only a log has times.
+        flags = [flag for flag in flags if flag.name != "dates"]
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)

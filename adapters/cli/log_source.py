@@ -15,6 +15,7 @@ from adapters.files.log import LogReader
 from adapters.files.log_layout import Known
 from adapters.files.text import TextFile
 from adapters.replay.routing import Router
+from allocator.messages.definition import is_timed
 from allocator.messages.limits import Limits
 
 
@@ -41,7 +42,7 @@ class LogSource:
         with open_text(self.path, config.file.limits, self.layout.encoding) as file:
             reader = LogReader(
                 file,
-                _known(config),
+                _known(config, self.pool),
                 factories.only([*config.factories, *self.allowed_factories]),
                 self.layout,
                 self.reconfigure or self.is_sent,
@@ -51,7 +52,7 @@ class LogSource:
                 yield Router(config, reader, self.pool, self.reconfigure)
 
 
-def _known(config: Config) -> Known:
+def _known(config: Config, only: str | None) -> Known:
     pools = config.pools.values()
 
     def takes_topics(user: str) -> bool:
@@ -63,6 +64,7 @@ def _known(config: Config) -> Known:
         {kind for pool in pools for kind in pool.catalog},
         any(pool.options.default is not None for pool in pools),
         takes_topics,
+        any(is_timed(x.options) for name, x in config.pools.items() if only in (None, name)),
     )
 
 

@@ -8,20 +8,27 @@ from typing import Any
 from msgspec.structs import replace
 
 from adapters.config.load import Config
-from adapters.files.decisions import writing_decisions
+from adapters.files.decisions import Expected, writing_decisions
 from adapters.files.users import writing_users
-from adapters.replay.driver import WritingListener
-from allocator.messages.definition import rules_set_by
+from adapters.replay.listeners import WritingListener
+from adapters.replay.routing import Router
+from allocator.messages.definition import is_timed, rules_set_by
 
 
 @contextlib.contextmanager
 def writing(
-    config: Config, overrides: dict[str, Any], decisions: Path | None, users: Path | None
+    config: Config,
+    router: Router,
+    overrides: dict[str, Any],
+    decisions: Path | None,
+    users: Path | None,
 ) -> Iterator[WritingListener]:
     """A listener that writes to those of the two files that are named."""
     declared = {pool: definition.users for pool, definition in config.pools.items()}
+    has_times = any(is_timed(config.pools[pool].options) for pool in router.pools)
+    expected = Expected(_has_rules(config, overrides), has_times, router.reader.is_export)
     with (
-        writing_decisions(decisions, _has_rules(config, overrides)) as of_decisions,
+        writing_decisions(decisions, expected) as of_decisions,
         writing_users(users, declared) if users else contextlib.nullcontext() as of_users,
     ):
         yield WritingListener(of_decisions, of_users)

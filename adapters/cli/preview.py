@@ -10,11 +10,12 @@ from collections.abc import Iterator
 from typing import TypeAlias
 
 from adapters.config.load import Config
-from adapters.replay.driver import Listener, Replay
+from adapters.replay.driver import Replay
+from adapters.replay.listeners import Listener
 from adapters.replay.routing import Router
 from allocator.errors import Rejected
 from allocator.messages.arrivals import Arrival
-from allocator.messages.control import Control, NewEpoch
+from allocator.messages.control import Advance, Control, NewEpoch
 
 Routed: TypeAlias = tuple[str, Arrival | Control]
 
@@ -30,10 +31,10 @@ class Preview:
     def __init__(self, config: Config, router: Router) -> None:
         # It ends with EOFError, or with the error that stopped the reading.
         self.rest: queue.Queue[Routed | BaseException] = queue.Queue(_READ_AHEAD)
-        # Records that a daemon wrote for itself, which are never sent.
+        # Records that a daemon wrote for itself or that let time pass, which are never sent.
         self.recorded = 0
         self._router = router
-        self._replay: Replay | None = Replay(config, router, Listener())
+        self._replay: Replay | None = Replay(config, router, Listener(), reads_times=False)
         has_control = config.file.mqtt.control or config.file.http.control
         has_catalog = any(config.pools[pool].catalog for pool in router.pools)
         self._replay.findings.knows_the_kinds = has_catalog or not has_control
@@ -66,7 +67,7 @@ class Preview:
     def _read(self) -> None:
         try:
             for pool, record in self._router:
-                if not isinstance(record, Arrival | NewEpoch) and record.source:
+                if _is_for_logs_only(record):
                     self.recorded += 1
                 elif not self._hold(pool, record):
                     self.rest.put((pool, record))
@@ -87,3 +88,9 @@ class Preview:
                 pickle.dump(self._block, self._file)
                 self._block = []
             return True
+
+
+def _is_for_logs_only(record: Arrival | Control) -> bool:
+    if isinstance(record, Arrival | NewEpoch):
+        return False
+    return record.source is not None or isinstance(record, Advance)

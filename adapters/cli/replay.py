@@ -34,18 +34,19 @@ def replay(
     with contextlib.ExitStack() as outputs:
         with source.open(config, "Replaying") as router:
             witness_file = outputs.enter_context(open_output(witness)) if witness else None
-            listener = outputs.enter_context(writing(config, overrides, decisions, users))
+            listener = outputs.enter_context(writing(config, router, overrides, decisions, users))
             run = Replay(config, router, listener, overrides, True, source.epoch, is_quiet)
             epochs = list(run.run().values())
         with progress("Solving", lambda: (0, None)):
             certificates = {epoch.pool: tighten(epoch) for epoch in epochs}
         if witness_file:
             witness_file.write(msgspec.json.Encoder().encode_lines(map(witness_of, epochs)))
+    waits = {pool: found for pool in certificates if (found := run.pools[pool].waits.summary())}
     if as_json:
         result = {"pools": certificates, "rejected": router.rejected, "duplicates": run.duplicates}
-        print_json(out, result)
+        print_json(out, result | ({"waits": waits} if waits else {}))
     else:
         from adapters.cli.summary import print_replay
 
-        print_replay(out, epochs, router.rejected, run.duplicates)
+        print_replay(out, epochs, waits, router.rejected, run.duplicates)
     return 1 if router.rejected else 0

@@ -46,8 +46,9 @@ def send(
             )
         outcomes = asyncio.run(_send(config, router, preview, rate, batch, timeout_seconds))
     rejected = outcomes["rejections"] + router.rejected
+    waiting = f"{outcomes['waiting']:,} put in the line, " if outcomes["waiting"] else ""
     print(
-        f"{outcomes['decisions']:,} decided, {outcomes['repeats']:,} repeated, "
+        f"{outcomes['decisions']:,} decided, {waiting}{outcomes['repeats']:,} repeated, "
         f"{outcomes['changes']:,} control message(s) answered, {rejected:,} rejected, "
         f"in {time.monotonic() - started:.1f} s."
     )
@@ -96,7 +97,8 @@ async def _feed(sender: "Sender | Poster", preview: Preview, pace: Pace) -> None
     await sender.finish()
     if preview.recorded:
         log.warning(
-            "left out %d record(s) that a daemon wrote for itself, such as its configuration",
+            "left out %d record(s) that a daemon wrote for itself, such as its configuration, "
+            "or that let time pass",
             preview.recorded,
         )
 

@@ -107,6 +107,12 @@ def _facts(definition: Definition) -> list[str]:
             f"{expected:,} arrivals" if expected else "the last epoch's count (none in the first)"
         )
         facts.append(f"{'spreads over' if options.spread else 'expects'} {count}")
+    for key, what in ("wait", "arrivals wait"), ("hold", "slots are held"):
+        if (setting := getattr(options, key)) is not None:
+            span = setting if isinstance(setting, str) else wording.seconds(setting)
+            facts.append(f"{what} {'with no limit' if span == 'forever' else f'up to {span}'}")
+    if options.ties != "first":
+        facts.append(f"ties go by {options.ties}")
     if definition.catalog:
         facts.append(f"{len(definition.catalog):,} kinds in the catalog")
     ends = [f"every {rule.every} ({rule.timezone})"] if rule.every else []

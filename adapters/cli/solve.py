@@ -76,7 +76,7 @@ def solve(
     is_quiet = as_json and out is sys.stderr
     with (
         source.open(config, "Reading") as router,
-        writing(config, {}, decisions, users) as writer,
+        writing(config, router, {}, decisions, users) as writer,
     ):
 
         def allocate(problem: Problem) -> _Result:

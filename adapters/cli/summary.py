@@ -11,6 +11,7 @@ from rich.text import Text
 
 from adapters import wording
 from adapters.logs import printable
+from adapters.waits import WaitSummary, in_words
 from allocator.certificate.solver import appetites
 from allocator.engine.certifying import certificate_of, witness_of
 from allocator.engine.epoch import Epoch
@@ -57,13 +58,18 @@ def describe(certificate: Certificate) -> RenderableType:
     return Group(Text(wording.title(certificate), "bold"), facts, Text(meaning))
 
 
-def print_replay(out: TextIO, epochs: list[Epoch], rejected: int, duplicates: int) -> None:
-    """Print each epoch's certificate and leading users, and what the log's faults came to."""
+def print_replay(
+    out: TextIO, epochs: list[Epoch], waits: dict[str, WaitSummary], rejected: int, duplicates: int
+) -> None:
+    """Print each epoch's certificate, waits and leading users, and a count of the log's faults."""
     screen = console(out)
     for epoch in epochs:
         screen.print(describe(certificate_of(epoch)))
         if pacing := wording.pacing(epoch):
             screen.print(pacing)
+        if (summary := waits.get(epoch.pool)) is not None:
+            scope = ["Over all epochs:"] if summary.decisions > epoch.arrivals else []
+            screen.print("", *scope, *in_words(summary), sep="\n")
         if epoch.bidders.by_name:
             screen.print("", _users(epoch), "", sep="\n")
     if any(epoch.bidders.by_name for epoch in epochs):

@@ -21,11 +21,11 @@ from adapters.errors import UsageError
 from adapters.factories import NamedFactory
 from adapters.files.encoding import compose
 from adapters.files.text import TextFile, Unreadable
-from adapters.schedule import duration_seconds
 from allocator.errors import quote, suggest
 from allocator.messages.definition import Definition
 from allocator.messages.limits import Limits
 from allocator.messages.validation import Invalid, blaming, convert
+from allocator.times import duration_seconds
 
 log = logging.getLogger(__name__)
 

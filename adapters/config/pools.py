@@ -10,7 +10,7 @@ import msgspec
 from adapters.config import schema
 from adapters.config.tables import read_catalog, read_roster
 from adapters.factories import search_beside
-from adapters.schedule import duration_seconds, time_zone
+from adapters.schedule import time_zone
 from allocator.errors import quote
 from allocator.messages.control import (
     Control,
@@ -20,11 +20,12 @@ from allocator.messages.control import (
     SetUser,
     first_start,
 )
-from allocator.messages.definition import Definition, EpochRule, Options
+from allocator.messages.definition import Definition, EpochRule, Options, check_options
 from allocator.messages.limits import Limits
 from allocator.messages.validation import Invalid, blaming, join_key
 from allocator.names import canonical, check_name
 from allocator.roster import Roster
+from allocator.times import LONGEST_SECONDS, duration_seconds
 from allocator.valuations.specs import AnyValuation, Custom
 
 _POOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,100}")
@@ -42,6 +43,7 @@ def define(name: str, pool: schema.Pool, base: Path, limits: Limits) -> Definiti
     users = _users(pool, base, limits, key)
     given = {key: getattr(pool, key) for key in Options.__struct_fields__ if key != "limits"}
     options = Options(**given, limits=limits)
+    check_options(options, key)
     if pool.catalog is None:
         return Definition(users, {}, options)
     roster = Roster(name, first_start(Definition(users, {}, options)))
@@ -85,7 +87,7 @@ def _check_epoch(rule: EpochRule, key: str) -> None:
         time_zone(rule.timezone)
     if rule.every is not None:
         with blaming(f"{key}.every"):
-            if duration_seconds(rule.every) > 100 * 366 * 86_400:
+            if duration_seconds(rule.every) > LONGEST_SECONDS:
                 raise ValueError("an epoch lasts at most 100 years")
 
 

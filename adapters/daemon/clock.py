@@ -2,44 +2,110 @@
 
 import logging
 import time
+from collections.abc import Callable, Iterator
 
 from adapters.daemon.journaled import JournaledEngine
-from adapters.schedule import Schedule, timestamp
-from allocator.messages.control import NewEpoch, SetClock
-from allocator.messages.definition import EpochRule
+from adapters.schedule import Schedule, epoch_end, schedule_of, steps_until, timestamp
+from allocator.engine.engine import Engine
+from allocator.messages.control import Advance, Control, SetClock
+from allocator.times import moment_of
 
 log = logging.getLogger(__name__)
 
 # A step back of up to this, or of up to one period, is waited out, so no boundary is repeated.
 _SMALL_STEP_SECONDS = 300.0
 _NOTICED_STEP_SECONDS = 60.0
+# A larger step ahead than this is no correction of drift, and counts only once it has lasted.
+_DOUBTED_STEP_SECONDS = 2.0
 _TRUSTED_AFTER_SECONDS = 600.0
+# A timer that is later than this was missed, and fires now and not at the time that it was due.
+_GAP_SECONDS = 1.0
+# How fast a pool's time runs while it is ahead of the wall clock, so that the two meet again.
+_RATE_WHILE_AHEAD = 0.99
 
 
-class EpochClock:
-    """Ends a pool's epochs on its schedule, by commands that go into the journal."""
+class SteadyClock:
+    """The wall clock, but a jump ahead counts only once it has lasted.
 
-    def __init__(self, pool: str) -> None:
-        self._pool = pool
-        self._rule = EpochRule()
-        self._schedule: Schedule | None = None
+    Neither pruning nor an expired wait can be undone.
+    """
+
+    def __init__(
+        self, wall: Callable[[], float] = time.time, elapsed: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._wall, self._elapsed = wall, elapsed
+        self._offset = wall() - elapsed()
+        self._ahead_since: float | None = None
+
+    def observe(self) -> bool:
+        """Compare with the wall clock, and say whether a jump ahead counts from now on.
+
+        Call this regularly, as `now` follows only what was seen.
+        """
+        elapsed = self._elapsed()
+        offset = self._wall() - elapsed
+        if has_jumped := offset - self._offset > _DOUBTED_STEP_SECONDS:
+            self._ahead_since = self._ahead_since or elapsed
+            if elapsed - self._ahead_since < _TRUSTED_AFTER_SECONDS:
+                return False
+        self._offset, self._ahead_since = offset, None
+        return has_jumped
+
+    def now(self) -> float:
+        return self._elapsed() + self._offset
+
+
+class PoolClock:
+    """Ends a pool's epochs on its schedule, and gives a timed pool its time.
+
+    It does both by commands that go into the journal.
+    """
+
+    def __init__(self, pool: str, wall: Callable[[], float], elapsed: Callable[[], float]) -> None:
+        self._pool, self._wall, self._elapsed = pool, wall, elapsed
+        self._steady = SteadyClock(wall, elapsed)
+        # The time that the pool was last given, and the elapsed time then.
+        self._given: tuple[float, float] | None = None
         self._warned_of: float | None = None
+        self._is_apart = False
 
-    def follow(self, state: JournaledEngine) -> None:
+    def commands(self, state: JournaledEngine, is_timed: bool) -> Iterator[Control]:
+        """Set `state.now`, and give the commands for all that has come due by then.
+
+        Carry each out, and serve the line, before taking the next.
+        """
+        engine, has_jumped = state.engine, self._steady.observe()
+        schedule = schedule_of(engine.roster.options.epoch)
+        if is_timed:
+            before = self._given
+            state.now = now = self._pools_time(engine)
+            if before is None or has_jumped or now - before[0] > _GAP_SECONDS:
+                yield from _across_a_gap(engine, schedule, moment_of(now) / 1000, has_jumped)
+            else:
+                yield from steps_until(engine, schedule, moment_of(now))
+        else:
+            state.now, self._given = self._wall(), None
+        if schedule is not None:
+            yield from self._for_the_schedule(schedule, engine.clock_mark or 0.0, state.now)
+
+    def _pools_time(self, engine: Engine) -> float:
+        elapsed = self._elapsed()
+        before, then = self._given or (engine.dispatch.now / 1000, elapsed)
+        now = max(self._steady.now(), before + _RATE_WHILE_AHEAD * (elapsed - then))
+        self._given = now, elapsed
+        self._warn_if_apart(now)
+        return now
+
+    def _for_the_schedule(self, schedule: Schedule, mark: float, now: float) -> Iterator[Control]:
         """End the epoch if a boundary has passed. However many have, one epoch ends."""
-        if (rule := state.engine.roster.options.epoch) != self._rule:
-            self._rule = rule
-            self._schedule = Schedule(rule.every, rule.timezone) if rule.every else None
-        if self._schedule is None:
-            return
-        boundary, mark = self._schedule.latest_boundary(state.now), state.engine.clock_mark or 0.0
+        boundary = schedule.latest_boundary(now)
         if boundary > mark:
-            state.command(NewEpoch(id=f"clock-{timestamp(boundary)}", source="clock", at=boundary))
-        elif mark - state.now > max(self._schedule.period_seconds, _SMALL_STEP_SECONDS):
-            self._warn(mark, state.now, "epochs follow the clock again from its next boundary")
-            state.command(SetClock(id=f"clock-{timestamp(boundary)}", source="clock", at=boundary))
-        elif mark - state.now > _NOTICED_STEP_SECONDS and mark != self._warned_of:
-            self._warn(mark, state.now, "no epoch ends by the clock until it has passed that time")
+            yield epoch_end(boundary)
+        elif mark - now > max(schedule.period_seconds, _SMALL_STEP_SECONDS):
+            self._warn(mark, now, "epochs follow the clock again from its next boundary")
+            yield _set_clock(boundary)
+        elif mark - now > _NOTICED_STEP_SECONDS and mark != self._warned_of:
+            self._warn(mark, now, "no epoch ends by the clock until it has passed that time")
 
     def _warn(self, mark: float, now: float, outcome: str) -> None:
         self._warned_of = mark
@@ -48,23 +114,32 @@ class EpochClock:
             *(self._pool, timestamp(mark), timestamp(now), outcome),
         )
 
+    def _warn_if_apart(self, now: float) -> None:
+        lead = self._wall() - now
+        was_apart, self._is_apart = self._is_apart, abs(lead) > _NOTICED_STEP_SECONDS
+        if self._is_apart and not was_apart:
+            outcome = (
+                "follows it only if that lasts" if lead > 0 else "runs on, and never goes back"
+            )
+            log.warning(
+                "pool %r: the clock is %s s %s the pool's time, %s, which %s",
+                *(self._pool, f"{abs(lead):,.0f}", "ahead of" if lead > 0 else "behind"),
+                *(timestamp(now), outcome),
+            )
 
-class SteadyClock:
-    """The wall clock, but a jump ahead counts only once it has lasted. Pruning cannot be undone."""
 
-    def __init__(self) -> None:
-        self._offset = time.time() - time.monotonic()
-        self._ahead_since: float | None = None
+def _across_a_gap(
+    engine: Engine, schedule: Schedule | None, now: float, has_jumped: bool
+) -> Iterator[Control]:
+    """Bring a timed pool to the present in one step."""
+    boundary = schedule.latest_boundary(now) if schedule else 0.0
+    has_ended = boundary > (engine.clock_mark or 0.0)
+    if has_jumped:
+        yield _set_clock(now)
+    if has_ended:  # First, so that what is overdue counts in the epoch in which it happens.
+        yield epoch_end(boundary, now)
+    yield Advance(after_gap=True, id="clock", source="clock", at=now)
 
-    def observe(self) -> None:
-        """Compare with the wall clock. Call this regularly, as `now` follows only what was seen."""
-        elapsed = time.monotonic()
-        offset = time.time() - elapsed
-        if offset - self._offset > _NOTICED_STEP_SECONDS:
-            self._ahead_since = self._ahead_since or elapsed
-            if elapsed - self._ahead_since < _TRUSTED_AFTER_SECONDS:
-                return
-        self._offset, self._ahead_since = offset, None
 
-    def now(self) -> float:
-        return time.monotonic() + self._offset
+def _set_clock(at: float) -> SetClock:
+    return SetClock(id=f"clock-{timestamp(at)}", source="clock", at=at)

@@ -14,12 +14,13 @@ from adapters.config.schema import Mqtt
 from adapters.daemon.committer import Committer, Transaction
 from adapters.daemon.journaled import JournaledEngine
 from adapters.daemon.outgoing import Outgoing, as_array
-from adapters.daemon.queues import Call
+from adapters.daemon.queues import Answer, Call
 from adapters.logs import Throttled
 from allocator.engine.steps import Duplicate
 from allocator.errors import Rejected, quote
-from allocator.messages.arrivals import Rejection
-from allocator.messages.decoding import Decoder, is_release
+from allocator.messages.arrivals import Rejection, Waiting
+from allocator.messages.control import Decline
+from allocator.messages.decoding import Decoder, frees_a_slot
 from allocator.messages.limits import Limits
 
 log = logging.getLogger(__name__)
@@ -37,10 +38,19 @@ class _Answers:
 
     def __init__(self) -> None:
         self.is_batch = False
-        self.in_order: list[bytes | Rejection] = []
+        self.in_order: list[Answer] = []
         self.decisions: list[bytes] = []
-        # Changes and rejections, which each go out alone.
+        # Those decisions, and among them the ones for waiting arrivals that the message led to.
+        self.published: list[bytes] = []
+        # Changes, rejections and notices of waiting, which each go out alone.
         self.others: list[Publication] = []
+        # The ids of its declines, each of which may now be waiting.
+        self.declines: list[str] = []
+
+    def add_decision(self, encoded: bytes) -> None:
+        self.in_order.append(encoded)
+        self.decisions.append(encoded)
+        self.published.append(encoded)
 
 
 @final
@@ -55,7 +65,7 @@ class MessageHandler:
 
     async def handle(self, transaction: Transaction, messages: list[Delivery | Call]) -> None:
         """Handle the messages in order, and add their changes and answers to the transaction."""
-        tally = transaction.tally
+        tally, waiting = transaction.tally, transaction.state.engine.dispatch.waiting.by_id
         for message in messages:
             answers, decided_before = _Answers(), len(tally.decisions)
             records, is_control = self._records_of(transaction, message, answers)
@@ -68,11 +78,30 @@ class MessageHandler:
                 seq = self._record(transaction, record, is_control, is_retained, batch, answers)
                 if seq:
                     tally.duplicates += 1
-                    answers.decisions.append(earlier := await self._earlier(transaction, seq))
-                    answers.in_order.append(earlier)
+                    answers.add_decision(await self._earlier(transaction, seq))
+                if waiting:
+                    answers.published += await self._served(transaction)
+            for id in answers.declines:
+                if id in waiting:
+                    transaction.publications.append(self._outgoing.waiting(id))
             tally.waits.append((message.received_at, len(tally.decisions) - decided_before))
             is_decided = not is_control and (bool(answers.decisions) or not answers.others)
             self._answer(transaction, message, answers, answers.is_batch and is_decided)
+
+    async def serve(self, transaction: Transaction) -> None:
+        """Make and publish the decisions that the clock or the configuration has led to."""
+        served = await self._served(transaction)
+        transaction.publications += self._outgoing.decisions(served, batched=False)
+
+    async def _served(self, transaction: Transaction) -> list[bytes]:
+        served: list[bytes] = []
+        while (made := transaction.state.serve()) is not None:
+            transaction.tally.decisions.append(made[0])
+            served.append(made[1])
+            self._records += 1
+            if not self._records % _RECORDS_PER_TURN:
+                await asyncio.sleep(0)
+        return served
 
     def _records_of(
         self, transaction: Transaction, message: Delivery | Call, answers: _Answers
@@ -114,15 +143,17 @@ class MessageHandler:
         state: JournaledEngine = transaction.state
         try:
             fields = self.decoder.fields(record)
-            if is_control or is_release(fields):
+            if is_control or frees_a_slot(fields):
                 command = self.decoder.to_control(fields)
                 if is_retained and state.engine.answers.find(command.id) is None:
                     raise _never_applied(command.id)
                 answers.others.append(change := self._outgoing.change(state.command(command)))
                 answers.in_order.append(change.payload)
+                if isinstance(command, Decline):
+                    answers.declines.append(command.id)
                 return 0
             arrival = self.decoder.to_arrival(fields)
-            if is_retained and state.engine.recent.find(arrival.id) is None:
+            if is_retained and not state.engine.knows(arrival.id):
                 raise _never_applied(arrival.id)
             most_bytes = self._committer.outbox.max_payload_bytes - _BRACKET_BYTES
             decided = state.arrive(arrival, batch, most_bytes)
@@ -130,11 +161,16 @@ class MessageHandler:
             self._reject(transaction, error, record, answers)
             return 0
         if isinstance(decided, Duplicate):
-            return decided.seq
+            if decided.seq is None:
+                transaction.tally.duplicates += 1
+                self._say_waiting(arrival.id, answers)
+            return decided.seq or 0
         proposal, encoded = decided
+        if proposal.waits:
+            self._say_waiting(arrival.id, answers)
+            return 0
         transaction.tally.decisions.append(proposal.decision)
-        answers.decisions.append(encoded)
-        answers.in_order.append(encoded)
+        answers.add_decision(encoded)
         if not proposal.bids and state.engine.roster.lacks_kind(arrival.kind):
             transaction.tally.unknown_kinds += 1
             self.warnings.warn(
@@ -142,6 +178,10 @@ class MessageHandler:
                 f'{quote(arrival.kind)}. unknown_kinds = "reject" refuses such arrivals'
             )
         return 0
+
+    def _say_waiting(self, id: str, answers: _Answers) -> None:
+        answers.others.append(self._outgoing.waiting(id))
+        answers.in_order.append(Waiting(id, self._pool))
 
     async def _earlier(self, transaction: Transaction, seq: int) -> bytes:
         uncommitted = transaction.tally.decisions
@@ -153,7 +193,7 @@ class MessageHandler:
         self, transaction: Transaction, message: Delivery | Call, answers: _Answers, as_one: bool
     ) -> None:
         transaction.publications += answers.others
-        transaction.publications += self._outgoing.decisions(answers.decisions, as_one)
+        transaction.publications += self._outgoing.decisions(answers.published, as_one)
         if isinstance(message, Call):
             transaction.on_commit.append(functools.partial(_reply, message, answers))
             return

@@ -18,21 +18,25 @@ from adapters.journal.entries import (
     Declared,
     Ended,
     Entry,
+    Queued,
     Settled,
+    Step,
     apply_to,
     encode_block,
     from_checkpoint,
 )
 from adapters.journal.protocol import Block
+from allocator.engine.bidders import standing_offers
 from allocator.engine.certifying import witness_of
 from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
 from allocator.engine.steps import Duplicate, Outcome, Proposal
 from allocator.errors import Rejected, as_rejection
-from allocator.messages.arrivals import Arrival
+from allocator.messages.arrivals import Arrival, Decision
 from allocator.messages.certificates import Witness
-from allocator.messages.control import Change, Control, SkipTo, first_start
+from allocator.messages.control import Advance, Change, Control, SkipTo, first_start
 from allocator.messages.definition import Definition
+from allocator.times import moment_of
 
 # Finding one old decision reads its whole block, so blocks stay small.
 ENTRIES_PER_BLOCK = 500
@@ -41,6 +45,8 @@ _CHECKPOINT_SPACING = 4
 # Where nothing is pruned, checkpoints only save readers time, and can be further apart.
 _UNPRUNED_SPACING_BYTES = 1 << 20
 _UNPRUNED_CHECKPOINTS = 1000
+# What a decision may gain by waiting or by a decline, and with each winner beside their name.
+_BYTES_OF_WAITING, _BYTES_OF_A_WIN = 400, 50
 
 _encode: Final = msgspec.json.Encoder().encode
 
@@ -56,6 +62,8 @@ class JournaledEngine:
         self.now = 0.0
         self.is_pruned = False
         self._staged: list[Entry] = []
+        # Time that passed and did nothing. It is staged only before an entry that may depend on it.
+        self._idle_time: Commanded | None = None
         # Their decisions' size: at least this much will be journaled.
         self._staged_bytes = 0
         self._blocks: list[Block] = []
@@ -88,8 +96,12 @@ class JournaledEngine:
     ) -> tuple[Proposal, bytes] | Duplicate:
         """Decide an arrival and stage it. The bytes are its decision, as it is to be published.
 
-        A decision of more than `most_bytes` could not be published, so it is not made.
+        A decision of more than `most_bytes` could not be published, so it is not made. If the
+        proposal waits, its decision is not made either.
         """
+        is_timed = self.engine.dispatch.is_timed
+        if not is_timed and _has_terms(arrival):
+            arrival = replace(arrival, priority=None, wait=None, hold=None)
         proposal = self.engine.propose(arrival)
         if isinstance(proposal, Duplicate):
             return proposal
@@ -98,23 +110,45 @@ class JournaledEngine:
             encoded: bytes = _encode(proposal.decision)
         except Exception as error:
             raise as_rejection(error, arrival.id) from None
-        if len(encoded) > most_bytes:
-            problem = f"its decision would have {len(encoded):,} bytes, and {most_bytes:,} can be"
+        size = len(encoded) + (self._room_to_grow(proposal) if is_timed else 0)
+        if size > most_bytes:
+            problem = f"its decision would have {size:,} bytes, and {most_bytes:,} can be"
             advice = "shorten `meta`, or raise mqtt.max_publish_bytes and the broker's limit"
             raise Rejected("too_large", f"{problem} published; {advice}", arrival.id)
         outcome = self.engine.commit(proposal)
         self._staged_bytes += len(encoded)
-        self._stage(Decided(proposal.arrival, None, Raw(encoded), batch), outcome)
+        if proposal.waits:
+            self._stage(Queued(proposal.arrival))
+        else:
+            self._stage(Decided(proposal.arrival, None, Raw(encoded), batch), outcome)
         return proposal, encoded
 
     def command(self, command: Control) -> Change:
         """Carry out a command, stage it unless it is a repeat, and return its answer."""
         if isinstance(command, SkipTo) and self._staged:
             self._close_block()  # The decisions of a block are numbered back from its last `seq`.
+        due = self.engine.dispatch.next_due()
         outcome = self.engine.control(command)
-        if outcome.command is not None:
+        if isinstance(command, Advance):
+            self._idle_time = Commanded(command, outcome.answer())
+            if due <= moment_of(command.at or 0.0):
+                self._stage_idle_time()
+        elif outcome.command is not None:
             self._stage(Commanded(command, outcome.answer()), outcome)
         return outcome.answer()
+
+    def serve(self) -> tuple[Decision, bytes] | None:
+        """Make and stage the next decision that the waiting line is owed, if there is one.
+
+        After each arrival and command, call this until it gives None.
+        """
+        if (outcome := self.engine.serve()) is None:
+            return None
+        decision = outcome.decided[0].decision
+        encoded: bytes = _encode(decision)
+        self._staged_bytes += len(encoded)
+        self._stage(Decided(None, None, Raw(encoded), 0), outcome)
+        return decision, encoded
 
     def declare(self, definition: Definition) -> None:
         """Record what the configuration now says, to compare its next edit with."""
@@ -139,7 +173,7 @@ class JournaledEngine:
     def redo(self, block: Block, entries: list[Entry]) -> None:
         """Repeat what these entries of a committed block did."""
         for entry in entries:
-            if isinstance(entry, Decided | Commanded):
+            if isinstance(entry, Step):
                 for epoch in apply_to(self.engine, entry).ended:
                     self._note_ended(epoch)
             elif isinstance(entry, Declared):
@@ -152,7 +186,24 @@ class JournaledEngine:
                 self.index.note_checkpoint(entry)
         self.index.note_block(block)
 
+    def _room_to_grow(self, proposal: Proposal) -> int:
+        """How much larger a later decision for this work may be, as that cannot be refused."""
+        if not proposal.waits:
+            return _BYTES_OF_WAITING
+        sizes = [
+            len(_encode(name)) for name in standing_offers(self.engine.roster, proposal.arrival)
+        ]
+        # Its `user` and its `runner_up` are named too.
+        names = min(proposal.places, len(sizes)) + 2
+        return _BYTES_OF_WAITING + names * (max(sizes) + _BYTES_OF_A_WIN)
+
+    def _stage_idle_time(self) -> None:
+        if self._idle_time is not None:
+            self._staged.append(self._idle_time)
+            self._idle_time = None
+
     def _stage(self, entry: Entry, outcome: Outcome | None = None) -> None:
+        self._stage_idle_time()
         self._staged.append(entry)
         if outcome is not None and outcome.ended:
             for epoch in outcome.ended:
@@ -183,3 +234,7 @@ class JournaledEngine:
         self._blocks.append(block)
         self._staged, self._staged_bytes = [], 0
         self.index.note_block(block)
+
+
+def _has_terms(arrival: Arrival) -> bool:
+    return arrival.priority is not None or arrival.wait is not None or arrival.hold is not None

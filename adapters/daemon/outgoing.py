@@ -1,16 +1,16 @@
 """The publications that a pool's results become."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from itertools import groupby
 
 import msgspec
 
 from adapters.bus.protocol import Publication
 from adapters.bus.topics import PoolTopics
-from adapters.journal.entries import Commanded, Decided, Entry, Settled, decode_decision
-from allocator.messages.arrivals import Rejection, winners_of
+from adapters.journal.entries import Commanded, Decided, Entry, Queued, Settled, decode_decision
+from allocator.messages.arrivals import Rejection, Waiting, winners_of
 from allocator.messages.certificates import Certificate
-from allocator.messages.control import Change, Control, SetRevision
+from allocator.messages.control import Change, Control, Decline, SetRevision
 
 _encode = msgspec.json.Encoder().encode
 
@@ -34,6 +34,10 @@ class Outgoing:
                     by_topic.setdefault(topic, []).append(decision)
         return [Publication(topic, as_array(some)) for topic, some in by_topic.items()]
 
+    def waiting(self, id: str) -> Publication:
+        """The publication which says that an arrival is in the waiting line."""
+        return Publication(self.topics.waiting, _encode(Waiting(id, self.topics.pool)))
+
     def change(self, answer: Change) -> Publication:
         return Publication(self.topics.changes, _encode(answer))
 
@@ -48,8 +52,11 @@ class Outgoing:
         """The publication of the current certificate, which is retained for new subscribers."""
         return Publication(self.topics.certificate, _encode(certificate), retain=True)
 
-    def again(self, entries: Iterable[Entry]) -> list[Publication]:
-        """What was published for entries that the broker may never have got."""
+    def again(self, entries: Iterable[Entry], waiting: Container[str]) -> list[Publication]:
+        """What was published for entries that the broker may never have got.
+
+        Of the arrivals that joined the line, only those still `waiting` are announced again.
+        """
         publications = []
         for batch, group in groupby(entries, lambda entry: getattr(entry, "batch", None)):
             if batch is not None:
@@ -61,11 +68,20 @@ class Outgoing:
                     publications.append(self.change(entry.answer))
                 elif isinstance(entry, Settled):
                     publications.append(self.final(entry.witness.certificate))
+                if (id := _joined_as(entry)) is not None and id in waiting:
+                    publications.append(self.waiting(id))
         return publications
 
     def _topics_of(self, decision: bytes) -> list[str]:
         winners = winners_of(decode_decision(decision)) if self.route_by_user else []
         return [self.topics.decisions_of(each.user) for each in winners] or [self.topics.decisions]
+
+
+def _joined_as(entry: Entry) -> str | None:
+    """The id under which an entry may have put an arrival into the line."""
+    if isinstance(entry, Commanded) and isinstance(entry.command, Decline):
+        return entry.command.id
+    return entry.arrival.id if isinstance(entry, Queued) else None
 
 
 def _is_answered(command: Control) -> bool:

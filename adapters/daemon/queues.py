@@ -12,6 +12,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import msgspec
 from msgspec.structs import replace
@@ -21,13 +22,16 @@ from adapters.bus.topics import PoolTopics
 from adapters.logs import Throttled
 from adapters.tasks import first_of
 from allocator.errors import quote
-from allocator.messages.arrivals import Rejection
+from allocator.messages.arrivals import Rejection, Waiting
 
 log = logging.getLogger(__name__)
 
 _INBOX_MESSAGES, _INBOX_BYTES = 1000, 1 << 20
 _CALL_BYTES = 8 << 20
 _OUTBOX_MESSAGES, _OUTBOX_BYTES = 5000, 8 << 20
+
+# What one record gets. A decision or a change is given as it is published.
+Answer: TypeAlias = bytes | Waiting | Rejection
 
 
 @dataclass(slots=True, eq=False)
@@ -38,7 +42,7 @@ class Call:
     is_control: bool
     received_at: float
     # Set once committed: whether it was a batch, and an answer for each record.
-    reply: asyncio.Future[tuple[bool, list[bytes | Rejection]]]
+    reply: asyncio.Future[tuple[bool, list[Answer]]]
 
 
 class Inbox:
@@ -63,7 +67,7 @@ class Inbox:
         taken, self._waiting, self._bytes = self._waiting, [], 0
         return taken
 
-    async def call(self, payload: bytes, is_control: bool) -> tuple[bool, list[bytes | Rejection]]:
+    async def call(self, payload: bytes, is_control: bool) -> tuple[bool, list[Answer]]:
         """Queue a message as soon as there is room, and wait for its committed answers.
 
         Calls have more room than the broker's messages, so that a backlog starves none.

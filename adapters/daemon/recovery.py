@@ -23,7 +23,7 @@ from allocator.messages.certificates import Price, Prices
 log = logging.getLogger(__name__)
 
 # Raise it whenever a snapshot's fields, or any account's, change.
-SNAPSHOT_VERSION = 3
+SNAPSHOT_VERSION = 4
 _IDS_PER_PART = 50_000
 
 

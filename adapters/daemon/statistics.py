@@ -14,6 +14,7 @@ from allocator.messages.certificates import Bounds, Certificate
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)
 _DISCRIMINANTS = (1.0, 1.01, 1.05, 1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0)
 _SIZES = (1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0, 500.0, 1000.0, 10_000.0)
+_WAITS = (0.0, 1.0, 5.0, 15.0, 30.0, 60.0, 120.0, 300.0, 600.0, 1800.0, 3600.0, 14_400.0, 86_400.0)
 _LATEST = 8
 _MOMENTS, _MOMENT_SECONDS = 600, 1.0
 
@@ -65,6 +66,7 @@ class Statistics:
         self.started_at = time.time()
         self.discriminants = Histogram(_DISCRIMINANTS)
         self.latencies = Histogram(_SECONDS)
+        self.waited = Histogram(_WAITS)
         self.commits = Histogram(_SECONDS)
         self.batches = Histogram(_SIZES)
         self.latest_decisions: deque[Decision] = deque(maxlen=_LATEST)
@@ -103,6 +105,8 @@ class Statistics:
             outcomes["unassigned" if decision.user is None else "assigned"] += 1
             if decision.user is None or decision.reason is not None:
                 self.unplaced[decision.reason or "no_taker"] += 1
+            if decision.at is not None:
+                self.waited.observe(decision.waited or 0.0)
             if decision.discriminant is not None:
                 # Capped, so that one absurd ratio cannot make the histogram's sum infinite.
                 self.discriminants.observe(min(decision.discriminant, 1e12))

@@ -16,7 +16,7 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 from adapters import wording
 from adapters.bus.protocol import Bus, Connection, Session
@@ -24,7 +24,7 @@ from adapters.bus.reconnector import Reconnector
 from adapters.bus.topics import PoolTopics
 from adapters.config.load import Config
 from adapters.config.pools import edits
-from adapters.daemon.clock import EpochClock
+from adapters.daemon.clock import PoolClock
 from adapters.daemon.committer import Committer, Transaction
 from adapters.daemon.handler import MessageHandler
 from adapters.daemon.journaled import JournaledEngine
@@ -40,8 +40,10 @@ from adapters.journal.protocol import Journal, scan
 from adapters.logs import Throttled
 from adapters.solver.client import Solver
 from adapters.tasks import first_of
+from allocator.engine.listing import oldest_wait_seconds
 from allocator.messages.certificates import Certificate, Witness
 from allocator.messages.decoding import Decoder
+from allocator.messages.definition import is_timed
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +61,15 @@ class Environment:
     is_shared: bool = False
     tick_seconds: float = 0.2
     now: Callable[[], float] = time.time
+    monotonic: Callable[[], float] = time.monotonic
+
+
+class LineFigures(NamedTuple):
+    """How a pool's waiting line stands, and how many holds have run out since its start."""
+
+    length: int
+    oldest_wait_seconds: float
+    holds_ended: int
 
 
 class Worker:
@@ -90,12 +101,13 @@ class Worker:
         )
         self._environment = environment
         self._maintenance = Maintenance(pool, committer, snapshot_position, environment.is_shared)
-        self._clock = EpochClock(pool)
+        self._clock = PoolClock(pool, environment.now, environment.monotonic)
         self._published: Certificate | None = None
         self._notice = ""
         self._shown: Witness | None = None
         # As of the last call of `witness`.
         self.open_slots, self.is_saving = 0, False
+        self.line = LineFigures(0, 0.0, 0)
         self._stopping = asyncio.Event()
         # Once it is closed it decides nothing more, and these tell whoever still waits on it.
         self.is_open = True
@@ -120,15 +132,20 @@ class Worker:
         )
         unconfirmed = scan(journal, max(first, confirmed + 1), last)
         entries = [entry async for block in unconfirmed for entry in decode_block(block)]
-        committer.outbox.post(last, worker.outgoing.again(entries), [])
+        dispatch = state.engine.dispatch
+        committer.outbox.post(last, worker.outgoing.again(entries, dispatch.waiting.by_id), [])
+        dispatch.holds_ended = 0
         async with committer.transaction() as transaction:
             # Whoever had the pool before is fenced off by this, before any message is taken.
             transaction.needs_a_commit = environment.is_shared
+            # A cluster's journal can end between an input and the decisions that it led to.
+            state.now = environment.now()
+            await worker.handler.serve(transaction)
             if revision := state.engine.revision_due():
                 log.info("pool %r: %s", pool, state.command(revision).message)
             # First, so that an edit made while the daemon was down meets today's epoch.
-            worker._follow_clock(transaction)
-            worker._configure(transaction, config)
+            await worker._follow_clock(transaction)
+            await worker._configure(transaction, config)
         if not (recovered or environment.is_shared):
             # It is a file of its own, so from now on it shows if the journal's file is lost.
             await worker._maintenance.snapshot()
@@ -150,7 +167,9 @@ class Worker:
                     shown_witness(state),
                     state.engine.rulebook.slots.count,
                 )
-                self.is_saving = shown_epoch(state).is_saving
+                self.is_saving, dispatch = shown_epoch(state).is_saving, state.engine.dispatch
+                oldest = oldest_wait_seconds(dispatch, dispatch.now)
+                self.line = LineFigures(len(dispatch.waiting.by_id), oldest, dispatch.holds_ended)
         assert self._shown is not None
         return self._shown
 
@@ -210,7 +229,7 @@ class Worker:
             await self.committer.outbox.room()
             deliveries = await self.inbox.take()
             async with self.committer.transaction() as transaction:
-                self._follow_clock(transaction)
+                await self._follow_clock(transaction)
                 await self.handler.handle(transaction, deliveries)
                 self.solves.settle_overflow(transaction)
 
@@ -218,11 +237,11 @@ class Worker:
         while True:
             await self.committer.outbox.room()
             async with self.committer.transaction() as transaction:
-                self._follow_clock(transaction)
+                await self._follow_clock(transaction)
                 config = current_config()
                 if config is not self.config and self.pool in config.pools:
                     self._take_settings(config)
-                    self._configure(transaction, config)
+                    await self._configure(transaction, config)
                 certificate = self._announce(transaction)
             self.config = config
             self.committer.statistics.note(certificate)
@@ -254,23 +273,30 @@ class Worker:
         self.handler.decoder = Decoder(config.file.limits)
         self.solves.shadow_policies = config.file.pools[self.pool].shadow
 
-    def _configure(self, transaction: Transaction, config: Config) -> None:
+    async def _configure(self, transaction: Transaction, config: Config) -> None:
         """Journal whatever the file now says differently."""
         state, definition = transaction.state, config.pools[self.pool]
         if definition != state.index.declared:
+            if is_timed(definition.options):
+                await self._follow_clock(transaction, is_becoming_timed=True)
             notices = Throttled(log)
             paused = {name for name, user in state.engine.roster.users.items() if user.is_paused}
-            for command in edits(state.index.declared, definition, paused, self._environment.now()):
+            for command in edits(state.index.declared, definition, paused, state.now):
                 answer = state.command(command)
                 transaction.publications.append(self.outgoing.change(answer))
                 notices.warn(f"pool {self.pool!r} follows its configuration: {answer.message}")
+                await self.handler.serve(transaction)
             state.declare(definition)
 
-    def _follow_clock(self, transaction: Transaction) -> None:
+    async def _follow_clock(
+        self, transaction: Transaction, is_becoming_timed: bool = False
+    ) -> None:
         state = transaction.state
-        state.now = self._environment.now()
         state.is_pruned = self._maintenance.retention_seconds is not None
-        self._clock.follow(state)
+        keeps_time = is_becoming_timed or state.engine.dispatch.is_timed
+        for command in self._clock.commands(state, keeps_time):
+            state.command(command)
+            await self.handler.serve(transaction)
 
 
 def client_id_of(config: Config) -> str:

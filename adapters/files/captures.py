@@ -11,15 +11,15 @@ from adapters.files.encoding import compose
 from adapters.files.json_values import json_values
 from adapters.files.text import TextFile
 
-# The line that it starts on, its payload, and the pool that its topic names.
-Message: TypeAlias = tuple[int, bytes, str | None]
+# The line that it starts on, its payload, the pool that its topic names, and when it was captured.
+Message: TypeAlias = tuple[int, bytes, str | None, object]
 
 _STAMP = rb"\[?\d[\d:.,/+TZ-]{7,}(?: \d[\d:.,+Z-]{4,})?(?: [+-]\d{4}| [A-Z]{3,4})?\]?[ \t|]+"
-_TOPIC_AND_PAYLOAD = re.compile(rb'(?:%s)?([^\s{\["]\S*/\S+)(?:[ \t]|$)(.*)' % _STAMP, re.DOTALL)
-_STAMP_AND_PAYLOAD = re.compile(rb'%s()(\[?\s*\{\s*(?:".*|$))' % _STAMP, re.DOTALL)
+_TOPIC_AND_PAYLOAD = re.compile(rb'(%s)?([^\s{\["]\S*/\S+)(?:[ \t]|$)(.*)' % _STAMP, re.DOTALL)
+_STAMP_AND_PAYLOAD = re.compile(rb'(%s)()(\[?\s*\{\s*(?:".*|$))' % _STAMP, re.DOTALL)
 _OUR_TOPIC = re.compile(
-    rb"(?:%s)?\S+/(?:(?:arrivals|control|decisions(?:/\S+)?|changes|rejections|certificate|epochs)"
-    rb"[ \t][\[{]|status o)" % _STAMP
+    rb"(?:%s)?\S+/(?:(?:arrivals|control|decisions(?:/\S+)?|waiting|changes|rejections|certificate"
+    rb"|epochs)[ \t][\[{]|status o)" % _STAMP
 )
 
 
@@ -31,6 +31,7 @@ class _Envelope(msgspec.Struct):
 
     topic: str
     payload: msgspec.Raw
+    tst: object = None
     # A record may have a topic and a payload as fields of its own.
     offers: object = None
     kind: object = None
@@ -56,13 +57,15 @@ def captured_lines(file: TextFile) -> Iterator[Message]:
 
     Each has a topic, a timestamp or both, and then a payload, which may go on over further lines.
     """
-    topic, payload, size, start = None, list[bytes](), 0, 0
+    topic, payload, size, start, stamp = None, list[bytes](), 0, 0, ""
     lines = chain(chain.from_iterable(file.line_blocks()), [b"end/of/file"])
     for number, line in enumerate(lines, 1):
         if match := _STAMP_AND_PAYLOAD.fullmatch(line) or _TOPIC_AND_PAYLOAD.fullmatch(line):
             if topic is not None:
-                yield from _if_input(start, b"\n".join(payload), topic.decode(errors="replace"))
-            topic, payload, size, start = match[1], [match[2]], 0, number
+                text = topic.decode(errors="replace")
+                yield from _if_input(start, b"\n".join(payload), text, stamp or None)
+            topic, payload, size, start = match[2], [match[3]], 0, number
+            stamp = (match[1] or b"").decode().strip("[] \t|")
         elif size <= file.limits.message_bytes:
             payload.append(line)
             size += len(line) + 1
@@ -85,20 +88,20 @@ def _unwrapped(records: Iterable[tuple[int, bytes]]) -> Iterator[Message]:
         try:
             envelope = _decode_envelope(record) if may_be_envelope(record) else None
             if envelope is None or any((envelope.offers, envelope.kind, envelope.command)):
-                yield line, record, None
+                yield line, record, None, None
                 continue
             payload = bytes(envelope.payload)
             if payload.startswith(b'"'):
                 payload = msgspec.json.decode(payload).encode()
         except (ValueError, msgspec.DecodeError, RecursionError):
-            yield line, record, None
+            yield line, record, None, None
         else:
-            yield from _if_input(line, payload, envelope.topic)
+            yield from _if_input(line, payload, envelope.topic, envelope.tst)
 
 
-def _if_input(line: int, payload: bytes, topic: str) -> Iterator[Message]:
+def _if_input(line: int, payload: bytes, topic: str, stamp: object) -> Iterator[Message]:
     *_, pool, suffix = f"/{topic}".split("/")
     if not topic:
-        yield line, payload, None
+        yield line, payload, None, stamp
     elif suffix in ("arrivals", "control") and pool != "decisions":
-        yield line, payload, pool
+        yield line, payload, pool, stamp

@@ -5,7 +5,7 @@ import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, BinaryIO
+from typing import IO, Any, BinaryIO, NamedTuple
 
 import msgspec
 from msgspec.structs import asdict, replace
@@ -23,9 +23,10 @@ from allocator.messages.arrivals import Decision, Winner, winners_of
 from allocator.messages.certificates import Witness
 
 _COLUMNS = Decision.__struct_fields__[: Decision.__struct_fields__.index("meta") + 1]
-# Only where a pool has rules. `place` counts an arrival's winners, each of whom has a row.
-_RULE_COLUMNS = ("place", "reason")
-_NUMBER_COLUMNS = ("epoch", "seq", "gain", "runner_up_gain", "discriminant")
+# Where a pool has rules. `place` counts an arrival's winners, each of whom has a row.
+_WITH_RULES = (*_COLUMNS, "place", "reason")
+_WITH_TIMES = (*_WITH_RULES, "at", "waited", "replaces")
+_NUMBER_COLUMNS = ("epoch", "seq", "gain", "runner_up_gain", "discriminant", "waited")
 _BUFFERED_DECISIONS = 256
 _HELD_IN_MEMORY_BYTES = 1 << 20
 # What a reader of lines makes one line feed of. Files that were joined keep their marks.
@@ -35,19 +36,30 @@ _encode_lines = msgspec.json.Encoder().encode_lines
 _decode_decision = msgspec.json.Decoder(Decision).decode
 
 
+class Expected(NamedTuple):
+    """What is known beforehand about the decisions, which tells the columns that a table needs."""
+
+    has_rules: bool
+    has_times: bool
+    # An export records its own configuration, and so may bring in either.
+    is_export: bool
+
+
 class DecisionWriter:
     """Writes decisions as JSON Lines, or as CSV with a row for each winner."""
 
-    def __init__(self, file: BinaryIO, as_table: bool, has_rules: bool) -> None:
+    def __init__(self, file: BinaryIO, as_table: bool, expected: Expected) -> None:
         self._file = file
         self._as_table = as_table
         self._pending: list[Decision] = []
-        # A log can bring in a rule at any point, and the header must have its columns. So unless
-        # they are needed for certain, the decisions wait here.
+        self._header: tuple[str, ...] = _WITH_RULES if expected.has_rules else _COLUMNS
+        self._widest: tuple[str, ...] = _WITH_TIMES if expected.is_export else _WITH_RULES
+        if expected.has_times:
+            self._header = self._widest = _WITH_TIMES
+        # A log can bring in a rule at any point, and the header must have its columns. So until
+        # no more can be needed, the decisions wait here.
         self._held: IO[bytes] | None = None
-        if as_table and has_rules:
-            write_rows(file, [_COLUMNS + _RULE_COLUMNS])
-        elif as_table:
+        if as_table:
             self._held = tempfile.SpooledTemporaryFile(_HELD_IN_MEMORY_BYTES)  # noqa: SIM115
 
     def add(self, decision: Decision) -> None:
@@ -58,38 +70,46 @@ class DecisionWriter:
     def close(self) -> None:
         """Write all that is left."""
         self._flush()
-        self._write_held(_COLUMNS)
+        self._write_held()
 
     def _flush(self) -> None:
         pending, self._pending = self._pending, []
-        if self._held is not None and any(x.winners is not None or x.reason for x in pending):
-            self._write_held(_COLUMNS + _RULE_COLUMNS)
+        if self._held is not None:
+            if any(x.at for x in pending):
+                self._header = self._widest = _WITH_TIMES
+            elif any(x.winners is not None or x.reason for x in pending):
+                self._header = max(self._header, _WITH_RULES, key=len)
+            if self._header == self._widest:
+                self._write_held()
         if self._held is not None:
             self._held.write(_encode_lines(pending))
         elif self._as_table:
-            write_rows(self._file, [row for decision in pending for row in _rows(decision)])
+            self._write_rows(pending)
         else:
             self._file.write(_encode_lines(pending))
 
-    def _write_held(self, header: tuple[str, ...]) -> None:
+    def _write_held(self) -> None:
         held, self._held = self._held, None
         if held is not None:
-            write_rows(self._file, [header])
+            write_rows(self._file, [self._header])
             held.seek(0)
             while lines := held.readlines(_HELD_IN_MEMORY_BYTES):
-                rows = [row for line in lines for row in _rows(_decode_decision(line))]
-                write_rows(self._file, [row[: len(header)] for row in rows])
+                self._write_rows([_decode_decision(line) for line in lines])
             held.close()
+
+    def _write_rows(self, decisions: list[Decision]) -> None:
+        width = len(self._header)
+        write_rows(self._file, [row[:width] for each in decisions for row in _rows(each)])
 
 
 @contextlib.contextmanager
-def writing_decisions(path: Path | None, has_rules: bool) -> Iterator[DecisionWriter | None]:
+def writing_decisions(path: Path | None, expected: Expected) -> Iterator[DecisionWriter | None]:
     """Open a writer of decisions, in CSV if the name ends in .csv. With no path, it gives None."""
     if path is None:
         yield None
         return
     with open_output(path) as file:
-        writer = DecisionWriter(file, path.suffix.lower() == ".csv", has_rules)
+        writer = DecisionWriter(file, path.suffix.lower() == ".csv", expected)
         try:
             yield writer
         finally:
@@ -103,8 +123,9 @@ def _rows(decision: Decision) -> list[list[object]]:
     places: Sequence[int | None] = [None if decision.winners is None else 0]
     if decision.winners:
         places = range(1, len(rows) + 1)
+    last = decision.reason, decision.at, decision.waited, decision.replaces
     return [
-        [*(row[name] for name in _COLUMNS), place, decision.reason]
+        [*(row[name] for name in _COLUMNS), place, *last]
         for row, place in zip(rows, places, strict=True)
     ]
 
@@ -139,12 +160,14 @@ def read_decisions(file: TextFile) -> Iterator[Decision]:
 
 def as_in_a_table(decision: Decision) -> Decision:
     """The decision as it reads back from CSV, in whose cells all kinds of line break are alike."""
-    texts = decision.id, decision.user, decision.runner_up
-    id, user, runner_up = (x and _LINE_BREAK.sub("\n", x) for x in texts)
+    texts = decision.id, decision.user, decision.runner_up, decision.replaces
+    id, user, runner_up, replaces = (x and _LINE_BREAK.sub("\n", x) for x in texts)
     winners = decision.winners and [
         Winner(_LINE_BREAK.sub("\n", each.user), each.gain) for each in decision.winners
     ]
-    return replace(decision, id=id, user=user, runner_up=runner_up, winners=winners)
+    return replace(
+        decision, id=id, user=user, runner_up=runner_up, winners=winners, replaces=replaces
+    )
 
 
 def _header_score(rows: Sequence[Row], at: int) -> int:

@@ -16,6 +16,7 @@ from allocator.names import canonical
 
 Mark: TypeAlias = Literal[".", ","]
 Totals: TypeAlias = Literal["keep", "drop"]
+DateOrder: TypeAlias = Literal["day-first", "month-first"]
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Layout:
     values: Mapping[str, float] = field(default_factory=dict)
     totals: Totals | None = None
     ignore_case: bool = False
+    dates: DateOrder | None = None
     # Whether this comes from a configuration, so that advice names keys and not flags.
     in_config: bool = False
 

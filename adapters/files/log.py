@@ -54,7 +54,7 @@ def _for_an_export(limits: Limits) -> Limits:
 class LogReader:
     """Detects a log's format, and yields its records, with a `Rejected` for each bad one.
 
-    `line` is where the record last yielded starts.
+    `line` is where the record last yielded starts, and `at` is its time as the log spells it.
     """
 
     def __init__(
@@ -68,11 +68,15 @@ class LogReader:
     ) -> None:
         self.file = file
         self.line = 0
+        self.at: object = None
+        # When the message that is being read was captured, which serves if it has no `at`.
+        self._stamp: object = None
         self._count = 0
         # The format and where the ids are, in words.
         self.description = ""
         self.is_table = self.lists_kinds = False
-        self._known, self._layout = known, layout
+        self.is_export = not file.binary and any(map(_RECORDED_CONFIGURATION.match, file.head(1)))
+        self._known, self.layout = known, layout
         self._load = load
         self._reconfigure, self._id_prefix = reconfigure, id_prefix
         self._decoder, self._message_bytes = Decoder(file.limits), file.limits.message_bytes
@@ -98,7 +102,7 @@ class LogReader:
         messages = None if self.file.binary else self._as_messages()
         if messages is None:
             return self._table_or_kinds()
-        for option in self._layout.table_options if any(self.file.head(1)) else []:
+        for option in self.layout.table_options if any(self.file.head(1)) else []:
             raise UsageError(f"--{option} is for tables, and {self.file.name} holds JSON")
         self.description += ", ids in `id`"
         return messages
@@ -126,9 +130,9 @@ class LogReader:
 
     def _table_or_kinds(self) -> Iterator[Record]:
         file, known = self.file, self._known
-        score = partial(header_score, known, self._layout)
-        table = find_table(file, self._layout, score, partial(columns_to_transpose, known))
-        if not file.binary and not self._layout.table_options and self._is_list(table):
+        score = partial(header_score, known, self.layout)
+        table = find_table(file, self.layout, score, partial(columns_to_transpose, known))
+        if not file.binary and not self.layout.table_options and self._is_list(table):
             self.description, self.lists_kinds = "a list of kinds, ids by position", True
             return self._kinds()
         if table is None:
@@ -170,13 +174,14 @@ class LogReader:
             for line in lines:
                 self.line += 1
                 if line.strip():
-                    for record in self._message(line):  # noqa: UP028
-                        yield record
+                    for record in self._split(line):
+                        yield self._record(record)
 
     def _messages(self, messages: Iterator[Message]) -> Iterator[Record]:
-        for line, payload, pool in messages:
-            self.line = line
-            yield from self._message(payload, pool)
+        for line, payload, pool, stamp in messages:
+            self.line, self._stamp = line, stamp
+            for record in self._split(payload):
+                yield self._record(record, pool)
 
     def _kinds(self) -> Iterator[Record]:
         for line in chain.from_iterable(self.file.line_blocks()):
@@ -189,18 +194,19 @@ class LogReader:
             self.line = line
             yield self._from_fields(fields)
 
-    def _message(self, payload: bytes, pool: str | None = None) -> list[Record]:
+    def _split(self, payload: bytes) -> list[bytes] | list[Rejected]:
         try:
             # A recorded configuration may itself be beyond the limits of a message.
             may_be_one = not self._count or len(payload) > self._message_bytes
             if may_be_one and _RECORDED_CONFIGURATION.match(payload):
                 self._decoder = Decoder(_for_an_export(self.file.limits))
-            records = self._decoder.split(payload)[0]
+            return self._decoder.split(payload)[0]
         except Rejected as error:
-            return [self._from_fields(self._unless_cut_off(error))]
-        return [self._record(record, pool) for record in records]
+            return [error]
 
-    def _record(self, record: bytes, pool: str | None = None) -> Record:
+    def _record(self, record: bytes | Rejected, pool: str | None = None) -> Record:
+        if not isinstance(record, bytes):
+            return self._from_fields(self._unless_cut_off(record))
         try:
             fields = self._decoder.fields(record)
         except Rejected as error:
@@ -222,7 +228,7 @@ class LogReader:
             return fields
         if fields.get("id") is None:
             fields["id"] = f"{self._id_prefix}{self._count}"
-        pool = fields.get("pool")
+        pool, self.at = fields.get("pool"), fields.get("at", self._stamp)
         try:
             if pool is not None and not isinstance(pool, str | int):
                 raise Rejected("malformed", f"`pool` must be text, not {quote(pool)}")

@@ -14,7 +14,9 @@ from adapters.files.table import Table
 from allocator.errors import quote
 
 ROLES = ("id", "user", "offer", "kind", "topic", "pool", "winners")
-_OF_AN_ARRIVAL = ("id", "kind", "pool", "winners")
+# A heading has one of these roles only for a timed pool, or if `--columns` says so.
+TIMED_ROLES = ("at", "priority", "wait", "hold")
+_OF_AN_ARRIVAL = ("id", "kind", "pool", "winners", *TIMED_ROLES)
 # A form's grid names each column by its question and its row: "Your bids [ann]".
 _IN_BRACKETS = re.compile(r".*\[(.+)\]", re.DOTALL)
 
@@ -28,6 +30,7 @@ class Known:
     admits_users: bool = True
     # Whether a user, declared or not, may be offered topics.
     takes_topics: Callable[[str], bool] = lambda _: True
+    is_timed: bool = False
 
     def user(self, cell: str) -> str | None:
         """The declared user that a heading names."""
@@ -137,8 +140,10 @@ def _roles(table: Table, known: Known) -> dict[str, int]:
     if len(set(roles.values())) < len(roles) - (roles.get("id", -1) == roles.get("kind")):
         raise table.error(table.header_line, "--columns: one column is given two roles")
     claimed = {*map(heading, [*given.values(), *layout.ignored, *layout.kept]), *given}
-    for role in ROLES:
-        is_free = role not in claimed and not (role == "winners" and known.user(role))
+    for role in ROLES + (TIMED_ROLES if known.is_timed else ()):
+        is_free = role not in claimed and not (
+            role in ("winners", *TIMED_ROLES) and known.user(role)
+        )
         if is_free and (at := table.column(role)) is not None:
             roles[role] = at
     return roles

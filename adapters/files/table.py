@@ -112,6 +112,15 @@ class Table:
         cells, values = self.sample(column), self.layout.values
         return bool(cells) and not any(is_number(x) or x.casefold() in values for x in cells)
 
+    def number_or_text(self, cell: str) -> float | str | None:
+        """A cell that need not hold a number: its number if it does, and None if it is missing."""
+        if cell.casefold() in self.layout.values:
+            return self.layout.values[cell.casefold()]
+        try:
+            return self._numbers.read(cell)
+        except ValueError:
+            return None if is_missing(cell) else cell
+
     def unparsed_rows(self) -> Iterator[Row]:
         """Every row below the header as text, with any totals and footers."""
         yield from self.first_rows

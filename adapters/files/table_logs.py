@@ -5,7 +5,7 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Any, TypeAlias
 
-from adapters.files.log_layout import Known, LogColumns
+from adapters.files.log_layout import TIMED_ROLES, Known, LogColumns
 from adapters.files.numbers import is_missing
 from adapters.files.rows import Entry
 from adapters.files.sorting import in_order
@@ -67,18 +67,20 @@ def add_offer(offers: dict[str, Any], offer: Offer) -> bool:
     return False
 
 
-def _own_fields(entry: Entry, own: dict[str, int]) -> Fields:
+def _own_fields(table: Table, entry: Entry, own: dict[str, int]) -> Fields:
     fields: Fields = {name: str(entry.cells[at]) for name, at in own.items() if entry.cells[at]}
     if "winners" in fields:
         # pandas writes 2 as 2.0 once a column has a gap.
         fields["winners"] = None if is_missing(x := fields["winners"]) else x.removesuffix(".0")
+    for name in fields.keys() & TIMED_ROLES:
+        fields[name] = table.number_or_text(fields[name])
     return fields
 
 
 def _wide(table: Table, own: dict[str, int], users: dict[int, str]) -> Iterator[Placed]:
     names = {at: str(user) for at, user in users.items()}
     for entry in table.entries(list(users)):
-        fields = _own_fields(entry, own)
+        fields = _own_fields(table, entry, own)
         if entry.fault:
             yield entry.line, Rejected("malformed", entry.fault, fields.get("id"))
         elif entry.bad_number:
@@ -132,7 +134,7 @@ class _Long:
                 except ValueError as error:
                     reason = "malformed" if entry.fault else "invalid_offer"
                     offer = Rejected(reason, str(error), id or None)
-                fields = _own_fields(entry, others) if others else None
+                fields = _own_fields(table, entry, others) if others else None
                 key = alike if table.layout.ignore_case else id
                 size = (700 if others else 400) + sum(map(len, cells))
                 if key != id:

@@ -30,7 +30,8 @@ class _Entry(Struct, array_like=True, gc=False):
 class Decided(_Entry, tag="decided"):
     """An arrival, with the decision that it got."""
 
-    arrival: Arrival
+    # None if it waited, since a `Queued` entry or a `decline` has recorded it then.
+    arrival: Arrival | None
     # Only in format 1: the offers that counted, where they were other than the arrival's.
     resolved: Offers | None
     # Exactly as published.
@@ -40,6 +41,12 @@ class Decided(_Entry, tag="decided"):
 
     def decoded(self) -> Decision:
         return decode_decision(self.decision)
+
+
+class Queued(_Entry, tag="queued"):
+    """An arrival that joined the waiting line."""
+
+    arrival: Arrival
 
 
 class Commanded(_Entry, tag="commanded"):
@@ -79,7 +86,9 @@ class Ended(_Entry, tag="ended"):
     at: float
 
 
-Entry: TypeAlias = Decided | Commanded | Declared | Checkpoint | Settled | Ended
+# The entries that change an engine.
+Step: TypeAlias = Decided | Queued | Commanded
+Entry: TypeAlias = Step | Declared | Checkpoint | Settled | Ended
 
 decode_decision = msgspec.json.Decoder(Decision).decode
 _decode_entries = msgspec.json.Decoder(list[Entry], dec_hook=from_name).decode
@@ -114,10 +123,12 @@ def from_checkpoint(block: Block) -> tuple[Checkpoint, list[Entry]]:
     raise JournalError(f"the journal is damaged: block {block.position} holds no checkpoint")
 
 
-def apply_to(engine: Engine, entry: Decided | Commanded) -> Outcome:
+def apply_to(engine: Engine, entry: Step) -> Outcome:
     """Repeat what a recorded input did, whatever the pool's limits have become."""
     if isinstance(entry, Decided):
         return engine.redo(entry.arrival, entry.decoded(), entry.resolved)
+    if isinstance(entry, Queued):
+        return engine.enqueue(entry.arrival)
     return engine.apply_command(entry.command)
 
 

@@ -1,16 +1,20 @@
 """One epoch of a journal, summed up for people: its dates, its certificate and its users."""
 
+import time
+
 from msgspec import Struct
 
 from adapters.journal.protocol import Journal
 from adapters.journal.reading import find_final, follow_to_start
 from adapters.schedule import timestamp
+from adapters.waits import Waits, WaitSummary
 from allocator.engine.solving import tighten
 from allocator.engine.steps import Outcome
 from allocator.engine.views import view_of
 from allocator.messages.arrivals import winners_of
 from allocator.messages.certificates import Certificate, prices_in
 from allocator.messages.views import UserView
+from allocator.times import moment_of
 
 
 class Win(Struct, frozen=True):
@@ -40,20 +44,24 @@ class EpochReport(Struct, omit_defaults=True):
     users: list[UserView]
     # Only where one user was asked for.
     won: list[Win] | None = None
+    # Only for a pool with a waiting line.
+    waits: WaitSummary | None = None
 
 
 async def report_epoch(journal: Journal, pool: str, number: int, user: str | None) -> EpochReport:
     """Read an epoch from the journal and sum it up, for every user or for just one."""
     follower, last = await follow_to_start(journal, pool, number), (await journal.span())[1]
     won: list[Win] = []
+    waits = Waits(follower.engine.dispatch)
 
-    def note_wins(outcome: Outcome) -> None:
+    def observe(outcome: Outcome) -> None:
+        waits.observe(outcome)
         if user:
             for decision in (proposal.decision for proposal in outcome.decided):
                 wins = (each for each in winners_of(decision) if each.user == user)
                 won.extend(Win(decision.seq, decision.id, each.gain) for each in wins)
 
-    epoch = await follower.reach(journal, number, last, note_wins)
+    epoch = await follower.reach(journal, number, last, observe)
     has_ended = epoch is not follower.engine.epoch
     final = await find_final(journal, number, follower.position, last) if has_ended else None
     certificate = final.witness.certificate if final else tighten(epoch)
@@ -75,4 +83,6 @@ async def report_epoch(journal: Journal, pool: str, number: int, user: str | Non
         shadows=final.shadows if final else {},
         users=sorted((view_of(each, epoch, prices) for each in users), key=lambda x: -x.welfare),
         won=won if user else None,
+        # Idle time is not journaled, so the line's age is taken from the clock.
+        waits=waits.summary(moment_of(time.time())),
     )

@@ -15,6 +15,7 @@ from adapters.journal.entries import (
     Ended,
     Entry,
     Settled,
+    Step,
     decode_block,
     from_checkpoint,
 )
@@ -52,7 +53,8 @@ async def export_epoch(
         final = await find_final(journal, number, follower.position, last)
         yield _lines([final] if final else [], pool, what, epochs)
         return
-    yield _start_line(follower.engine.restate("start"), follower.declared, pool, what)
+    start = replace(follower.engine.restate("start"), is_one_epoch=True)
+    yield _start_line(start, follower.declared, pool, what)
     async for entries in follower.unapplied(journal, last):
         inside = list(takewhile(lambda entry: not _is_after(entry, number), entries))
         yield _lines(inside, pool, what, epochs)
@@ -104,9 +106,9 @@ def _set_by_message(start: Start, declared: Definition) -> Definition | None:
 def _lines(entries: Iterable[Entry], pool: str, what: What, epochs: range) -> bytes:
     lines = []
     for entry in entries:
-        if what == "log" and isinstance(entry, Decided | Commanded):
-            record = entry.arrival if isinstance(entry, Decided) else entry.command
-            lines.append(as_read_back(encode_json(replace(record, pool=pool))))
+        if what == "log" and isinstance(entry, Step):
+            if record := entry.command if isinstance(entry, Commanded) else entry.arrival:
+                lines.append(as_read_back(encode_json(replace(record, pool=pool))))
         elif what == "decisions" and isinstance(entry, Decided):
             lines.append(bytes(entry.decision))
         elif what == "epochs" and isinstance(entry, Settled) and entry.witness.epoch in epochs:

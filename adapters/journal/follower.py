@@ -8,10 +8,10 @@ from typing import TypeAlias
 from adapters.files.spool import Spool
 from adapters.journal.entries import (
     Commanded,
-    Decided,
     Declared,
     Ended,
     Entry,
+    Step,
     apply_to,
     decode_block,
     from_checkpoint,
@@ -73,7 +73,7 @@ class Follower:
             entry = waiting.popleft()
             if isinstance(entry, Declared):
                 self.declared = entry.definition
-            if not isinstance(entry, Decided | Commanded):
+            if not isinstance(entry, Step):
                 continue
             try:
                 outcome = apply_to(engine, entry)

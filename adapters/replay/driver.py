@@ -1,40 +1,28 @@
-"""Runs a log through each pool's engine. Epochs follow the log and its counts, never the clock."""
+"""Runs a log through each pool's engine. Time is that of the log, never the clock's."""
 
 import logging
 from typing import Any, final
 
 from msgspec.structs import replace
-from mypy_extensions import mypyc_attr
 
 from adapters.config.load import Config
 from adapters.errors import UsageError
-from adapters.files.decisions import DecisionWriter
 from adapters.files.spool import Spool
-from adapters.files.users import UserWriter
 from adapters.replay.findings import Findings
+from adapters.replay.listeners import Listener
+from adapters.replay.pool_replay import PoolReplay
 from adapters.replay.reconfiguring import reconfigured
 from adapters.replay.routing import Router
 from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
-from allocator.engine.steps import Duplicate, Outcome, Proposal
 from allocator.errors import Rejected
-from allocator.messages.arrivals import Arrival, Decision
+from allocator.messages.arrivals import Arrival
 from allocator.messages.control import Control, SetOptions, Start, first_start
-from allocator.messages.definition import Definition
+from allocator.messages.definition import Definition, Options, check_options
+from allocator.messages.validation import Invalid
 from allocator.revisions import FIRST_REVISION, REVISION
 
 log = logging.getLogger(__name__)
-
-
-@mypyc_attr(allow_interpreted_subclasses=True)
-class Listener:
-    """Is told what happens in a replay. This one does nothing about it."""
-
-    def changed(self, epoch: Epoch) -> None:
-        """An epoch has begun, or a command has been carried out in it."""
-
-    def decided(self, proposal: Proposal) -> None:
-        """A proposal has been committed."""
 
 
 @final
@@ -51,25 +39,25 @@ class Replay:
         only_epoch: int | None = None,
         is_quiet: bool = False,
         revisions: dict[str, int] | None = None,
+        reads_times: bool = True,
     ) -> None:
         """`overrides` replace each pool's options. `keeps_offers` lets the result be solved.
 
         An export that runs as it was recorded follows its own revisions. Any other log follows
         the latest, unless `revisions` gives an earlier one for its pool.
         """
-        self.duplicates = 0
-        self.arrivals = self.decisions = self.with_offers = 0
         declared = {user for pool in router.pools for user in config.pools[pool].users}
         self.findings = Findings(router.reader, declared, is_quiet)
         self._config, self._router, self._listener = config, router, listener
         self._overrides, self._keeps_offers = overrides or {}, keeps_offers
         self._only_epoch, self._revisions = only_epoch, revisions or {}
-        self._engines: dict[str, Engine] = {}
-        # The pools whose log is a daemon's export. What that once accepted must replay, whatever
-        # its limits were.
-        self._recorded: set[str] = set()
-        # By pool, the last epoch that has ended, or the one that was asked for.
-        self._ended: dict[str, Epoch] = {}
+        self._reader, self._reads_times = router.reader, reads_times
+        self.pools: dict[str, PoolReplay] = {}
+
+    @property
+    def duplicates(self) -> int:
+        """How many records repeated an earlier one."""
+        return sum([each.duplicates for each in self.pools.values()])
 
     def run(self) -> dict[str, Epoch]:
         """Take the whole log, and return each pool's last epoch or the one asked for."""
@@ -87,106 +75,78 @@ class Replay:
             except Rejected as error:
                 self._router.reject(error)
         self.report(True)
-        results = {pool: self._result(pool) for pool in self._router.pools}
-        found = {pool: epoch for pool, epoch in results.items() if epoch is not None}
+        replays = {name: self._pool(name) for name in self._router.pools}
+        for each in replays.values() if self._listener.needs_every_arrival else ():
+            each.cancel_all()
+        found = {name: epoch for name, x in replays.items() if (epoch := x.result()) is not None}
         if not found:
-            last = max([engine.epoch.number for engine in self._engines.values()])
+            last = max([each.engine.epoch.number for each in replays.values()])
             raise UsageError(
                 f"--epoch: the log has no epoch {self._only_epoch}; its last is {last}"
             )
         return found
 
-    def take(self, pool: str, record: Arrival | Control) -> None:
-        """Give one record to its pool. Raises `Rejected` if the pool refuses it."""
+    def take(self, name: str, record: Arrival | Control) -> None:
+        """Give one record to the pool of this name. Raises `Rejected` if the pool refuses it."""
+        at = self._reader.at if self._reads_times else None
         if isinstance(record, Arrival):
-            self._arrive(self._engines.get(pool) or self._start(pool, None), record)
-        else:
-            self._control(pool, record)
+            pool = self._pool(name)
+            if at is not None:
+                pool.pass_time(at, record)
+            pool.arrive(record)
+        elif isinstance(record, Start) and name not in self.pools:
+            self._start(name, record)
+        elif not (self._router.reconfigures and isinstance(record, Start)):
+            if isinstance(record, SetOptions):
+                record = replace(record, options=self._overridden(name, record.options))
+            pool = self._pool(name)
+            if at is not None and record.source is None:
+                pool.pass_time(at, record)
+            pool.control(record, at is not None)
 
     def report(self, is_whole: bool) -> None:
         """Say what the log held, and warn of each sign that it was misread."""
-        for engine in self._engines.values():
-            self.findings.had_offers(engine.epoch.bidders.by_name)
-        self.findings.report(self.arrivals, self.decisions, self.with_offers, is_whole)
+        arrivals = decisions = with_offers = 0
+        for pool in self.pools.values():
+            arrivals += pool.arrivals
+            decisions += pool.decisions
+            with_offers += pool.with_offers
+            self.findings.had_offers(pool.engine.epoch.bidders.by_name)
+            if self._reads_times:
+                pool.clock.report(pool.has_unused_times)
+        self.findings.report(arrivals, decisions, with_offers, is_whole)
 
-    def _arrive(self, engine: Engine, arrival: Arrival) -> None:
-        self.arrivals += 1
-        try:
-            proposal = engine.propose(arrival)
-            if isinstance(proposal, Duplicate):
-                self.duplicates += 1
-                self.findings.repeated(arrival.id)
-                return
-            if engine.pool not in self._recorded:
-                engine.admit(proposal)
-            outcome = engine.commit(proposal)
-        except Rejected as error:
-            self.findings.rejected(arrival, error.reason, engine.roster.catalog)
-            raise
-        self._note(engine, outcome)
-        if outcome.ended:
-            self._listener.changed(engine.epoch)
+    def _pool(self, name: str) -> PoolReplay:
+        return self.pools.get(name) or self._start(name, None)
 
-    def _control(self, pool: str, command: Control) -> None:
-        if isinstance(command, Start) and pool not in self._engines:
-            if not self._router.reconfigures:
-                self._note_difference(pool, command.definition)
-                self._recorded.add(pool)
-            self._start(pool, command)
-            return
-        if isinstance(command, Start) and self._router.reconfigures:
-            return
-        if isinstance(command, SetOptions):
-            command = replace(command, options=replace(command.options, **self._overrides))
-        engine = self._engines.get(pool) or self._start(pool, None)
-        outcome = (
-            engine.apply_command(command) if pool in self._recorded else engine.control(command)
-        )
-        if outcome.command is None:
-            self.duplicates += 1
-        self._note(engine, outcome)
-        self._listener.changed(engine.epoch)
-
-    def _note(self, engine: Engine, outcome: Outcome) -> None:
-        roster = engine.roster
-        for proposal in outcome.decided:
-            self.decisions += 1
-            if (news := proposal.bidding.news) is not None and news.users:
-                self.findings.joined(roster.users, len(news.users))
-            if proposal.bids:
-                self.with_offers += 1
-            elif roster.lacks_kind(proposal.arrival.kind):
-                self.findings.lacked_kind(proposal.arrival.kind or "", roster.catalog)
-            if self._is_wanted(proposal.epoch):
-                self._listener.decided(proposal)
-        for epoch in outcome.ended:
-            self.findings.had_offers(epoch.bidders.by_name)
-            if self._is_wanted(epoch):
-                self._ended[engine.pool] = epoch
-
-    def _is_wanted(self, epoch: Epoch) -> bool:
-        return self._only_epoch is None or epoch.number == self._only_epoch
-
-    def _start(self, pool: str, recorded: Start | None) -> Engine:
-        definition, revision = self._config.pools[pool], self._revisions.get(pool, REVISION)
+    def _start(self, name: str, recorded: Start | None) -> PoolReplay:
+        definition, revision = self._config.pools[name], self._revisions.get(name, REVISION)
         if recorded is not None and not self._router.reconfigures:
+            self._note_difference(name, recorded.definition)
             start = replace(recorded, revision=revision) if self._overrides else recorded
         elif recorded is not None and revision > FIRST_REVISION:
             start = reconfigured(recorded, definition)
         else:
             start = first_start(definition, revision)
-        options = replace(start.definition.options, **self._overrides)
+        options = self._overridden(name, start.definition.options)
         start = replace(start, definition=replace(start.definition, options=options))
         new_store = Spool if self._keeps_offers else None
-        self._engines[pool] = engine = Engine(pool, start, keeps_dual=False, new_store=new_store)
+        engine = Engine(name, start, keeps_dual=False, new_store=new_store)
+        pool = PoolReplay(engine, self._reader, self._listener, self.findings, self._only_epoch)
+        pool.is_recorded = recorded is not None and not self._router.reconfigures
+        pool.last_exported = start.epoch if start.is_one_epoch else None
+        self.pools[name] = pool
         self._listener.changed(engine.epoch)
-        return engine
+        pool.serve()
+        return pool
 
-    def _result(self, pool: str) -> Epoch | None:
-        engine = self._engines.get(pool) or self._start(pool, None)
-        if self._only_epoch is None:
-            return self._ended[pool] if engine.between_epochs else engine.epoch
-        return engine.epoch if engine.epoch.number == self._only_epoch else self._ended.get(pool)
+    def _overridden(self, pool: str, options: Options) -> Options:
+        options = replace(options, **self._overrides)
+        try:
+            check_options(options, f"pools.{pool}")
+        except Invalid as error:
+            raise UsageError(str(error)) from None
+        return options
 
     def _note_difference(self, pool: str, recorded: Definition) -> None:
         if recorded != self._config.pools[pool]:
@@ -196,20 +156,3 @@ class Replay:
                 pool,
                 self._config.path,
             )
-
-
-@final
-class WritingListener(Listener):
-    """Writes each decision to the files that were asked for."""
-
-    def __init__(self, decisions: DecisionWriter | None, users: UserWriter | None) -> None:
-        self._decisions, self._users = decisions, users
-
-    def decided(self, proposal: Proposal) -> None:
-        self.write(proposal.decision, proposal.epoch)
-
-    def write(self, decision: Decision, epoch: Epoch) -> None:
-        if self._decisions is not None:
-            self._decisions.add(decision)
-        if self._users is not None:
-            self._users.add(decision, epoch.bidders.by_name)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from adapters.replay.driver import Listener
+from adapters.replay.listeners import Listener
 from allocator.engine.bidders import offers_in
 from allocator.engine.epoch import Epoch
 from allocator.engine.steps import Proposal
@@ -14,6 +14,8 @@ from allocator.valuations.specs import with_changes
 
 class Problems(Listener):
     """Gathers a replay's arrivals, and keeps only one epoch of each pool at a time."""
+
+    needs_every_arrival = True
 
     def __init__(self, on_earlier_epoch: Callable[[Problem], object] = lambda _: None) -> None:
         self._on_earlier_epoch = on_earlier_epoch
@@ -47,6 +49,7 @@ def _empty(epoch: Epoch) -> Problem:
         winners=fixed.winners,
         expected_arrivals=now.expected_arrivals or now.epoch.arrivals,
         guarantee=fixed.guarantee,
+        ties=now.ties,
         **{key: getattr(now, key) for key in POOL_RULE_KEYS},
     )
     return Problem({}, [], [], [], epoch.pool, epoch.number, epoch.first_seq, options)
@@ -61,6 +64,7 @@ def _with_users(epoch: Epoch, problem: Problem) -> Problem:
         if name in columns.largest_budgets:
             terms["budget"] = columns.largest_budgets[name]
         problem.users[name] = with_changes(valuation, terms)
-    problem.ignored = [*epoch.ignores, "adjust"] if epoch.adjustments else list(epoch.ignores)
+    timers = [key for key in ("wait", "hold") if getattr(epoch.roster.options, key) is not None]
+    problem.ignored = [*epoch.ignores, *timers, *(["adjust"] if epoch.adjustments else [])]
     problem.counterexample = epoch.counterexample
     return problem

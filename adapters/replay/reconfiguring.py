@@ -35,4 +35,8 @@ def reconfigured(recorded: Start, definition: Definition) -> Start:
         retired=paused,
         paused=paused,
         open_slots=slots,
+        rules={key: state for key, state in recorded.rules.items() if key == "ties"},
+        time=recorded.time,
+        waiting=recorded.waiting,
+        held=recorded.held,
     )

@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterator
 
 from adapters.files.decisions import as_in_a_table
-from adapters.replay.driver import Listener
+from adapters.replay.listeners import Listener
 from allocator.checker import Mismatch, WitnessChecker, check_decision
 from allocator.engine.epoch import Epoch
 from allocator.engine.steps import Proposal

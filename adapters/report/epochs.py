@@ -6,18 +6,21 @@ from html import escape
 from adapters import wording
 from adapters.journal.epoch_report import EpochReport
 from adapters.report.document import document, html_cells, html_table
+from adapters.waits import in_words
 from allocator.messages.views import UserView
 
 USER_HEADINGS = "user", "valuation", "wins", "welfare", "spent", "open"
 
 
 def facts_of(report: EpochReport) -> list[str]:
-    """Sentences on when an epoch ran, how much it placed, and how any shadow policies did."""
+    """Sentences on when an epoch ran, what it placed, who waited, and how any shadows did."""
     start = _date(report.started_at)
     end = f"to {_date(report.ended_at)}" if report.has_ended else "on"
     facts = [f"It {'ran' if report.has_ended else 'runs'} from {start} {end}."]
     if report.arrivals:
         facts.append(wording.fill(report.placed, report.arrivals))
+    if report.waits:
+        facts += in_words(report.waits)
     if report.has_ended and not report.final:
         facts.append("It is not yet final: the daemon has still to solve it and run any shadows.")
     own = report.certificate.welfare

@@ -4,7 +4,7 @@ from typing import Any
 
 from adapters.specification.schemas import Json, SentArrival, schemas_of
 from adapters.version import version
-from allocator.messages.arrivals import Decision, Rejection
+from allocator.messages.arrivals import Decision, Rejection, Waiting
 from allocator.messages.certificates import Certificate, Witness
 from allocator.messages.control import Change, Request
 
@@ -12,6 +12,7 @@ PAYLOADS: dict[str, Any] = {
     "arrival": SentArrival | list[SentArrival],
     "control": Request,
     "decision": Decision | list[Decision],
+    "waiting": Waiting,
     "change": Change,
     "rejection": Rejection,
     "certificate": Certificate,
@@ -23,11 +24,12 @@ _TOPICS = (
         "arrivals",
         "arrival",
         True,
-        "An arrival, or a batch as an array or as JSON Lines; or a release.",
+        "An arrival, or a batch as an array or as JSON Lines; or a release or a decline.",
     ),
     ("control", "control", True, "A control message, if mqtt.control is on."),
     ("decisions", "decision", False, "A decision, or an array of them for a batch."),
     ("decisions/{user}", "decision", False, "The same, for a pool with route_by_user."),
+    ("waiting", "waiting", False, "An arrival has joined the waiting line."),
     ("changes", "change", False, "The answer to a control message."),
     ("rejections", "rejection", False, "One for each arrival or message refused."),
     ("certificate", "certificate", False, "The current certificate. Retained."),
@@ -45,8 +47,8 @@ def asyncapi() -> Json:
     roots, named = schemas_of(list(PAYLOADS.values()), "#/components/schemas/")
     payloads: Json = {name: {"payload": root} for name, root in zip(PAYLOADS, roots, strict=True)}
     del payloads["witness"]
-    release = {"$ref": "#/components/schemas/Release"}
-    payloads["arrival"] = {"payload": {"anyOf": [payloads["arrival"]["payload"], release]}}
+    commands = [{"$ref": f"#/components/schemas/{name}"} for name in ("Release", "Decline")]
+    payloads["arrival"] = {"payload": {"anyOf": [payloads["arrival"]["payload"], *commands]}}
     payloads["status"] = {"contentType": "text/plain", "payload": {"enum": ["online", "offline"]}}
     topics = [(f"{{prefix}}/{{pool}}/{topic}", *rest) for topic, *rest in _TOPICS]
     topics.append(("{prefix}/status", "status", False, "Retained, and the last will."))

@@ -11,11 +11,13 @@ from adapters.web.reading import (
     LARGEST_PAGE,
     LONGEST_WAIT_SECONDS,
     EpochFacts,
+    OpenPage,
     UserPage,
+    WaitingPage,
 )
-from allocator.messages.arrivals import Decision, Rejection
+from allocator.messages.arrivals import Decision, Rejection, Waiting
 from allocator.messages.certificates import Certificate, Witness
-from allocator.messages.control import Change, Release, Request
+from allocator.messages.control import Change, Decline, Release, Request
 from allocator.messages.views import UserView
 
 
@@ -26,6 +28,8 @@ class Error(Struct):
     # For a pool that another worker of the cluster runs.
     owner: str | None = None
     owner_url: str | None = None
+    # For a decision whose arrival is still in the waiting line.
+    waiting: bool = False
 
 
 class Pools(Struct):
@@ -45,15 +49,16 @@ _TYPES: dict[str, Any] = {
     "arrival": SentArrival | list[SentArrival],
     "control": Request,
     **{kind.__name__: kind for kind in (Error, Pools, Decisions, UserPage, UserView, EpochFacts)},
-    **{
-        kind.__name__: kind for kind in (Certificate, Witness, Decision, Change, Rejection, Release)
-    },
+    **{kind.__name__: kind for kind in (Certificate, Witness, Decision, Change, Rejection)},
+    **{kind.__name__: kind for kind in (Release, Decline, Waiting, WaitingPage, OpenPage)},
 }
 _QUERIES: dict[str, tuple[Json, str]] = {
     "id": ({"type": "string"}, "One arrival, whose decision alone is the answer."),
     "seq": ({"type": "integer", "minimum": 0}, "Only decisions with a larger seq."),
     "name": ({"type": "string"}, "Only the users who come after this one."),
     "user": ({"type": "string"}, "Only decisions that this user won."),
+    "holder": ({"type": "string"}, "Only this user's slots."),
+    "next": ({"type": "string"}, "The `next` of the page before."),
     "timeout": (
         {"type": "number", "minimum": 0, "default": 0},
         f"Seconds to wait for a decision if there is none yet, and at most {LONGEST_WAIT_SECONDS}.",
@@ -124,13 +129,25 @@ def openapi() -> Json:
             limit="limit",
             timeout="timeout",
         ),
+        "/waiting": operation(
+            "A page of the waiting line.", of["WaitingPage"], "400", after="next", limit="limit"
+        ),
+        "/open": operation(
+            "A page of open slots.",
+            of["OpenPage"],
+            "400",
+            user="holder",
+            after="next",
+            limit="limit",
+        ),
         "/users": operation("A page of users.", of["UserPage"], "400", after="name", limit="limit"),
         "/users/{user}": operation("How one user stands.", of["UserView"]),
     }
+    sent = any_of("arrival", "Release", "Decline")
+    arrivals = post("The committed decision.", sent, "Decision", "Change", "Waiting")
+    arrivals["post"]["responses"]["202"] = _response("The arrival waits.", of["Waiting"])
     by_pool = {path: {"get": read} for path, read in reads.items()} | {
-        "/arrivals": post(
-            "The committed decision.", any_of("arrival", "Release"), "Decision", "Change"
-        ),
+        "/arrivals": arrivals,
         "/control": post("The committed change.", of["control"], "Change"),
     }
     paths: Json = {"/api/pools": {"get": operation("Each pool's certificate.", of["Pools"])}}

@@ -20,6 +20,9 @@ class Arrival(Struct):
     kind: str | int | None = None
     meta: Any = None
     winners: int | None = None
+    priority: _Amount = None
+    wait: _Amount = None
+    hold: _Amount = None
 
 
 SentArrival = Arrival

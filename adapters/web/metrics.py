@@ -35,6 +35,7 @@ _REASONS = (
     "too_large",
     "retained",
     "foreign_topic",
+    "too_many_waiting",
 )
 
 
@@ -64,6 +65,7 @@ class _Scrape(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from self._certificates()
         yield from self._traffic()
+        yield from self._line()
         yield from self._machinery()
         yield from self._clients()
 
@@ -185,6 +187,24 @@ class _Scrape(Collector):
             "decision_duration_seconds",
             "From an arrival's receipt to its decision's commit.",
             lambda s: s.latencies,
+        )
+
+    def _line(self) -> Iterator[Metric]:
+        yield self._by_pool(
+            "waiting", "Arrivals in the waiting line.", lambda p: p.worker.line.length
+        )
+        yield self._by_pool(
+            "oldest_wait_seconds",
+            "How long the oldest arrival in the line has waited; 0 if none waits.",
+            lambda p: p.worker.line.oldest_wait_seconds,
+        )
+        yield self._histogram(
+            "wait_seconds", "How long each arrival of a timed pool waited.", lambda s: s.waited
+        )
+        yield self._by_pool(
+            "holds_ended_total",
+            "Wins that nobody released, and whose hold ran out.",
+            lambda p: p.worker.line.holds_ended,
         )
 
     def _machinery(self) -> Iterator[Metric]:

@@ -23,9 +23,10 @@ from adapters.web.connections import SMALL_BYTES, Budget
 from adapters.web.guard import POLLS_SHARE, require_room
 from adapters.web.replies import HttpError, json_response
 from adapters.web.request import POOL, Request, Routes
+from allocator.engine.listing import SlotKey, WaitingKey, slots_after, waiting_after
 from allocator.engine.views import view_of
 from allocator.errors import Rejected, quote
-from allocator.messages.views import UserView
+from allocator.messages.views import OpenSlot, UserView, WaitingArrival
 from allocator.names import canonical
 from allocator.roster import Roster, User
 
@@ -38,6 +39,20 @@ class UserPage(Struct):
     """`next` is the `after` of the following page, or null on the last."""
 
     users: list[UserView]
+    next: str | None
+
+
+class WaitingPage(Struct):
+    """The line, in order. `next` is the `after` of the following page, or null on the last."""
+
+    waiting: list[WaitingArrival]
+    next: str | None
+
+
+class OpenPage(Struct):
+    """Open slots, oldest first. `next` is the `after` of the next page, or null on the last."""
+
+    open: list[OpenSlot]
     next: str | None
 
 
@@ -67,6 +82,8 @@ class ReadingRoutes:
             f"{POOL}/witness": self._witness,
             f"{POOL}/decisions": self._decisions,
             f"{POOL}/epochs": self._epochs,
+            f"{POOL}/waiting": self._waiting,
+            f"{POOL}/open": self._open,
             f"{POOL}/users": self._users,
             f"{POOL}/users/{{user}}": self._user,
         }
@@ -111,12 +128,32 @@ class ReadingRoutes:
         if id := query.get("id"):
             if decision := await self._feed.decision(committer, id, seconds):
                 return decision
+            async with committer.reading() as state:
+                if id in state.engine.dispatch.waiting.by_id:
+                    raise HttpError(404, f"{quote(id)} still waits", waiting=True)
             raise HttpError(404, f"no decision for {quote(id)} is among the ids remembered")
         if query.keys().isdisjoint(("after", "limit", "user")):
             raise HttpError(400, "say which decisions, with ?id=, ?after= or ?user=")
         after = _whole_number(request, "after", 0, 2**62) if "after" in query else None
         user = canonical(query["user"]) if "user" in query else None
         return await self._feed.page(committer, Query(after, _limit(request), user), seconds)
+
+    async def _waiting(self, request: Request) -> web.Response:
+        limit, after = _limit(request), _key_after(request, WaitingKey)
+        async with request.worker.committer.reading() as state:
+            found = waiting_after(state.engine, after, limit + 1)
+        return json_response(WaitingPage(*_page(found, limit)))
+
+    async def _open(self, request: Request) -> web.Response:
+        limit, after, user = (
+            _limit(request),
+            _key_after(request, SlotKey),
+            request.query.get("user"),
+        )
+        async with request.worker.committer.reading() as state:
+            only = _known(state.engine.roster, user, 404).name if user else None
+            found = slots_after(state.engine, only, after, limit + 1)
+        return json_response(OpenPage(*_page(found, limit)))
 
     async def _users(self, request: Request) -> web.Response:
         limit, after = _limit(request), request.query.get("after")
@@ -143,6 +180,23 @@ def _known(roster: Roster, name: str, status: int) -> User:
         return roster.known(canonical(name))
     except Rejected as error:
         raise HttpError(status, error.message) from None
+
+
+def _page(found: list[tuple[Any, Any]], limit: int) -> tuple[list[Any], str | None]:
+    """The items of a page, and if more were found, its last key as text that a URL can hold."""
+    items = [item for _, item in found[:limit]]
+    if len(found) <= limit:
+        return items, None
+    return items, msgspec.json.encode(found[limit - 1][0]).hex()
+
+
+def _key_after(request: Request, kind: Any) -> Any:
+    if not (text := request.query.get("after")):
+        return None
+    try:
+        return msgspec.json.decode(bytes.fromhex(text), type=kind)
+    except (ValueError, msgspec.DecodeError):
+        raise HttpError(400, f"`after` must be a page's `next`, not {quote(text)}") from None
 
 
 def _with_facts(epoch: EpochSummary) -> dict[str, Any]:

@@ -15,7 +15,9 @@ from adapters.daemon.shown import shown_epoch, shown_prices, shown_summary
 from adapters.daemon.worker import Worker
 from adapters.version import version
 from adapters.web.replies import HEADERS
+from allocator.engine.dispatch import Dispatch
 from allocator.engine.epoch import Epoch
+from allocator.engine.listing import oldest_wait_seconds
 from allocator.engine.views import bidder_of, leading_users, view_of
 from allocator.messages.certificates import Prices
 from allocator.roster import User
@@ -85,9 +87,7 @@ async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
             "policy": epoch.options.policy,
             "started_at": shown.started_at,
             "fill": _fill_rate(shown),
-            "placed": wording.fill(shown.placed, certificate.arrivals)
-            if certificate.arrivals
-            else "",
+            "placed": _placed(shown, state.engine.dispatch),
             "shadows": _shadows(worker, epoch, certificate.epoch),
             "epochs": [
                 _past(each) for each in reversed(state.index.ended_epochs()[-_MOST_EPOCHS:])
@@ -123,6 +123,14 @@ def _user(user: User, epoch: Epoch, prices: Prices) -> dict[str, Any]:
     }
 
 
+def _placed(epoch: EpochSummary, dispatch: Dispatch) -> str:
+    arrivals, waiting = epoch.certificate.arrivals, len(dispatch.waiting.by_id)
+    said = [wording.fill(epoch.placed, arrivals)] if arrivals else []
+    if waiting:
+        said.append(wording.line(waiting, oldest_wait_seconds(dispatch, dispatch.now)))
+    return " ".join(said)
+
+
 def _fill_rate(epoch: EpochSummary) -> str:
     arrivals = epoch.certificate.arrivals
     return wording.percent(epoch.placed / arrivals) if arrivals else "-"
@@ -130,7 +138,7 @@ def _fill_rate(epoch: EpochSummary) -> str:
 
 def _shadows(worker: Worker, epoch: Epoch, number: int) -> str:
     if worker.solves.shadow_policies and epoch.needs_releases:
-        return "Shadows are off: releases answer the real winners, so no other policy compares."
+        return "Shadows are off: releases and waits follow the real winners, so nothing compares."
     result = worker.solves.shadows_of(number)
     said = [wording.shadow(*each, result.own_welfare) for each in result.welfare.items()]
     return f"On the same {result.arrivals:,} arrivals, {' and '.join(said)}." if said else ""

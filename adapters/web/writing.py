@@ -3,13 +3,14 @@
 from aiohttp import web
 
 from adapters.daemon.outgoing import as_array
+from adapters.daemon.queues import Answer
 from adapters.daemon.service import Service
 from adapters.daemon.worker import Worker
 from adapters.factories import encode_json
 from adapters.web.bodies import bytes_to_reserve, read_body
 from adapters.web.replies import HttpError, json_response
 from adapters.web.request import ARRIVALS, CONTROL, Request, Routes
-from allocator.messages.arrivals import Rejection
+from allocator.messages.arrivals import Rejection, Waiting
 
 _STATUS_OF_REASON = {"conflict": 409, "too_large": 413}
 # How much longer a POST may wait while the broker works through a backlog.
@@ -45,7 +46,7 @@ class WritingRoutes:
             return json_response(as_array(map(_encoded, answers)))
         if isinstance(answer := answers[0], Rejection):
             return json_response(answer, _STATUS_OF_REASON.get(answer.reason, 400))
-        return json_response(answer)
+        return json_response(answer, 202 if isinstance(answer, Waiting) else 200)
 
     def _must_wait_for_the_broker(self, worker: Worker) -> bool:
         """Whether a backlog comes first. Raises `HttpError` if waiting is not likely to help."""
@@ -57,5 +58,5 @@ class WritingRoutes:
         return outbox.is_full
 
 
-def _encoded(answer: bytes | Rejection) -> bytes:
+def _encoded(answer: Answer) -> bytes:
     return answer if isinstance(answer, bytes) else encode_json(answer)

@@ -3,6 +3,7 @@
 from allocator.bids import Progress
 from allocator.certificate.columns import Columns
 from allocator.engine.bidders import Bidders, News, offers_in
+from allocator.engine.dispatch import Dispatch
 from allocator.engine.steps import Proposal
 from allocator.errors import Rejected
 from allocator.names import check_name
@@ -23,6 +24,12 @@ def check_limits(proposal: Proposal) -> None:
             raise Rejected("too_many_topics", message)
     for rule in epoch.rules:
         rule.admit(proposal.bids)
+
+
+def check_room_to_wait(dispatch: Dispatch, roster: Roster) -> None:
+    """Raise `Rejected` if the waiting line is full."""
+    if len(dispatch.waiting.by_id) >= (most := roster.options.limits.waiting):
+        raise Rejected("too_many_waiting", f"the line is full: limits.waiting is {most:,}")
 
 
 def counted_offers(roster: Roster, offers: Offers) -> Offers:

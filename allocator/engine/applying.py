@@ -36,6 +36,8 @@ def apply(proposal: Proposal) -> None:
             running.record(bidder.winnings, id, epoch.seq, bid.gain, second)
             for rule in epoch.rules:
                 rule.record(bid, arrival, epoch.progress)
+            if epoch.ties is not None:
+                epoch.rulebook.ties.last_won[bidder.user.name] = epoch.seq
         elif bid.blocked is not None:
             epoch.follows_policy = False
         # A budget can be raised, and its curvature then depends on every offer again.

@@ -73,14 +73,14 @@ class Bidders:
         if kind not in roster.catalog and roster.options.unknown_kinds == "reject":
             problem = f"the catalog has no kind {quote(kind)}{suggest(kind, roster.catalog)}"
             raise Rejected("unknown_kind", problem)
-        standing, own = roster.catalog.get(kind, {}), _in_one_form(offers or {})
         try:
-            bidding = self.on_offers({**standing, **own})
+            bidding = self.on_offers(standing_offers(roster, arrival))
         except Rejected:
             if roster.revision == FIRST_REVISION:
                 raise
             # A user's valuation may have changed since, which must not stop the kind for all.
-            fitting = {name: x for name, x in standing.items() if self._fits(name, x)}
+            standing, own = roster.catalog.get(kind, {}), _in_one_form(offers or {})
+            fitting = {u: x for u, x in standing.items() if self._fault(u, x) != "invalid_offer"}
             bidding = self.on_offers({**fitting, **own})
         if offers is None and kind in roster.catalog:
             bidding.kind = kind
@@ -114,6 +114,14 @@ class Bidders:
                 user.order = len(self._roster.users) + place
         return bidding
 
+    def on_fitting(self, offers: Offers, with_retired: bool = False) -> Bidding:
+        """The bids for offers that were accepted earlier, without those that are now invalid."""
+        try:
+            return self.on_offers(offers, with_retired)
+        except Rejected:
+            valid = {name: x for name, x in offers.items() if self._fault(name, x, True) is None}
+            return self.on_offers(valid, with_retired)
+
     def like(self, others: list[Bid]) -> Bidding:
         """Bids for the same offers and valuations as those of another policy's epoch."""
         bidding = Bidding([])
@@ -145,12 +153,13 @@ class Bidders:
         """Drop the bids that were kept for reuse, because the roster may have changed."""
         self._of_kind.clear()
 
-    def _fits(self, name: str, offer: Any) -> bool:
+    def _fault(self, name: str, offer: Any, with_retired: bool = False) -> str | None:
+        """The reason for which this one offer would be rejected, if there is one."""
         try:
-            self.on_offers({name: offer})
+            self.on_offers({name: offer}, with_retired)
         except Rejected as error:
-            return error.reason != "invalid_offer"
-        return True
+            return error.reason
+        return None
 
     def _first_offer(self, bidding: Bidding, name: str, offer: Any) -> Bidder | None:
         """A fresh bidder for the user, or None for a stranger whose offer does not count."""
@@ -208,6 +217,13 @@ class Bidders:
             advice = 'with negative_offers = "ignore" it counts as no offer'
             raise Rejected("invalid_offer", f"{problem}; {advice}")
         return amount > 0.0
+
+
+def standing_offers(roster: Roster, arrival: Arrival) -> Offers:
+    """The catalog's offers for an arrival's kind, with the arrival's own in their place."""
+    kind = arrival.kind
+    standing = {} if kind is None else roster.catalog.get(canonical(kind), {})
+    return {**standing, **_in_one_form(arrival.offers or {})}
 
 
 def offers_in(bids: list[Bid]) -> Offers:

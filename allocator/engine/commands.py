@@ -12,6 +12,7 @@ from typing import Final, final
 
 from mypy_extensions import mypyc_attr
 
+from allocator.engine import freeing
 from allocator.engine.admission import counted_offers
 from allocator.engine.applying import adjust
 from allocator.engine.code_checks import CodeChecks
@@ -19,7 +20,9 @@ from allocator.engine.state import PoolState
 from allocator.errors import Rejected, quote
 from allocator.messages.control import (
     Adjust,
+    Advance,
     Command,
+    Decline,
     NewEpoch,
     Release,
     ResumeUser,
@@ -34,6 +37,7 @@ from allocator.messages.control import (
 )
 from allocator.names import canonical
 from allocator.roster import User
+from allocator.times import moment_of
 from allocator.valuations.base import SMALLEST_NUMBER, Offers
 from allocator.valuations.budget import BudgetAccount
 from allocator.valuations.parameters import to_count, to_number
@@ -79,6 +83,7 @@ def _check_set_user(command: SetUser, pool: PoolState) -> None:
 def _set_user(command: SetUser, pool: PoolState) -> Effect:
     roster, name, spec = pool.roster, quote(command.user), command.spec
     user = roster.users.get(command.user)
+    pool.dispatch.line.follow_user(command.user)
     if user is None:
         roster.add(User(command.user, len(roster.users), spec))
         return Effect(f"{name} joins at once")
@@ -124,6 +129,7 @@ def _resume_user(command: ResumeUser, pool: PoolState) -> Effect:
     if not user.is_retired:
         return Effect(f"{quote(user.name)} was not retired")
     pool.roster.resume(user)
+    pool.dispatch.line.follow_user(user.name)
     return Effect(f"{quote(user.name)} returns at once, with what they held")
 
 
@@ -138,6 +144,7 @@ def _adjust(command: Adjust, pool: PoolState) -> Effect:
     except ValueError as error:
         raise Rejected("invalid_rule", str(error)) from None
     adjust(epoch, user, budget, capacity)
+    pool.dispatch.line.follow_user(user.name)
     terms = {"budget": budget, "capacity": capacity}
     news = " and ".join([f"a {term} of {x:.15g}" for term, x in terms.items() if x is not None])
     return Effect(f"{quote(user.name)} has {news} until epoch {epoch.number} ends")
@@ -159,28 +166,24 @@ def _adjusted_budget(account: BudgetAccount | None, command: Adjust) -> float | 
     return 0.0 if total < Decimal.from_float(SMALLEST_NUMBER) else to_number("budget", total)
 
 
-@check.register
-def _check_release(command: Release, pool: PoolState) -> None:
-    """This counts as a limit, because it depends on how many ids the pool remembers."""
-    id, only = command.arrival, command.user
-    holders = pool.rulebook.slots.by_arrival.get(id, [])
-    if holders and only is None:
-        return
-    winners = [*pool.recent.winners(id), *[user.order for user in holders]]
-    if not winners:
-        is_known = pool.recent.find(id) is not None
-        problem = "went to nobody" if is_known else "is not among the arrivals remembered"
-        raise Rejected("not_won", f"{quote(id)} {problem}, so there is nothing to release")
-    if only is not None and pool.roster.known(only).order not in winners:
-        raise Rejected("not_won", f"{quote(only)} did not win {quote(id)}")
+check.register(Release, freeing.check_release)
+check.register(Decline, freeing.check_decline)
 
 
 @apply.register
 def _release(command: Release, pool: PoolState) -> Effect:
-    id, only = command.arrival, command.user
-    pool.rulebook.slots.release(id, only)
-    whose = "" if only is None else f" of {quote(only)}"
-    return Effect(f"{quote(id)} holds no slot{whose} now", changes_terms=False)
+    return Effect(freeing.release(command, pool), changes_terms=False)
+
+
+@apply.register
+def _decline(command: Decline, pool: PoolState) -> Effect:
+    return Effect(freeing.decline(command, pool), changes_terms=False)
+
+
+@apply.register
+def _advance(command: Advance, pool: PoolState) -> Effect:
+    """The engine takes the new time from `at`, as it does for any command."""
+    return Effect("time passes", changes_terms=False)
 
 
 @check.register
@@ -197,6 +200,7 @@ def _check_set_offers(command: SetOffers, pool: PoolState) -> None:
 @apply.register
 def _set_offers(command: SetOffers, pool: PoolState) -> Effect:
     count = pool.roster.set_offers(command.kind, _by_canonical_name(command.offers), command.merge)
+    pool.dispatch.line.follow_kind(command.kind)
     return Effect(f"{quote(command.kind)} now has {count} standing offer(s)")
 
 
@@ -210,6 +214,7 @@ def _set_options(command: SetOptions, pool: PoolState) -> Effect:
     has_new_default = options.default not in (None, roster.options.default)
     pool.resize_memory(options)
     roster.set_options(options)
+    pool.dispatch.follow_options()
     pool.code_checks.forget_unused()
     for key in "policy", "winners", "guarantee":
         if getattr(options, key) != getattr(pool.epoch.options, key):
@@ -228,7 +233,8 @@ def _new_epoch(command: NewEpoch, pool: PoolState) -> Effect:
 
 @apply.register
 def _set_clock(command: SetClock, pool: PoolState) -> Effect:
-    """The engine takes the new time from `at`, as it does for any command."""
+    if pool.dispatch.is_timed and command.at is not None:
+        pool.dispatch.set_clock(moment_of(command.at))
     return Effect("epochs follow the clock again")
 
 

@@ -17,6 +17,8 @@ def decide(
     """Let the epoch's policy choose among the bids that its rules allow."""
     bids = bidding.bids
     assess(epoch, arrival, bids)
+    if epoch.ties is not None:
+        epoch.rulebook.ties.set_turns(bids, by_load=epoch.ties == "least_loaded")
     winners = epoch.policy.choose(bids, places, epoch.declines_worthless)
     decision = describe(epoch, arrival, bids, winners, places)
     return Proposal(epoch, arrival, fingerprint, places, bidding, decision)

@@ -8,31 +8,44 @@ An arrival takes three steps, and a command two:
 
     outcome = engine.control(command)     # checks, and then applies; a recorded one is only applied
 
+Either may free a user or bring a timer due, so the driver then takes the line's decisions in turn:
+
+    while (outcome := engine.serve()) is not None: ...
+
+Time is an input like any other. `steps_to` gives the commands that let it pass.
+
 Invariants:
 - An output depends only on the `Start` and on the committed inputs, in order.
 - An input that raises `Rejected`, or is a duplicate, changes nothing.
 - A proposal can be committed only while nothing has changed since it was made, and so only once.
 - `seq` counts decisions from 1, across epochs. Only `skip_to` leaves a gap.
 - Within an epoch, the policy and each user's valuation are fixed, apart from `adjust`.
+- Each accepted id gets one decision, at once or from `serve`.
+- Once `serve` gives None, no timer is due, and no arrival that waits could be placed.
+- The pool's time never goes back.
 - Reading a certificate or a snapshot changes no later output.
 - `redo` reaches the state that `commit` reached, without deciding or refusing anything.
 """
 
+from collections.abc import Iterator
 from typing import final
 
 from msgspec.structs import replace
 
 from allocator.bids import Bid
 from allocator.engine import commands
-from allocator.engine.admission import check_limits
+from allocator.engine.admission import check_limits, check_room_to_wait
 from allocator.engine.applying import apply
 from allocator.engine.deciding import ask_rules, decide, places_for, score
+from allocator.engine.serving import Serving
 from allocator.engine.state import PoolState
 from allocator.engine.steps import Duplicate, Outcome, Proposal
+from allocator.engine.tickets import check_terms
 from allocator.errors import Rejected, as_rejection, quote
-from allocator.messages.arrivals import Arrival, Decision, winners_of
-from allocator.messages.control import Change, Control
-from allocator.messages.digest import command_fingerprint, fingerprint
+from allocator.messages.arrivals import Arrival, Decision, Waiting, winners_of
+from allocator.messages.control import Advance, Change, Control
+from allocator.messages.digest import command_fingerprint, fingerprint, with_terms
+from allocator.times import moment_of
 from allocator.valuations.base import Offers
 
 
@@ -43,19 +56,23 @@ class Engine(PoolState):
     def propose(self, arrival: Arrival) -> Proposal | Duplicate:
         """What would become of an arrival. Raises `Rejected` if it is not valid."""
         id: str = arrival.id
-        epoch = self.epoch
+        epoch, dispatch = self.epoch, self.dispatch
         try:
             asked = arrival.winners
             if asked is not None and epoch.winners is None:
                 # Such a pool ignores the field, so it is no part of the content either.
                 asked, arrival = None, replace(arrival, winners=None)
             content = fingerprint(arrival)
+            if dispatch.is_timed:
+                check_terms(arrival)
+                content = with_terms(content, arrival)
             if (number := self.recent.find(id)) is not None:
                 return self._repeat(id, number, content)
-            if id in self.rulebook.slots.by_arrival:
-                raise Rejected("conflict", f"id {quote(id)} still holds a slot; release it first")
+            if dispatch.has_work_of(id):
+                return self._repeat_of_open(id, content)
             places = places_for(asked, epoch.winners)
-            return decide(epoch, arrival, epoch.bidders.on_arrival(arrival), places, content)
+            proposal = decide(epoch, arrival, epoch.bidders.on_arrival(arrival), places, content)
+            return Serving(epoch, dispatch).timed(proposal) if dispatch.is_timed else proposal
         except Exception as error:
             raise as_rejection(error, id) from error.__cause__
 
@@ -64,40 +81,73 @@ class Engine(PoolState):
         proposal.check_is_current(self.epoch)
         try:
             check_limits(proposal)
+            if proposal.waits:
+                check_room_to_wait(self.dispatch, self.roster)
         except Exception as error:
             raise as_rejection(error, proposal.arrival.id) from error.__cause__
 
     def commit(self, proposal: Proposal) -> Outcome:
         """Carry a proposal out. Custom code may still refuse its win, with nothing changed."""
         proposal.check_is_current(self.epoch)
+        if proposal.waits:
+            return self.enqueue(proposal.arrival)
         try:
-            for bid in proposal.bids:
-                if bid.has_won:
-                    bid.bidder.account.check_take(bid.offer)
+            proposal.check_wins()
         except Exception as error:
             raise as_rejection(error, proposal.arrival.id) from error.__cause__
         return self._carry_out(proposal)
 
-    def arrive(self, arrival: Arrival) -> Decision | Duplicate:
-        """Take all three steps, for a caller that wants only the decision."""
+    def arrive(self, arrival: Arrival) -> Decision | Waiting | Duplicate:
+        """Take all three steps, for a caller that wants only the answer."""
         proposal = self.propose(arrival)
         if isinstance(proposal, Duplicate):
             return proposal
         self.admit(proposal)
         self.commit(proposal)
-        return proposal.decision
+        return Waiting(arrival.id, self.pool) if proposal.waits else proposal.decision
 
-    def redo(self, arrival: Arrival, decision: Decision, counted: Offers | None = None) -> Outcome:
-        """Carry out a recorded decision. Storage format 1 also recorded the offers that counted."""
+    def enqueue(self, arrival: Arrival) -> Outcome:
+        """Put an arrival into the line, because its proposal or the journal says that it waits."""
+        self.dispatch.join(self.dispatch.new_ticket(arrival))
+        self.epoch.version += 1
+        return Outcome((), ())
+
+    def serve(self) -> Outcome | None:
+        """Make the next decision that the waiting line is owed, if there is one."""
+        if not self.dispatch.waiting.by_id:
+            return None
+        proposal = Serving(self.epoch, self.dispatch).next_proposal()
+        return None if proposal is None else self._carry_out(proposal)
+
+    def steps_to(self, moment: int) -> Iterator[Advance]:
+        """The commands that let time pass until then, so that each timer fires when it is due.
+
+        Apply each, and `serve`, before taking the next.
+        """
+        while self.dispatch.now < moment:
+            stop = min(self.dispatch.next_due(), moment)
+            yield Advance(id="clock", source="clock", at=stop / 1000)
+
+    def redo(
+        self, arrival: Arrival | None, decision: Decision, counted: Offers | None = None
+    ) -> Outcome:
+        """Carry out a recorded decision. Without `arrival`, it is for one that waits in the line.
+
+        Storage format 1 also recorded the offers that counted.
+        """
         epoch, bidders = self.epoch, self.epoch.bidders
         if decision.epoch != epoch.number or decision.seq != epoch.seq + 1:
             raise ValueError(f"decision {decision.seq} cannot follow decision {epoch.seq}")
         if self.recent.find(decision.id) is not None:
             raise ValueError(f"decision {decision.seq} is a second one for {quote(decision.id)}")
+        if arrival is None:
+            return self._redo_served(decision)
         places = places_for(arrival.winners, epoch.winners)
         bidding = bidders.on_arrival(arrival) if counted is None else bidders.on_offers(counted)
         self._mark_as_recorded(arrival, bidding.bids, decision)
         content = fingerprint(arrival)
+        if self.dispatch.is_timed:
+            content = with_terms(content, arrival)
         return self._carry_out(Proposal(epoch, arrival, content, places, bidding, decision))
 
     def control(self, command: Control) -> Outcome:
@@ -131,6 +181,25 @@ class Engine(PoolState):
             )
         return Duplicate(seq)
 
+    def _repeat_of_open(self, id: str, content: int) -> Duplicate:
+        ticket = self.dispatch.waiting.by_id.get(id)
+        if ticket is None:
+            raise Rejected("conflict", f"id {quote(id)} still holds a slot; release it first")
+        if with_terms(fingerprint(ticket.arrival), ticket.arrival) != content:
+            raise Rejected("conflict", f"id {quote(id)} is waiting, with other content")
+        return Duplicate(None)
+
+    def _redo_served(self, decision: Decision) -> Outcome:
+        ticket, serving = (
+            self.dispatch.waiting.by_id.get(decision.id),
+            Serving(self.epoch, self.dispatch),
+        )
+        if ticket is None:
+            raise ValueError(f"decision {decision.seq} is for an arrival that does not wait")
+        proposal = serving.proposal(ticket, serving.bidding(ticket), decision)
+        self._mark_as_recorded(ticket.arrival, proposal.bids, decision)
+        return self._carry_out(proposal)
+
     def _mark_as_recorded(self, arrival: Arrival, bids: list[Bid], decision: Decision) -> None:
         """Leave the bids as they were when this decision was proposed."""
         epoch = self.epoch
@@ -160,6 +229,8 @@ class Engine(PoolState):
             if bid.has_won:
                 winners.append(bidder.user.order)
         self.recent.add(proposal.arrival.id, epoch.seq, proposal.fingerprint, winners)
+        if self.dispatch.is_timed or proposal.ticket is not None:
+            self.dispatch.follow_decision(proposal.arrival, proposal.ticket)
         if epoch.arrivals >= epoch.length:
             return Outcome((proposal,), (self.end_epoch(by_count=True),))
         return Outcome((proposal,), ())
@@ -172,8 +243,7 @@ class Engine(PoolState):
             raise as_rejection(error, command.id) from None
         ended = () if self.epoch is epoch else (epoch,)
         epoch.version += 1
-        if command.at is not None:
-            self.clock_mark = command.at
+        self._follow_time(command)
         if effect.waits and command.source == "config" and not self.epoch.arrivals:
             # Nothing has been decided under the old terms, so nothing needs them.
             self.reopen_epoch()
@@ -186,3 +256,12 @@ class Engine(PoolState):
         else:
             change = Change(command.id, self.pool, name, "now", number, effect.message)
         return Outcome((), ended, command, change)
+
+    def _follow_time(self, command: Control) -> None:
+        at, dispatch, is_advance = command.at, self.dispatch, isinstance(command, Advance)
+        if at is not None and not is_advance:
+            self.clock_mark = at
+        # A pool is given the time just before an edit makes it keep time.
+        if at is not None and (dispatch.is_timed or is_advance):
+            dispatch.now = max(dispatch.now, moment_of(at))
+        dispatch.end_holds()

@@ -71,6 +71,8 @@ class Epoch:
         self.length = 0
         self.rules: list[Rule] = []
         self.needs_gains = self.declines_worthless = False
+        # The last tie rule, unless that is the order of the users.
+        self.ties: str | None = None
         self.follow_roster()
 
     @property
@@ -84,7 +86,9 @@ class Epoch:
 
     @property
     def needs_releases(self) -> bool:
-        """Whether decisions have depended on releases, so that no shadow can be compared."""
+        """Whether decisions depend on releases or on waiting, so that no shadow can be compared."""
+        if self.roster.options.wait is not None:
+            return True
         return any(rule.needs_releases for rule in self.rulebook.all if rule.key in self.ignored)
 
     @property
@@ -106,6 +110,7 @@ class Epoch:
         expected = options.expected_arrivals or options.epoch.arrivals or self.last_count
         self.progress.expected, self.length = expected, limit_of(options.epoch.arrivals)
         self.declines_worthless = options.decline_worthless
+        self.ties = None if options.ties == "first" else options.ties
         self.progress.revision = roster.revision
         if not self.arrivals and roster.revision > FIRST_REVISION:
             # Nothing was decided under the earlier terms, so they leave no trace.

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from allocator.certificate.table import TableStore
 from allocator.engine.applying import adjust
 from allocator.engine.code_checks import CodeChecks
+from allocator.engine.dispatch import Dispatch
 from allocator.engine.epoch import Epoch
 from allocator.engine.recent_commands import RecentCommands
 from allocator.engine.recent_ids import RecentIds
@@ -37,6 +38,7 @@ class PoolState:
         self.roster = roster = Roster(pool, start)
         self.rulebook = Rulebook(roster)
         self.rulebook.load(rule_states(start))
+        self.dispatch = Dispatch(roster, self.rulebook.slots, start)
         self.recent, self.answers = RecentIds(1), RecentCommands(1)
         self.code_checks = CodeChecks(roster, start.evidence)
         # Whether the last epoch ended by its count of arrivals, and not by a command.
@@ -54,7 +56,7 @@ class PoolState:
         return self.ended_by_count and not self.epoch.arrivals
 
     def restate(self, id: str) -> Start:
-        """A `Start` with the roster and the rules as they stand, and the epoch's first counters."""
+        """A `Start` with all that outlasts epochs as it stands, and the epoch's first counters."""
         epoch = self.epoch
         start = Start(
             Definition(),
@@ -66,7 +68,19 @@ class PoolState:
             source="config",
             at=self.clock_mark,
         )
-        return self.roster.restate(with_rule_states(start, self.rulebook.dump()))
+        start = self.dispatch.restate(with_rule_states(start, self.rulebook.dump()))
+        return self.roster.restate(start)
+
+    def knows(self, id: str) -> bool:
+        """Whether an arrival with this id is remembered, waits or holds a slot."""
+        return self.recent.find(id) is not None or self.dispatch.has_work_of(id)
+
+    def unused_id(self) -> str:
+        """An id for an arrival that was given none. It is mostly the arrival's number."""
+        id = str(self.epoch.seq + len(self.dispatch.waiting.by_id) + 1)
+        while self.knows(id):
+            id += "+"
+        return id
 
     def revision_due(self) -> SetRevision | None:
         """The command that brings the pool to this version's revision, unless it is there."""
@@ -112,3 +126,4 @@ class PoolState:
         if self.roster.upcoming or self.roster.upcoming_default is not None:
             self.roster.apply_upcoming()
             self.code_checks.forget_unused()
+        self.dispatch.line.follow_all_users()

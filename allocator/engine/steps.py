@@ -6,6 +6,7 @@ from mypy_extensions import mypyc_attr
 
 from allocator.engine.bidders import Bidding
 from allocator.engine.epoch import Epoch
+from allocator.engine.tickets import Ticket
 from allocator.errors import StaleProposal
 from allocator.messages.arrivals import Arrival, Decision
 from allocator.messages.control import Change, Control
@@ -34,7 +35,17 @@ class Proposal:
         self.bidding: Final = bidding
         # Each has its gain, its score, the rules' verdict and the policy's next state.
         self.bids: Final = bidding.bids
-        self.decision: Final = decision
+        self.decision = decision
+        # Whether the arrival would join the line, in which case it does not get that decision.
+        self.waits = False
+        # Set if the arrival is one that has waited.
+        self.ticket: Ticket | None = None
+
+    def check_wins(self) -> None:
+        """Raise `Rejected` if custom code refuses to take what it would win."""
+        for bid in self.bids:
+            if bid.has_won:
+                bid.bidder.account.check_take(bid.offer)
 
     def check_is_current(self, epoch: Epoch) -> None:
         """Raise `StaleProposal` unless it was made from just the state that `epoch` has now."""
@@ -46,16 +57,16 @@ class Proposal:
 
 @final
 class Duplicate:
-    """The arrival was decided before, as decision number `seq`."""
+    """The arrival came before. It was decided as number `seq`, or with none, it still waits."""
 
-    def __init__(self, seq: int) -> None:
+    def __init__(self, seq: int | None) -> None:
         self.seq: Final = seq
 
 
 @final
 @mypyc_attr(acyclic=True)
 class Outcome:
-    """What followed from one input, in this order: its decisions, then the end of epochs."""
+    """What followed from one step, in this order: its decision, then the end of an epoch."""
 
     def __init__(
         self,

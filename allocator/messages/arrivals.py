@@ -17,6 +17,11 @@ class Arrival(Struct, omit_defaults=True, gc=False):
     pool: str | None = None
     # How many winners it asks for. A pool that does not set `winners` ignores this.
     winners: int | None = None
+    # Only a timed pool reads these three. Text stands for a value that is no number, which such a
+    # pool refuses.
+    priority: int | float | str | None = None
+    wait: int | float | str | None = None
+    hold: int | float | str | None = None
 
 
 class Winner(Struct, frozen=True, gc=False):
@@ -26,7 +31,7 @@ class Winner(Struct, frozen=True, gc=False):
     gain: float
 
 
-Reason: TypeAlias = Literal["full", "ahead", "saved"]
+Reason: TypeAlias = Literal["full", "ahead", "saved", "expired", "cancelled"]
 
 
 class Decision(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -46,6 +51,19 @@ class Decision(Struct, frozen=True, omit_defaults=True, gc=False):
     winners: list[Winner] | None = None
     # Why it has fewer winners than it could have had.
     reason: Reason | None = None
+    # Only in a timed pool: when it was made, and the seconds that the arrival waited, if it did.
+    at: str | None = None
+    waited: float | None = None
+    # The first id of the work that a `decline` put back.
+    replaces: str | None = None
+
+
+class Waiting(Struct, frozen=True, gc=False):
+    """The answer to an arrival that has joined the waiting line. Its decision comes later."""
+
+    id: str
+    pool: str
+    waiting: Literal[True] = True
 
 
 def winners_of(decision: Decision) -> list[Winner]:

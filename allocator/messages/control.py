@@ -7,10 +7,13 @@ from msgspec.structs import replace
 
 from allocator.messages.definition import Definition, Options
 from allocator.revisions import FIRST_REVISION, REVISION
+from allocator.times import LATEST
 from allocator.valuations.base import Offer, Offers
 from allocator.valuations.specs import AnyValuation
 
 Revision = Annotated[int, Meta(ge=FIRST_REVISION, le=REVISION)]
+# Milliseconds since 1970.
+Moment = Annotated[int, Meta(ge=0, le=LATEST)]
 
 
 class Command(Struct, frozen=True, kw_only=True, tag_field="command", omit_defaults=True):
@@ -19,7 +22,8 @@ class Command(Struct, frozen=True, kw_only=True, tag_field="command", omit_defau
     id: str
     # Set on what the daemon itself journals. These have no sender to repeat them.
     source: Literal["config", "clock", "restore"] | None = None
-    # Seconds since 1970, where a command restarts the wait for a clock boundary.
+    # Seconds since 1970, where a command restarts the wait for a clock boundary. It is also a timed
+    # pool's time from then on.
     at: float | None = None
     pool: str | None = None
 
@@ -55,10 +59,30 @@ class Adjust(Command, frozen=True, tag="adjust"):
 
 
 class Release(Command, frozen=True, tag="release"):
-    """Frees the slot that an arrival holds; with `user`, only that winner's."""
+    """Frees the slot that an arrival holds, or cancels it if it waits.
+
+    With `user`, it frees only that winner's slot.
+    """
 
     arrival: str
     user: str | None = None
+
+
+class Decline(Command, frozen=True, tag="decline"):
+    """Frees an arrival's slot, and puts the work back for others under this command's id.
+
+    `user` says who declines, where the arrival has several winners.
+    """
+
+    arrival: str
+    user: str | None = None
+
+
+class Advance(Command, frozen=True, tag="advance"):
+    """Lets a pool's time pass until `at`. It restarts no wait for a clock boundary."""
+
+    # Set if the daemon was not running meanwhile, so that every timer on the way fires at `at`.
+    after_gap: bool = False
 
 
 class SetOffers(Command, frozen=True, tag="set_offers"):
@@ -80,7 +104,10 @@ class SetOptions(Command, frozen=True, tag="set_options"):
 
 
 class SetClock(Command, frozen=True, tag="set_clock"):
-    """The clock had run far ahead, and the next boundary is now awaited from `at`."""
+    """The clock was set, and the next boundary is now awaited from `at`.
+
+    No time has passed by that, so a timed pool's timers move along.
+    """
 
 
 class SkipTo(Command, frozen=True, tag="skip_to"):
@@ -109,6 +136,19 @@ class SetRevision(Command, frozen=True, tag="set_revision"):
     evidence: list[Evidence] = []
 
 
+class StoredTicket(Struct, omit_defaults=True, gc=False):
+    """An arrival that waits or holds a slot in a timed pool. `Ticket` explains the fields."""
+
+    # As JSON, which unlike MessagePack holds any `meta`.
+    arrival: str
+    since: Moment
+    entered: Moment
+    turn: int
+    earlier_ids: tuple[str, ...] = ()
+    excluded: tuple[str, ...] = ()
+    is_cancelled: bool = False
+
+
 class Start(Command, frozen=True, tag="start"):
     """Everything about a pool at the start of an epoch. A journal and an export begin with one."""
 
@@ -133,6 +173,12 @@ class Start(Command, frozen=True, tag="start"):
     # Only in an export: the valuations and the catalog's offers that control messages had set,
     # with 0 for an offer that one removed. A replay under another configuration keeps them.
     by_message: Definition | None = None
+    time: Moment = 0
+    # Each in the order in which its tickets came.
+    waiting: list[StoredTicket] = []
+    held: list[StoredTicket] = []
+    # Set in the export of one epoch, whose replay must decide nothing in the next.
+    is_one_epoch: bool = False
 
 
 def first_start(definition: Definition, revision: int = REVISION) -> Start:
@@ -152,8 +198,10 @@ def with_rule_states(start: Start, states: dict[str, Any]) -> Start:
 
 
 # These register the commands: what anyone may send, and with those, what only the daemon writes.
-Request: TypeAlias = SetUser | RetireUser | ResumeUser | Adjust | Release | SetOffers | NewEpoch
-Control: TypeAlias = Request | SetOptions | SetClock | SkipTo | SetRevision | Start
+Request: TypeAlias = (
+    SetUser | RetireUser | ResumeUser | Adjust | Release | Decline | SetOffers | NewEpoch
+)
+Control: TypeAlias = Request | Advance | SetOptions | SetClock | SkipTo | SetRevision | Start
 
 
 class Change(Struct, frozen=True):

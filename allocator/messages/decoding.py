@@ -12,12 +12,13 @@ from typing import Any, Final, TypeAlias, final, get_args
 
 from allocator.errors import Rejected, as_rejection, quote, suggest
 from allocator.messages.arrivals import Arrival
-from allocator.messages.control import Control, Request, Start
-from allocator.messages.definition import MOST_WINNERS
+from allocator.messages.control import Control, Request, SetOptions, Start
+from allocator.messages.definition import MOST_WINNERS, check_options
 from allocator.messages.json_records import id_in_broken, parse, split_records
 from allocator.messages.limits import Limits
 from allocator.messages.validation import Invalid, convert
 from allocator.names import canonical, check_name
+from allocator.times import moment_of
 from allocator.valuations.base import SMALLEST_NUMBER, Offers, Topics
 from allocator.valuations.specs import USER_RULE_KEYS
 
@@ -28,6 +29,7 @@ _DECIMAL: Final = re.compile(r"\s*([+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0
 _SEPARATORS: Final = re.compile("[\x1c-\x1f]")
 _COMMANDS: Final[dict[str, Any]] = {each.__struct_config__.tag: each for each in get_args(Control)}
 _REQUESTS: Final = [each.__struct_config__.tag for each in get_args(Request)]
+_TERMS: Final = ["priority", "wait", "hold"]
 # Beyond this a float no longer stands for one whole number.
 _LARGEST_EXACT: Final = 2.0**53
 
@@ -93,7 +95,14 @@ class Decoder:
                 offers = self.to_offers(offers, keeps_zeros=kind is not None)
                 if kind is not None and not offers:
                     offers = None
-            return Arrival(id, offers, kind, meta, None, _winners(fields.get("winners")))
+            arrival = Arrival(id, offers, kind, meta)
+            # Most arrivals have nothing beside their id, their offers or kind, and their meta.
+            if len(fields) > (2 if meta is None else 3):
+                arrival.winners = _winners(fields.get("winners"))
+                for key in _TERMS:
+                    if key in fields:
+                        setattr(arrival, key, _term(fields[key]))
+            return arrival
         except Exception as error:
             raise as_rejection(error, id) from None
 
@@ -137,8 +146,12 @@ class Decoder:
     def _control(self, fields: dict[str, Any], load: LoadFactory | None) -> Control:
         command, known = fields.get("command"), list(_COMMANDS)
         if load is None or fields.get("source") is None:
-            known, load = _REQUESTS, None
-            fields.update(source=None, at=None, stays_retired=False)
+            if command == "advance" and load is None:
+                raise Rejected(
+                    "forbidden", "the daemon follows its own clock; `advance` is for logs"
+                )
+            known, load = _REQUESTS if load is None else [*_REQUESTS, "advance"], None
+            fields.update(source=None, at=None, stays_retired=False, after_gap=False)
         if command not in known:
             hint = suggest(str(command), known) or f"; the commands are {', '.join(known)}"
             raise Rejected("malformed", f"unknown command {quote(command)}{hint}")
@@ -148,7 +161,7 @@ class Decoder:
         for key in "user", "kind":
             if fields.get(key) is not None:
                 fields[key] = canonical(self._text(f"`{key}`", fields[key]))
-        if command == "release":
+        if command in ("release", "decline"):
             fields["arrival"] = self._text("`arrival`", fields.get("arrival"))
         for counts in fields, spec if isinstance(spec, dict) else {}:
             for key in "k", *USER_RULE_KEYS:
@@ -157,11 +170,21 @@ class Decoder:
         if command == "set_offers" and "offers" in fields:
             fields["offers"] = self._named_offers(fields["offers"])
         control: Control = convert(fields, _COMMANDS[str(command)], load)
+        if control.at is not None:
+            moment_of(control.at)
+        if isinstance(control, SetOptions):
+            check_options(control.options, "options")
         if isinstance(control, Start):
-            for definition in control.definition, control.by_message:
-                for offers in definition.catalog.values() if definition else ():
-                    self._named_offers(offers)
+            self._check_start(control)
         return control
+
+    def _check_start(self, start: Start) -> None:
+        check_options(start.definition.options, "definition.options")
+        for definition in start.definition, start.by_message:
+            for offers in definition.catalog.values() if definition else ():
+                self._named_offers(offers)
+        for ticket in start.waiting + start.held:
+            self.to_arrival({"offers": {}, **self.fields(ticket.arrival.encode())})
 
     def _named_offers(self, offers: object) -> Offers:
         checked = self.to_offers(offers)
@@ -226,9 +249,22 @@ def is_control(fields: dict[str, Any]) -> bool:
     return not is_arrival or command in ("set_user", "retire_user", "set_offers", "new_epoch")
 
 
-def is_release(fields: dict[str, Any]) -> bool:
-    """Whether a record is a release, the one command that the topic of arrivals takes too."""
-    return fields.get("command") == "release" and is_control(fields)
+def frees_a_slot(fields: dict[str, Any]) -> bool:
+    """Whether a record is a release or a decline, which the topic of arrivals takes too."""
+    return fields.get("command") in ("release", "decline") and is_control(fields)
+
+
+def _term(value: Any) -> Any:
+    """A priority or seconds as a number. Anything else gives text, which a timed pool refuses."""
+    if value is None:
+        return None
+    if isinstance(value, str):
+        match = None if _SEPARATORS.search(value) else _DECIMAL.fullmatch(value)
+        return _term(float(match[1])) if match else value[:80]
+    whole = _whole_number(value)
+    if whole is not None and abs(whole) < int(_LARGEST_EXACT):
+        return whole
+    return value if isinstance(value, float) and abs(value) < _LARGEST_EXACT else quote(value)
 
 
 def _winners(asked: Any) -> int | None:
@@ -243,7 +279,7 @@ def _winners(asked: Any) -> int | None:
 
 def _whole_number(value: Any) -> int | None:
     """pandas writes 17 as 17.0 once a column has a gap."""
-    if isinstance(value, bool):
+    if value is None or isinstance(value, bool):
         return None
     if isinstance(value, int | numbers.Integral):
         return int(value)

@@ -6,7 +6,9 @@ from typing import Annotated, Literal, TypeAlias
 from msgspec import Meta, Struct
 
 from allocator.messages.limits import Count, Limits
+from allocator.messages.validation import Invalid, blaming, join_key
 from allocator.registry import RuleKey, rule_keys
+from allocator.times import span_of
 from allocator.valuations.base import Offers
 from allocator.valuations.specs import USER_RULE_KEYS, AnyValuation
 
@@ -44,10 +46,34 @@ class Options(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=Tru
     expected_arrivals: ExpectedArrivals | None = None
     guarantee: Guarantee = 0.5
     spread: Annotated[bool, RuleKey()] = False
+    timed: bool = False
+    # Each is a duration such as "10m", "forever", or a number of seconds.
+    wait: str | float | None = None
+    hold: str | float | None = None
+    ties: Literal["first", "round_robin", "least_loaded"] = "first"
 
 
 POOL_RULE_KEYS = rule_keys(Options)
 _DEFAULTS = Options()
+
+
+def is_timed(options: Options) -> bool:
+    """Whether a pool keeps time, because it asks to or because another option needs it."""
+    return options.timed or options.wait is not None or options.hold is not None
+
+
+def check_options(options: Options, parent: str = "") -> None:
+    """Raise `Invalid` for what the types of the options let through."""
+    for key in "wait", "hold":
+        with blaming(join_key(parent, key)):
+            span_of(0 if (setting := getattr(options, key)) is None else setting)
+    if options.wait is not None and (options.spread or options.policy == "paced"):
+        pacer = "spread" if options.spread else "the policy paced"
+        raise Invalid(
+            join_key(parent, "wait"),
+            f"cannot go with {pacer}, which holds arrivals back from users who are free; "
+            "a pool with a waiting line uses greedy or balance",
+        )
 
 
 def sets_pool_rule(options: Options, key: str) -> bool:

@@ -31,6 +31,12 @@ def fingerprint(arrival: Arrival) -> int:
     return checksum if winners is None else _crc32(_pack(winners), checksum)
 
 
+def with_terms(checksum: int, arrival: Arrival) -> int:
+    """An arrival's fingerprint, with the fields that only a timed pool reads."""
+    terms = arrival.priority, arrival.wait, arrival.hold
+    return checksum if terms == (None, None, None) else _crc32(_pack(terms), checksum)
+
+
 def command_fingerprint(command: Control) -> int:
     """A checksum of a command, which tells a repeat of its id from a conflict."""
     return _crc32(msgspec.json.encode(command, order="deterministic", enc_hook=repr))

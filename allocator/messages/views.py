@@ -1,4 +1,4 @@
-"""How one user stands. Field names are the wire format."""
+"""How a user, a waiting arrival or an open slot stands. Field names are the wire format."""
 
 from msgspec import Struct
 
@@ -23,3 +23,19 @@ class UserView(Struct, frozen=True):
     capacity: int | None
     # About what one more win within the capacity would add to the optimum.
     capacity_price: float | None
+
+
+class WaitingArrival(Struct, frozen=True):
+    """An arrival in the waiting line. `since` is when its work first came, in RFC 3339."""
+
+    id: str
+    priority: int | float
+    since: str
+
+
+class OpenSlot(Struct, frozen=True):
+    """A win that is not yet released. `since` is when it was won, if the pool keeps time."""
+
+    id: str
+    user: str
+    since: str | None

@@ -81,7 +81,7 @@ def _as_winners(bids: list[Bid]) -> list[Bid]:
 
 
 def best_open(bids: list[Bid]) -> Bid | None:
-    """The best open bid: by the largest score, then the least curvature, then the first user."""
+    """The best open bid: by the largest score, then the least curvature, then `ties`."""
     best: Bid | None = None
     is_tied = False
     for bid in bids:
@@ -99,7 +99,7 @@ def _break_tie(bids: list[Bid], score: float) -> Bid | None:
     most = min(curvatures) + _EQUAL_CURVATURE
     first: Bid | None = None
     for place, bid in enumerate(tied):
-        is_earlier = first is None or bid.bidder.user.order < first.bidder.user.order
+        is_earlier = first is None or bid.tie_order() < first.tie_order()
         if is_earlier and curvatures[place] <= most:
             first = bid
     return first
@@ -122,7 +122,7 @@ def _best_several(bids: list[Bid], count: int) -> list[Bid]:
 
 def _first_of_tied(tied: list[Bid], count: int) -> list[Bid]:
     curvatures = [bid.bidder.account.curvature(bid.offer) for bid in tied]
-    orders = [bid.bidder.user.order for bid in tied]
+    orders = [bid.tie_order() for bid in tied]
     return [tied[place] for place in rank_tied(curvatures, orders, count)]
 
 

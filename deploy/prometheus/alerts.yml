@@ -73,3 +73,13 @@ groups:
         annotations:
           summary: One in a hundred decisions of pool {{ $labels.pool }} takes over half a second.
           runbook: docs/monitoring.md#allocatorslowdecisions
+
+      - alert: AllocatorLineStuck
+        expr: |
+          increase(allocator_unplaced_total{reason="expired"}[15m]) > 0
+          or on (instance, pool) allocator_oldest_wait_seconds > 900
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Arrivals of pool {{ $labels.pool }} expire, or wait for over 15 minutes.
+          runbook: docs/monitoring.md#allocatorlinestuck

@@ -168,3 +168,28 @@ tests:
             exp_annotations:
               summary: One in a hundred decisions of pool ads takes over half a second.
               runbook: docs/monitoring.md#allocatorslowdecisions
+
+  - name: only expiries and long waits fire
+    interval: 1m
+    input_series:
+      - series: 'allocator_unplaced_total{pool="calls",reason="expired"}'
+        values: 0+1x30
+      - series: 'allocator_unplaced_total{pool="good",reason="cancelled"}'
+        values: 0+1x30
+      - series: 'allocator_oldest_wait_seconds{pool="tickets"}'
+        values: 0+60x30
+      - series: 'allocator_oldest_wait_seconds{pool="good"}'
+        values: 120x30
+    alert_rule_test:
+      - { alertname: AllocatorLineStuck, eval_time: 4m, exp_alerts: [] }
+      - alertname: AllocatorLineStuck
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: { pool: calls, reason: expired, severity: warning }
+            exp_annotations:
+              summary: Arrivals of pool calls expire, or wait for over 15 minutes.
+              runbook: docs/monitoring.md#allocatorlinestuck
+          - exp_labels: { pool: tickets, severity: warning }
+            exp_annotations:
+              summary: Arrivals of pool tickets expire, or wait for over 15 minutes.
+              runbook: docs/monitoring.md#allocatorlinestuck

@@ -47,6 +47,14 @@ every_case = pytest.mark.parametrize(
     ("policy", "keys"), CASES, ids=["+".join([policy, *keys]) for policy, keys in CASES]
 )
 
+# And each with a waiting line, for the checks that are made of mixes alone.
+LINE_CASES = [(policy, keys) for policy in POLICIES for keys in [("wait",), ("capacity", "wait")]]
+every_mix = pytest.mark.parametrize(
+    ("policy", "keys"),
+    CASES + LINE_CASES,
+    ids=["+".join([policy, *keys]) for policy, keys in CASES + LINE_CASES],
+)
+
 
 def stored(engine):
     return encode_msgpack((snapshot.dump(engine), engine.recent.dump()))
@@ -65,6 +73,7 @@ def check_recovery(policy, keys):
         live = JournaledEngine.begin("p", start.definition, 0.0)
         for record in records[:60]:
             answer(live, record)
+        live.declare(start.definition)  # Time that has passed is journaled only with an entry.
         first, *others = live.uncommitted(at_least_one=True)
         recovered = JournaledEngine.resume("p", first)
         for block in others:
@@ -107,36 +116,38 @@ def check_no_trace(policy, keys):
     assert refused > 5 * len(SEEDS)
 
 
-@every_case
+@every_mix
 def test_recovery_reaches_the_same_state(policy, keys):
     check_recovery(policy, keys)
 
 
-@every_case
+@every_mix
 def test_a_snapshot_loads_to_the_same_state(policy, keys):
     check_snapshot(policy, keys)
 
 
-@every_case
+@every_mix
 def test_a_rejection_a_repeat_and_a_proposal_leave_no_trace(policy, keys):
     check_no_trace(policy, keys)
 
 
-@every_case
+@every_mix
 def test_a_checkpoint_is_enough_to_decide_the_later_epochs(policy, keys):
     """That is all that is left after pruning, and all that the export of one epoch starts with."""
     start, records = mixed(0, policy, keys, 120)
-    live = JournaledEngine.begin("p", start.definition, 0.0)
-    live.is_pruned = True
-    for record in [*records[:80], {"id": "end", "command": "new_epoch"}]:
+    live = Engine("p", start)
+    for record in records[:80]:
         answer(live, record)
+    live.control(decoded({"id": "end", "command": "new_epoch"}))
     restated = msgspec.json.decode(
-        encode_json(Checkpoint(live.engine.restate("start"), Definition(), [], 0.0)),
+        encode_json(Checkpoint(live.restate("start"), Definition(), [], 0.0)),
         type=Checkpoint,
         dec_hook=from_name,
     )
     resumed = Engine("p", restated.start)
-    resumed.recent.load(*live.engine.recent.dump())
+    resumed.recent.load(*live.recent.dump())
+    served = [[x.decided[0].decision for x in iter(each.serve, None)] for each in (resumed, live)]
+    assert served[0] == served[1]
     assert [answer(resumed, x) for x in records[80:]] == [answer(live, x) for x in records[80:]]
 
 

@@ -43,7 +43,7 @@ def test_the_asyncapi_parser_accepts_it():
     result = subprocess.run(
         [need("node"), "-e", PARSE], input=documents()["asyncapi.json"], **options
     )
-    assert json.loads(result.stdout) == [9, []], result.stderr
+    assert json.loads(result.stdout) == [10, []], result.stderr
 
 
 def test_real_messages_conform_and_wrong_ones_do_not(site):

@@ -18,7 +18,8 @@ from adapters.files.items import read_items
 from adapters.files.layout import Layout
 from adapters.files.text import TextFile
 from adapters.journal.entries import decode_block
-from adapters.replay.driver import Listener, Replay
+from adapters.replay.driver import Replay
+from adapters.replay.listeners import Listener
 from allocator import Budget, Coverage, Linear, Log, Reach, Rejected, TopK, Waterfilling
 from allocator.engine import snapshot
 from allocator.messages.decoding import Decoder, is_control

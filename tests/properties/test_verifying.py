@@ -52,6 +52,7 @@ in_two_parts = pytest.mark.parametrize(
     [slice(4), pytest.param(slice(4, None), marks=pytest.mark.system)],
     ids=["first", "rest"],
 )
+with_and_without_a_line = pytest.mark.parametrize("has_line", [False, True], ids=["plain", "line"])
 
 
 def configure(site, start):
@@ -122,6 +123,8 @@ class JournalWriter:
         await self._commit()
 
     async def _commit(self):
+        # Idle time is journaled only with an entry, and no clock gives it again here at a restart.
+        self.state.declare(self.state.index.declared)
         await self._journal.append(self.state.uncommitted(at_least_one=True))
         self.state.committed()
 
@@ -153,12 +156,13 @@ async def write_journal(folder, rng, start, records, upgrades_at):
 
 
 @in_two_parts
+@with_and_without_a_line
 def test_a_journal_verifies_whole_and_by_epoch_also_across_an_upgrade(
-    site, seeds, part, monkeypatch
+    site, seeds, part, has_line, monkeypatch
 ):
     for seed in seeds(24)[part]:
-        rng, (start, records) = random.Random(seed), random_mix(seed, POLICIES, 110)
-        upgrades_at = rng.randrange(80) if seed % 3 == 0 else None
+        rng, (start, records) = random.Random(seed), random_mix(seed, POLICIES, 110, has_line)
+        upgrades_at = rng.randrange(80) if seed % 3 == 0 and not has_line else None
         revision = REVISION if upgrades_at is None else FIRST_REVISION
         monkeypatch.setattr(
             "adapters.daemon.journaled.first_start",
@@ -191,21 +195,23 @@ def with_odd_text(rng, record):
 
 
 @in_two_parts
-def test_what_replay_writes_verifies_in_each_form(site, seeds, part):
+@with_and_without_a_line
+def test_what_replay_writes_verifies_in_each_form(site, seeds, part, has_line):
+    policies = [each for each in POLICIES if each != "paced" or not has_line]
     for seed in seeds(24)[part]:
-        rng, (start, records) = random.Random(seed), random_mix(seed, POLICIES, 110)
+        rng, (start, records) = random.Random(seed), random_mix(seed, POLICIES, 110, has_line)
         if seed % 2:
             options = replace(start.definition.options, winners=None)
             start = replace(start, definition=replace(start.definition, options=options))
         configure(site, start)
         # The bad id makes sure of the status, and the first arrival that epoch 1 has one.
         log = [
-            {"offers": {"log": 1}},
+            {"offers": {"log": 1}, "wait": 0},
             {"id": "", "kind": "k"},
             *(with_odd_text(rng, x) for x in records),
         ]
         site.write("log.jsonl", log)
-        flags = rng.choice([[], [], ["--epoch", 1], ["--policy", rng.choice(list(POLICIES))]])
+        flags = rng.choice([[], [], ["--epoch", 1], ["--policy", rng.choice(policies)]])
         arguments = [site.config, *FILES, *CODE, *flags]
         in_a_table = [str(x).replace("decisions.jsonl", "decisions.csv") for x in arguments]
         for each in in_a_table, arguments:

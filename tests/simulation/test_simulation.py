@@ -20,7 +20,15 @@ from adapters.daemon.pools import AllHere
 from adapters.daemon.service import Service
 from adapters.daemon.worker import Environment
 from adapters.factories import encode_json
-from adapters.journal.entries import Checkpoint, Commanded, Decided, Settled, decode_block
+from adapters.journal.entries import (
+    Checkpoint,
+    Commanded,
+    Decided,
+    Queued,
+    Settled,
+    Step,
+    decode_block,
+)
 from adapters.journal.protocol import JournalError
 from adapters.journal.reading import Dropped
 from adapters.tasks import first_of
@@ -29,7 +37,7 @@ from allocator.checker import WitnessChecker
 from allocator.engine import code_checks
 from allocator.engine.certifying import witness_of
 from allocator.engine.engine import Engine
-from allocator.messages.arrivals import winners_of
+from allocator.messages.arrivals import Waiting, winners_of
 from tests.simulation.world import Clock, Disk, Life, SimulatedBroker, Solver, Store
 from tests.support.site import ADS, arrivals
 
@@ -43,6 +51,12 @@ SETTINGS = [
     'epoch = { arrivals = 7 }\n[state]\nretention = "1s"',
     'epoch = { arrivals = 13 }\npolicy = "paced"\nwinners = 2\nshadow = ["greedy"]',
     'epoch = { arrivals = 9 }\nspread = true\n[state]\nretention = "1s"',
+]
+# A third of the seeds take one of these instead.
+LINE_SETTINGS = [
+    'wait = "2s"\nhold = "1s"\nepoch = { every = "2s" }',
+    'wait = "1s"\nhold = "3s"\nepoch = { arrivals = 7 }\n[state]\nretention = "1s"',
+    'wait = "4s"\nhold = 0.7\nwinners = 2\npolicy = "balance"\nties = "least_loaded"',
 ]
 MORE_USERS = """
 wayne = { valuation = "custom", factory = "tests.support.definitions:sum_of_topics" }
@@ -76,9 +90,9 @@ class Simulation:
         self.rng = rng = random.Random(seed)
         random.seed(seed)
         self.seed, self._path = seed, folder / "allocator.toml"
-        self._file = (
-            f"[mqtt]\ncontrol = true\n[pools.ads]\n{rng.choice(SETTINGS)}\n{ADS}{MORE_USERS}"
-        )
+        self.has_line = seed % 3 == 2
+        settings = rng.choice(LINE_SETTINGS if self.has_line else SETTINGS)
+        self._file = f"[mqtt]\ncontrol = true\n[pools.ads]\n{settings}\n{ADS}{MORE_USERS}"
         self._is_poisoned, self._has_broker = seed % 4 == 0, seed // GROUPS % 4 != 3
         # The last seq that a consumer who polls has dealt with.
         self._polled = 0
@@ -114,7 +128,9 @@ class Simulation:
             Store(self.disk, life),
             self.broker.bus(life) if self._has_broker else absent_bus,
         )
-        world = Environment(bus, "simulated", Solver(store, life), now=time.time)
+        world = Environment(
+            bus, "simulated", Solver(store, life), now=time.time, monotonic=time.monotonic
+        )
         service, witness = (
             Service(self._edited_config(), world, store, AllHere(0.2), stopping),
             None,
@@ -191,7 +207,10 @@ class Simulation:
                 worker = service.workers["ads"]
                 async with worker.committer.reading() as ledger:
                     if self._polled == ledger.engine.epoch.seq and not (
-                        worker.inbox or worker.committer.outbox.messages or ledger.index.unsettled
+                        worker.inbox
+                        or worker.committer.outbox.messages
+                        or ledger.index.unsettled
+                        or ledger.engine.dispatch.waiting.by_id
                     ):
                         self.final_position = ledger.index.position
                         return witness_of(ledger.engine.epoch)
@@ -217,6 +236,10 @@ class Simulation:
             elif chance < 0.2 and self.published:
                 arrival = rng.choice(list(self.published))
                 message = {"id": f"c{number}", "command": "release", "arrival": arrival}
+            elif chance < 0.27 and self.published and self.has_line:
+                command = rng.choice(["release", "decline", "decline"])
+                arrival = rng.choice(list(self.published)[-6:])
+                message = {"id": f"c{number}", "command": command, "arrival": arrival}
             elif chance < 0.3 and sent:
                 message = rng.choice(sent)
             else:
@@ -230,6 +253,8 @@ class Simulation:
         chance, offers = self.rng.random(), arrival["offers"]
         if chance < 0.15:
             return {"id": arrival["id"], "kind": "k"}
+        if self.has_line and chance > 0.5:
+            return {"id": arrival["id"], "offers": {"stark": 1}, "priority": int(chance * 10) % 3}
         if chance < 0.35:
             offers["wayne"] = {topic: self.rng.randint(1, 9) / 10 for topic in "cba"}
         elif chance < 0.6:
@@ -245,6 +270,8 @@ class Simulation:
         for record in records(publication.payload):
             if kind == "decisions":
                 self._require(record in msgspec.to_builtins(decided), f"uncommitted {record}")
+            elif kind == "waiting":
+                self._require(record["id"] in self._joined(), f"uncommitted {record}")
             elif kind in ("certificate", "epochs"):
                 stored = sum(decision.epoch == record["epoch"] for decision in decided)
                 self._require(record["arrivals"] <= stored, f"uncommitted {record}")
@@ -256,6 +283,11 @@ class Simulation:
                 self._require(first == record, f"changed {record}")
             elif kind == "changes" and not record["id"].startswith("config"):
                 self._require(record in msgspec.to_builtins(changes), f"uncommitted {record}")
+
+    def _joined(self):
+        """The ids that have joined the line."""
+        declines = [x.command for x in self.entries(Commanded) if x.answer.command == "decline"]
+        return {each.id for each in declines + [x.arrival for x in self.entries(Queued)]}
 
     def _on_acknowledge(self, topic, payload, qos):
         for record in records(payload):
@@ -277,6 +309,14 @@ class Simulation:
             last_seq += sum(isinstance(entry, Decided) for entry in decode_block(block))
             assert block.last_seq == last_seq
         assert self.promised <= self.published.keys(), "an arrival was lost"
+        assert self._joined() <= last_seen.keys(), "an arrival that waited has no decision"
+        times = [decision.at for decision in decisions if decision.at]
+        assert times == sorted(times)
+        assert all(
+            each.waited <= 4
+            for each in decisions
+            if each.user and each.waited and not each.replaces
+        )
         finals = [entry.witness for entry in self.entries(Settled)]
         assert [final.epoch for final in finals][: witness.epoch - 1] == [*range(1, witness.epoch)]
         if self._has_broker:
@@ -287,13 +327,21 @@ class Simulation:
     def _check_against_a_replay(self, witnesses):
         engine = Engine("ads", self.entries(Checkpoint)[0].start, keeps_dual=False)
         checkers = [WitnessChecker(witness) for witness in witnesses]
-        for entry in self.entries(Decided | Commanded):
+        for entry in self.entries(Step):
+            if not (isinstance(entry, Decided) and entry.arrival is None):
+                assert engine.serve() is None, "the line was owed a decision"
             epoch = engine.epoch
             for checker in checkers:
                 checker.observe(epoch)
             if isinstance(entry, Commanded):
                 outcome = engine.control(entry.command)
                 assert (outcome.change, outcome.command) == (entry.answer, entry.command)
+            elif isinstance(entry, Queued):
+                assert engine.arrive(entry.arrival) == Waiting(entry.arrival.id, "ads")
+            elif entry.arrival is None:
+                assert msgspec.json.encode(engine.serve().decided[0].decision) == bytes(
+                    entry.decision
+                )
             else:
                 assert msgspec.json.encode(engine.arrive(entry.arrival)) == bytes(entry.decision)
             for checker in checkers:
@@ -351,6 +399,7 @@ def simulate(monkeypatch, tmp_path, caplog):
 def test_the_guarantee_holds(simulate, group):
     simulations = [simulate(seed) for seed in range(group, SEEDS, GROUPS)]
     assert sum(each.lives for each in simulations) > 3 * len(simulations)
+    assert sum(len(each.entries(Queued)) for each in simulations) > len(simulations)
 
 
 def test_a_seed_always_gives_the_same_run(simulate):

@@ -7,14 +7,15 @@ from adapters.daemon.journaled import JournaledEngine
 from adapters.factories import NamedFactory
 from allocator import Rejected
 from allocator.engine.steps import Duplicate
-from allocator.messages.arrivals import Arrival
-from allocator.messages.control import first_start
+from allocator.messages.arrivals import Arrival, Waiting
+from allocator.messages.control import Advance, first_start
 from allocator.messages.decoding import Decoder, is_control
 from allocator.messages.definition import POOL_RULE_KEYS, Definition
 from allocator.messages.limits import Limits
 from allocator.revisions import REVISION
 from allocator.roster import Roster
 from allocator.rules import RULES
+from allocator.times import moment_of
 from allocator.valuations.specs import USER_RULE_KEYS
 from tests.support import mixes
 
@@ -34,8 +35,8 @@ def examples(keys):
 
 
 def mixed(seed, policy, keys, count=90, has_flawed_code=False):
-    """A pool's start, and its records."""
-    mix = mixes.Mix(
+    """A pool's start, and its records. Beside those of rules, a key may be `wait`."""
+    mix = (mixes.LineMix if "wait" in keys else mixes.Mix)(
         random.Random(f"{seed} {policy} {keys}"), policy, *examples(keys), has_flawed_code
     )
     start = {"id": "start", "command": "start", "source": "config", "definition": mix.definition}
@@ -52,25 +53,35 @@ def decoded(record):
 
 
 def answer(pool, record):
-    """What an engine, with a journal or without, says to a record."""
+    """What an engine, with a journal or without, says to a record, and what its line then gets."""
+    engine, served = getattr(pool, "engine", pool), []
     try:
         given = decoded(record)
-        if isinstance(pool, JournaledEngine):
-            result = (
-                pool.arrive(given, 0, 10**6) if isinstance(given, Arrival) else pool.command(given)
-            )
-            result = result[0].decision if isinstance(result, tuple) else result
-        else:
-            result = (
-                pool.arrive(given) if isinstance(given, Arrival) else pool.control(given).change
-            )
+        is_gradual = isinstance(given, Advance) and not given.after_gap
+        result = None
+        for step in engine.steps_to(moment_of(given.at)) if is_gradual else [given]:
+            result = _take(pool, step, served)
     except Rejected as error:
         return error.reason
-    return result.seq if isinstance(result, Duplicate) else result
+    if isinstance(result, Duplicate):
+        return result.seq or 0
+    return (result, served) if served else result
 
 
-def random_mix(seed, policies, count):
+def _take(pool, given, served):
+    if isinstance(pool, JournaledEngine):
+        result = pool.arrive(given, 0, 10**6) if isinstance(given, Arrival) else pool.command(given)
+        served += [decision for decision, _ in iter(pool.serve, None)]
+        if not isinstance(result, tuple):
+            return result
+        return Waiting(given.id, "p") if result[0].waits else result[0].decision
+    result = pool.arrive(given) if isinstance(given, Arrival) else pool.control(given).change
+    served += [outcome.decided[0].decision for outcome in iter(pool.serve, None)]
+    return result
+
+
+def random_mix(seed, policies, count, has_line=False):
     """A mix's start and records, with any of these policies, any rules, and maybe flawed code."""
     rng = random.Random(seed)
-    keys = tuple(key for key in RULES if rng.random() < 0.35)
+    keys = tuple(key for key in RULES if rng.random() < 0.35) + (("wait",) if has_line else ())
     return mixed(seed, rng.choice(list(policies)), keys, count, has_flawed_code=seed % 4 == 0)

@@ -129,6 +129,55 @@ class Mix:
         return {user: offer(user) for user in rng.sample([*KINDS, *_GUESTS], rng.randint(1, 5))}
 
 
+class LineMix(Mix):
+    """A mix whose pool mostly keeps time and has a line, until an edit says otherwise."""
+
+    def __init__(self, rng, policy, pool_rules, user_rules, has_flawed_code=False):
+        self._now, self._declines = 0, []
+        # Few slots, so that arrivals do wait.
+        super().__init__(rng, policy, {}, user_rules | {"concurrency": 1}, has_flawed_code)
+        self.definition["options"] |= {"wait": 20, "policy": policy.replace("paced", "greedy")}
+
+    def _record(self):
+        rng = self._rng
+        if rng.random() < 0.15:
+            self._now += rng.choice([0.5, 1, 4, 15])
+            clock = {"id": "clock", "source": "clock", "at": self._now}
+            advance = clock | {"command": "advance", "after_gap": rng.random() < 0.3}
+            others = [clock | {"command": name} for name in ("new_epoch", "set_clock")]
+            return rng.choice([advance] * 12 + others)
+        if rng.random() < 0.1 and self._sent:
+            self._count += 1
+            ids = [each["id"] for each in self._sent[-8:]] + self._declines[-3:]
+            self._declines.append(f"d{self._count}")
+            decline = {"id": self._declines[-1], "command": "decline", "arrival": rng.choice(ids)}
+            return decline | rng.choice([{}, {}, {"user": rng.choice(list(KINDS))}])
+        record = super()._record()
+        if record["id"] == f"r{self._count}":
+            terms = {"priority": [1, 2, -1.5, "high"], "wait": [0, 1, 5, 99], "hold": [0, 2, 9]}
+            record |= {key: rng.choice(x) for key, x in terms.items() if rng.random() < 0.2}
+        return record
+
+    def _options(self):
+        rng, options = self._rng, super()._options()
+        if rng.random() < 0.3:
+            options["limits"] = options.get("limits", {}) | {"waiting": 3}
+        waits = [{"wait": x} for x in (3, "20s", "forever")]
+        wait = rng.choice([*waits, *waits, {"timed": True}, {}])
+        if "wait" in wait and self._policy == "paced":
+            wait["policy"] = "balance"
+        hold = rng.choice([{}, {"hold": 6}, {"hold": "forever"}])
+        return (
+            options | wait | hold | {"ties": rng.choice(["first", "round_robin", "least_loaded"])}
+        )
+
+    def _some(self, rules):
+        return {key: x for key, x in rules.items() if self._rng.random() < 0.9 ** len(rules)}
+
+    def _offers(self):
+        return dict(list(super()._offers().items())[: self._rng.randint(1, 3)])
+
+
 def as_toml(definition):
     """A definition in the form of a log's JSON, as the configuration of the pool `p`."""
 

@@ -1,0 +1,42 @@
+"""Those who are told what a replay does."""
+
+from typing import ClassVar, final
+
+from mypy_extensions import mypyc_attr
+
+from adapters.files.decisions import DecisionWriter
+from adapters.files.users import UserWriter
+from allocator.engine.epoch import Epoch
+from allocator.engine.steps import Proposal
+from allocator.messages.arrivals import Decision
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
+class Listener:
+    """Is told what happens in a replay. This one does nothing about it."""
+
+    # Whether what still waits when the log ends is to be cancelled, so that it is told of that too.
+    needs_every_arrival: ClassVar[bool] = False
+
+    def changed(self, epoch: Epoch) -> None:
+        """An epoch has begun, or a command has been carried out in it."""
+
+    def decided(self, proposal: Proposal) -> None:
+        """A proposal has been committed."""
+
+
+@final
+class WritingListener(Listener):
+    """Writes each decision to the files that were asked for."""
+
+    def __init__(self, decisions: DecisionWriter | None, users: UserWriter | None) -> None:
+        self._decisions, self._users = decisions, users
+
+    def decided(self, proposal: Proposal) -> None:
+        self.write(proposal.decision, proposal.epoch)
+
+    def write(self, decision: Decision, epoch: Epoch) -> None:
+        if self._decisions is not None:
+            self._decisions.add(decision)
+        if self._users is not None:
+            self._users.add(decision, epoch.bidders.by_name)

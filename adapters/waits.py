@@ -1,0 +1,95 @@
+"""How long a pool's arrivals waited, summed up for `report` and `replay`."""
+
+import math
+from array import array
+
+from msgspec import Struct
+
+from adapters import wording
+from allocator.engine.dispatch import Dispatch
+from allocator.engine.listing import oldest_wait_seconds
+from allocator.engine.steps import Outcome
+from allocator.messages.control import Decline
+
+_PERCENTILES = 50, 90, 95, 99
+
+
+class WaitSummary(Struct):
+    """Field names are those of the JSON. Waits are over all decisions, with 0 for no wait."""
+
+    decisions: int
+    waited: int
+    expired: int
+    cancelled: int
+    mean_wait_seconds: float
+    # By percentile, the wait that so many of each hundred arrivals did not exceed.
+    wait_seconds: dict[str, float]
+    longest_wait_seconds: float
+    longest_line: int
+    # The line as it stands at the end.
+    waiting: int
+    oldest_wait_seconds: float
+
+
+class Waits:
+    """Collects the waits of one pool's decisions."""
+
+    def __init__(self, dispatch: Dispatch) -> None:
+        self._dispatch = dispatch
+        self._seconds = array("d")
+        self._decisions = self._expired = self._cancelled = self._longest_line = 0
+        # How the line stood, if the last step that was observed ended an epoch.
+        self._line_at_end: tuple[int, float] | None = None
+
+    def observe(self, outcome: Outcome) -> None:
+        """Take note of a step that the pool has just taken."""
+        for decision in (proposal.decision for proposal in outcome.decided):
+            self._decisions += 1
+            self._expired += decision.reason == "expired"
+            self._cancelled += decision.reason == "cancelled"
+            if decision.waited:
+                self._seconds.append(decision.waited)
+        # A decline passes through the line even if it need not wait, so this counts after its step.
+        if not isinstance(outcome.command, Decline):
+            self._longest_line = max(self._longest_line, len(self._dispatch.waiting.by_id))
+        self._line_at_end = self._line(0) if outcome.ended else None
+
+    def summary(self, now: int = 0) -> WaitSummary | None:
+        """The figures, if the pool has or had a line. `now` may be later than the pool's time."""
+        dispatch, waits = self._dispatch, sorted(self._seconds)
+        if not (dispatch.has_line or waits):
+            return None
+        at_once = self._decisions - len(waits)
+        waiting, oldest = self._line_at_end or self._line(now)
+        ranks = {f"p{x}": math.ceil(x * self._decisions / 100) - at_once for x in _PERCENTILES}
+        return WaitSummary(
+            decisions=self._decisions,
+            waited=len(waits),
+            expired=self._expired,
+            cancelled=self._cancelled,
+            mean_wait_seconds=math.fsum(waits) / (self._decisions or 1),
+            wait_seconds={name: waits[n - 1] if n > 0 else 0.0 for name, n in ranks.items()},
+            longest_wait_seconds=waits[-1] if waits else 0.0,
+            longest_line=max(self._longest_line, waiting),
+            waiting=waiting,
+            oldest_wait_seconds=oldest,
+        )
+
+    def _line(self, now: int) -> tuple[int, float]:
+        dispatch = self._dispatch
+        return len(dispatch.waiting.by_id), oldest_wait_seconds(dispatch, max(now, dispatch.now))
+
+
+def in_words(waits: WaitSummary) -> list[str]:
+    """The summary as sentences."""
+    said = [
+        f"{waits.waited:,} of {waits.decisions:,} decided arrivals waited; "
+        f"{waits.expired:,} expired and {waits.cancelled:,} were cancelled."
+    ]
+    if waits.waited:
+        mean, longest = map(wording.seconds, (waits.mean_wait_seconds, waits.longest_wait_seconds))
+        shares = [f"{name[1:]}% {wording.seconds(x)}" for name, x in waits.wait_seconds.items()]
+        said.append(f"The mean wait was {mean}, and the longest {longest}.")
+        said.append(f"Waits by percentile: {', '.join(shares)}.")
+    line = wording.line(waits.waiting, waits.oldest_wait_seconds)
+    return [*said, f"{line} At its longest it had {waits.longest_line:,}."]
