@@ -51,7 +51,7 @@ def plain_moment(at: Any) -> int:
         if isinstance(value, bool) or not isinstance(value, int | float):
             raise ValueError(f"expected seconds, a datetime or ISO 8601, not {quote(at)}")
         return moment_of(value)
-    except ValueError as error:
+    except (ValueError, OverflowError) as error:
         raise Rejected("malformed", f"`at`: {error}") from None
 
 

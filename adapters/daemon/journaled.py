@@ -62,10 +62,10 @@ class JournaledEngine:
         self.now = 0.0
         self.is_pruned = False
         self._staged: list[Entry] = []
-        # Time that passed and did nothing. It is staged only before an entry that may depend on it.
-        self._idle_time: Commanded | None = None
         # Their decisions' size: at least this much will be journaled.
         self._staged_bytes = 0
+        # Time that passed and did nothing. It is staged only before an entry that may depend on it.
+        self._idle_time: Commanded | None = None
         self._blocks: list[Block] = []
         # Kept only if it ended by its count, for as long as it may be on show.
         self.last_ended: Epoch | None = None
@@ -190,9 +190,8 @@ class JournaledEngine:
         """How much larger a later decision for this work may be, as that cannot be refused."""
         if not proposal.waits:
             return _BYTES_OF_WAITING
-        sizes = [
-            len(_encode(name)) for name in standing_offers(self.engine.roster, proposal.arrival)
-        ]
+        offers = standing_offers(self.engine.roster, proposal.arrival)
+        sizes = [len(_encode(name)) for name in offers]
         # Its `user` and its `runner_up` are named too.
         names = min(proposal.places, len(sizes)) + 2
         return _BYTES_OF_WAITING + names * (max(sizes) + _BYTES_OF_A_WIN)

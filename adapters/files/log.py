@@ -228,7 +228,8 @@ class LogReader:
             return fields
         if fields.get("id") is None:
             fields["id"] = f"{self._id_prefix}{self._count}"
-        pool, self.at = fields.get("pool"), fields.get("at", self._stamp)
+        pool, at = fields.get("pool"), fields.get("at")
+        self.at = self._stamp if at is None else at
         try:
             if pool is not None and not isinstance(pool, str | int):
                 raise Rejected("malformed", f"`pool` must be text, not {quote(pool)}")
@@ -240,6 +241,8 @@ class LogReader:
                 if isinstance(record, Start):
                     self._decoder = Decoder(_for_an_export(self.file.limits))
             else:
+                if at is not None:
+                    del fields["at"]  # The decoder is quicker with no field to spare.
                 record = self._decoder.to_arrival(fields)
         except Rejected as error:
             if is_control(fields) and fields.get("source") == "config":

@@ -112,13 +112,16 @@ class Table:
         cells, values = self.sample(column), self.layout.values
         return bool(cells) and not any(is_number(x) or x.casefold() in values for x in cells)
 
-    def number_or_text(self, cell: str) -> float | str | None:
-        """A cell that need not hold a number: its number if it does, and None if it is missing."""
+    def number_or_text(self, entry: Entry, column: int) -> float | str | None:
+        """A cell that need not hold a number. One that is ambiguous is noted in the entry."""
+        cell = entry.cells[column]
         if cell.casefold() in self.layout.values:
             return self.layout.values[cell.casefold()]
         try:
             return self._numbers.read(cell)
-        except ValueError:
+        except ValueError as error:
+            if is_number(cell):
+                entry.bad_number = entry.bad_number or f"{self.name(column)}: {error}"
             return None if is_missing(cell) else cell
 
     def unparsed_rows(self) -> Iterator[Row]:
@@ -128,11 +131,16 @@ class Table:
             raise self._unreadable
         yield from self._remaining
 
-    def entries(self, numeric: Sequence[int], names: Collection[str] = ()) -> Iterator[Entry]:
-        """The rows without totals and footers. None of the `names` is a total's label."""
+    def entries(
+        self, numeric: Sequence[int], names: Collection[str] = (), mixed: Sequence[int] = ()
+    ) -> Iterator[Entry]:
+        """The rows without totals and footers. None of the `names` is a total's label.
+
+        The `mixed` columns are for `number_or_text`, and help to tell the decimal mark.
+        """
         first = [row for row in self.first_rows if not row.fault]
-        self._numbers.learn(row.cells[at] for row in first for at in numeric)
-        self._doubt_the_point(first, numeric)
+        self._numbers.learn(row.cells[at] for row in first for at in (*numeric, *mixed))
+        self._doubt_the_point(first, (*numeric, *mixed))
         rows = self.unparsed_rows()
         if self._starts_with_units(numeric):
             self.file.warn(next(rows).line, "the row has no name and no number, and is left out")

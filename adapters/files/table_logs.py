@@ -67,20 +67,26 @@ def add_offer(offers: dict[str, Any], offer: Offer) -> bool:
     return False
 
 
-def _own_fields(table: Table, entry: Entry, own: dict[str, int]) -> Fields:
+def _timed(own: dict[str, int]) -> dict[str, int]:
+    return {name: at for name, at in own.items() if name in TIMED_ROLES}
+
+
+def _own_fields(table: Table, entry: Entry, own: dict[str, int], timed: dict[str, int]) -> Fields:
     fields: Fields = {name: str(entry.cells[at]) for name, at in own.items() if entry.cells[at]}
     if "winners" in fields:
         # pandas writes 2 as 2.0 once a column has a gap.
         fields["winners"] = None if is_missing(x := fields["winners"]) else x.removesuffix(".0")
-    for name in fields.keys() & TIMED_ROLES:
-        fields[name] = table.number_or_text(fields[name])
+    for name in timed:
+        if name in fields:
+            fields[name] = table.number_or_text(entry, timed[name])
     return fields
 
 
 def _wide(table: Table, own: dict[str, int], users: dict[int, str]) -> Iterator[Placed]:
     names = {at: str(user) for at, user in users.items()}
-    for entry in table.entries(list(users)):
-        fields = _own_fields(table, entry, own)
+    timed = _timed(own)
+    for entry in table.entries(list(users), mixed=list(timed.values())):
+        fields = _own_fields(table, entry, own, timed)
         if entry.fault:
             yield entry.line, Rejected("malformed", entry.fault, fields.get("id"))
         elif entry.bad_number:
@@ -119,14 +125,16 @@ class _Long:
         id_column, pool_column = self._own["id"], self._own.get("pool")
         others = {name: at for name, at in self._own.items() if name not in ("id", "pool")}
         id = alike = pool = ""
+        timed = _timed(others)
         try:
-            for entry in table.entries([places[1]], self._known.users):
+            for entry in table.entries([places[1]], self._known.users, list(timed.values())):
                 cells = entry.cells
                 # A blank id continues the arrival above, as merged cells are saved.
                 if cells[id_column]:
                     id = str(cells[id_column])
                     alike = folded(id)
                     pool = pool if pool_column is None else str(cells[pool_column]) or pool
+                fields = _own_fields(table, entry, others, timed) if others else None
                 try:
                     offer: Offer | Rejected | None = offer_in(
                         table, entry, *places, self._known.takes_topics
@@ -134,7 +142,6 @@ class _Long:
                 except ValueError as error:
                     reason = "malformed" if entry.fault else "invalid_offer"
                     offer = Rejected(reason, str(error), id or None)
-                fields = _own_fields(table, entry, others) if others else None
                 key = alike if table.layout.ignore_case else id
                 size = (700 if others else 400) + sum(map(len, cells))
                 if key != id:

@@ -13,6 +13,8 @@ from allocator.times import moment_of
 
 # A record that is out of order by less than this has not crossed into the clocks' repeated hour.
 _DISORDER_MILLISECONDS = 60_000
+# The years 1990 to 2050, as a date that has lost its format shows them.
+_SPREADSHEET_DAYS = range(32_874, 54_789)
 
 
 class _Tally:
@@ -60,6 +62,9 @@ class LogClock:
             advice = "name their column, as in --columns at=created"
             advice = advice if self._reader.is_table else "give the records an `at`"
             file.warn(0, f"no time passes in pool {pool}, as the log has no times; {advice}")
+        elif self._reader.is_table and engine.dispatch.now // 1000 in _SPREADSHEET_DAYS:
+            problem = "the times are read as seconds, but could be a spreadsheet's count of days"
+            file.warn(0, f"{problem}; if so, format their cells as dates")
         if self._earlier.count:
             problem = f"{self._earlier.count:,} record(s) are earlier than the time so far"
             file.warn(self._earlier.line, f"{problem}, and take that time; sort the log by `at`")

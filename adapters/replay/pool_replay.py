@@ -96,6 +96,8 @@ class PoolReplay:
 
     def cancel_all(self) -> None:
         """Give a decision to each arrival that still waits."""
+        if self.is_recorded and self.engine.between_epochs:
+            return  # The export's last epoch is whole, and they belong to none that it holds.
         for ticket in list(self.engine.dispatch.waiting.by_id.values()):
             self.engine.dispatch.cancel(ticket)
         self.serve()

@@ -44,7 +44,7 @@ from allocator.engine.tickets import check_terms
 from allocator.errors import Rejected, as_rejection, quote
 from allocator.messages.arrivals import Arrival, Decision, Waiting, winners_of
 from allocator.messages.control import Advance, Change, Control
-from allocator.messages.digest import command_fingerprint, fingerprint, with_terms
+from allocator.messages.digest import command_fingerprint, fingerprint, timed_fingerprint
 from allocator.times import moment_of
 from allocator.valuations.base import Offers
 
@@ -62,10 +62,9 @@ class Engine(PoolState):
             if asked is not None and epoch.winners is None:
                 # Such a pool ignores the field, so it is no part of the content either.
                 asked, arrival = None, replace(arrival, winners=None)
-            content = fingerprint(arrival)
             if dispatch.is_timed:
                 check_terms(arrival)
-                content = with_terms(content, arrival)
+            content = self._fingerprint(arrival)
             if (number := self.recent.find(id)) is not None:
                 return self._repeat(id, number, content)
             if dispatch.has_work_of(id):
@@ -145,9 +144,7 @@ class Engine(PoolState):
         places = places_for(arrival.winners, epoch.winners)
         bidding = bidders.on_arrival(arrival) if counted is None else bidders.on_offers(counted)
         self._mark_as_recorded(arrival, bidding.bids, decision)
-        content = fingerprint(arrival)
-        if self.dispatch.is_timed:
-            content = with_terms(content, arrival)
+        content = self._fingerprint(arrival)
         return self._carry_out(Proposal(epoch, arrival, content, places, bidding, decision))
 
     def control(self, command: Control) -> Outcome:
@@ -173,6 +170,9 @@ class Engine(PoolState):
             raise Rejected("conflict", message, command.id)
         return Outcome((), (), None, earlier[1])
 
+    def _fingerprint(self, arrival: Arrival) -> int:
+        return timed_fingerprint(arrival) if self.dispatch.is_timed else fingerprint(arrival)
+
     def _repeat(self, id: str, number: int, content: int) -> Duplicate:
         seq = self.recent.seq_of(id) or 0
         if self.recent.fingerprint(number) != content:
@@ -185,17 +185,15 @@ class Engine(PoolState):
         ticket = self.dispatch.waiting.by_id.get(id)
         if ticket is None:
             raise Rejected("conflict", f"id {quote(id)} still holds a slot; release it first")
-        if with_terms(fingerprint(ticket.arrival), ticket.arrival) != content:
+        if timed_fingerprint(ticket.arrival) != content:
             raise Rejected("conflict", f"id {quote(id)} is waiting, with other content")
         return Duplicate(None)
 
     def _redo_served(self, decision: Decision) -> Outcome:
-        ticket, serving = (
-            self.dispatch.waiting.by_id.get(decision.id),
-            Serving(self.epoch, self.dispatch),
-        )
+        ticket = self.dispatch.waiting.by_id.get(decision.id)
         if ticket is None:
             raise ValueError(f"decision {decision.seq} is for an arrival that does not wait")
+        serving = Serving(self.epoch, self.dispatch)
         proposal = serving.proposal(ticket, serving.bidding(ticket), decision)
         self._mark_as_recorded(ticket.arrival, proposal.bids, decision)
         return self._carry_out(proposal)

@@ -19,7 +19,7 @@ from allocator.engine.steps import Proposal
 from allocator.engine.tickets import Ticket
 from allocator.errors import Rejected
 from allocator.messages.arrivals import Arrival, Decision, Reason
-from allocator.messages.digest import fingerprint, with_terms
+from allocator.messages.digest import timed_fingerprint
 from allocator.times import rfc_3339
 from allocator.valuations.base import Offer
 
@@ -76,7 +76,7 @@ class Serving:
             # The policy was not asked, so that its own bounds no longer hold.
             for bid in bidding.bids:
                 bid.blocked = decision.reason
-        content = with_terms(fingerprint(arrival), arrival)
+        content = timed_fingerprint(arrival)
         proposal = Proposal(self._epoch, arrival, content, self.places(ticket), bidding, decision)
         proposal.ticket = ticket
         return proposal

@@ -183,8 +183,14 @@ class Decoder:
         for definition in start.definition, start.by_message:
             for offers in definition.catalog.values() if definition else ():
                 self._named_offers(offers)
+        ids: set[str] = set()
         for ticket in start.waiting + start.held:
-            self.to_arrival({"offers": {}, **self.fields(ticket.arrival.encode())})
+            fields = self.fields(ticket.arrival.encode())
+            id = convert(fields, Arrival, key="a ticket").id
+            if id in ids:
+                raise Rejected("malformed", f"two tickets have the id {quote(id)}")
+            ids.add(id)
+            self.to_arrival({"offers": {}, **fields})
 
     def _named_offers(self, offers: object) -> Offers:
         checked = self.to_offers(offers)

@@ -31,9 +31,9 @@ def fingerprint(arrival: Arrival) -> int:
     return checksum if winners is None else _crc32(_pack(winners), checksum)
 
 
-def with_terms(checksum: int, arrival: Arrival) -> int:
+def timed_fingerprint(arrival: Arrival) -> int:
     """An arrival's fingerprint, with the fields that only a timed pool reads."""
-    terms = arrival.priority, arrival.wait, arrival.hold
+    checksum, terms = fingerprint(arrival), (arrival.priority, arrival.wait, arrival.hold)
     return checksum if terms == (None, None, None) else _crc32(_pack(terms), checksum)
 
 

@@ -6,7 +6,8 @@ import time
 from allocator import Linear, Pool
 from tests.benchmarks.harness import report
 
-RELEASES, ROUNDS = 2000, 9
+# Enough in all for the long line to be replaced, so that the upkeep of its heaps is counted.
+RELEASES, ROUNDS = 12_000, 9
 # What the arrivals in the line look like, given their number and the user who could take them.
 SHAPES = {
     "one kind": lambda number, user: {"kind": user},

@@ -7,7 +7,7 @@ import pytest
 import trustme
 
 from tests.support.processes import ROOT, free_port, need, wait_for
-from tests.support.site import arrivals
+from tests.support.site import ADS, arrivals
 
 SECRET = 'pa$$ "w\\ord"/é@#1'
 
@@ -132,7 +132,8 @@ def test_the_shipped_mosquitto_files_separate_the_roles(site):
     settings = (shipped / "mosquitto.conf").read_text().replace("1883", str(site.port))
     for folder in "/mosquitto/config", "/mosquitto/data":
         settings = settings.replace(folder, str(site.path))
-    site.use_mosquitto(whole=settings).configure(mqtt="control = true")
+    desk = '[pools.desk]\nwait = "1h"\nusers.ann = { valuation = "linear", concurrency = 0 }'
+    site.use_mosquitto(whole=settings).configure(ADS + desk, mqtt="control = true")
 
     def login(user):
         return {"ALLOCATOR_MQTT_USERNAME": user, "ALLOCATOR_MQTT_PASSWORD": SECRET}
@@ -141,7 +142,11 @@ def test_the_shipped_mosquitto_files_separate_the_roles(site):
     assert site.client([]).refused
     roles = "producer", "consumer", "operator"
     clients = {role: site.client(version=paho.MQTTv5, login=(role, SECRET)) for role in roles}
-    site.run("send", site.config, site.write("log.jsonl", arrivals(5)), env=login("producer"))
+    log = [each | {"pool": "ads"} for each in arrivals(5)] + [
+        {"offers": {"ann": 1}, "pool": "desk"}
+    ]
+    site.run("send", site.config, site.write("log.jsonl", log), env=login("producer"))
+    assert clients["consumer"].heard("waiting", pool="desk")[0]["waiting"]
     for role, client in clients.items():
         client.publish("allocator/ads/arrivals", {"id": role, "offers": {}})
         client.publish("allocator/ads/decisions", {"id": "forged"})
@@ -157,4 +162,4 @@ def test_the_shipped_mosquitto_files_separate_the_roles(site):
     site.broker.stop()
     site.broker.start()
     daemon.restart()
-    wait_for(lambda: daemon.metric("arrivals_total", outcome="assigned") == 1500)
+    wait_for(lambda: daemon.metric("arrivals_total", pool="ads", outcome="assigned") == 1500)

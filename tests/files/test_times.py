@@ -201,3 +201,26 @@ def test_a_month_of_a_banks_calls_keeps_every_promise(site):
             free_at[each["user"]] = at + int(call["hold"])
         else:
             assert (at - came, min(map(free_at.get, call["offers"])) > at) == (300, True)
+
+
+def test_numbers_that_may_be_misread_are_named(site):
+    assert "count of days" in replay(site, BERLIN, "log.csv", "at,ann\n46097.33,1\n")[1]
+    table = "at;hold;ann\n0;1.800;1\n900;600;1\n"
+    assert "--decimal" in replay(site, BERLIN, "log.csv", table, status=1)[1]
+    assert replay(site, BERLIN, "log.csv", table, "--decimal", ",")[0][1]["reason"] == "full"
+    err = replay(site, BERLIN, "log.csv", 'at,hold,ann\n0,"1,800",1\n', status=1)[1]
+    assert ("column 'hold'" in err, "--decimal" in err) == (True, True)
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "cause"),
+    [
+        ([{"id": "x", "kind": "k"}] * 2, "two tickets"),
+        ([{"id": 5}], "a ticket.id"),
+        ([{"id": "x", "offers": {"ann": 1e300}}], "limits.offer"),
+    ],
+)
+def test_an_export_whose_line_was_altered_is_refused(site, arrivals, cause):
+    waiting = [{"arrival": json.dumps(x), "since": 0, "entered": 0, "turn": 1} for x in arrivals]
+    start = {"command": "start", "source": "config", "definition": {}, "waiting": waiting}
+    assert cause in replay(site, "", "log.jsonl", [start], status=1)[1]

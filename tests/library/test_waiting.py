@@ -42,7 +42,7 @@ def test_each_form_of_a_time(at):
     [
         *(
             {"at": x}
-            for x in ("noon", True, -1, float("nan"), 1.7e12, pd.NaT, np.datetime64("NaT"))
+            for x in ("noon", True, -1, float("nan"), 1.7e12, 10**400, pd.NaT, np.datetime64("NaT"))
         ),
         *({"priority": x} for x in ("high", True, float("inf"), 10**400, [1])),
         *({key: x} for key in ("wait", "hold") for x in (-1, "10m", float("nan"), {})),
