@@ -50,7 +50,7 @@ def plain_moment(at: Any) -> int:
             value = (value if value.tzinfo else value.replace(tzinfo=UTC)).timestamp()
         if isinstance(value, bool) or not isinstance(value, int | float):
             raise ValueError(f"expected seconds, a datetime or ISO 8601, not {quote(at)}")
-        return moment_of(value)
+        return moment_of(float(value))
     except (ValueError, OverflowError) as error:
         raise Rejected("malformed", f"`at`: {error}") from None
 

@@ -61,6 +61,7 @@ def test_each_spelling_of_one_moment(site):
         ("2026-02-30", "is no date"),
         ("0001-01-01", "1970"),
         ([1], "expected"),
+        pytest.param(10**400, "too large", id="huge"),
     ],
 )
 def test_a_time_that_is_unclear_is_refused_with_its_cause(site, at, cause):

@@ -65,6 +65,7 @@ def test_a_bad_term_is_refused_by_name_and_lets_no_time_pass(bad):
         ({"wait": "soon"}, "wait: expected a duration"),
         ({"hold": -1}, "hold: expected seconds"),
         ({"hold": float("inf")}, "hold: expected seconds"),
+        ({"wait": 10**400}, "wait: "),
         ({"wait": True}, "wait: expected"),
         ({"wait": 5, "policy": "paced"}, "cannot go with the policy paced"),
         ({"wait": 5, "spread": True}, "cannot go with spread"),
