@@ -1,7 +1,6 @@
 """What a pool takes from the wall clock, which may jump either way."""
 
 import logging
-import time
 from collections.abc import Callable, Iterator
 
 from adapters.daemon.journaled import JournaledEngine
@@ -30,9 +29,7 @@ class SteadyClock:
     Neither pruning nor an expired wait can be undone.
     """
 
-    def __init__(
-        self, wall: Callable[[], float] = time.time, elapsed: Callable[[], float] = time.monotonic
-    ) -> None:
+    def __init__(self, wall: Callable[[], float], elapsed: Callable[[], float]) -> None:
         self._wall, self._elapsed = wall, elapsed
         self._offset = wall() - elapsed()
         self._ahead_since: float | None = None

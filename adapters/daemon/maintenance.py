@@ -40,7 +40,7 @@ class Maintenance:
         self._next_snapshot_at = self._next_check_at = 0.0
         # Recovery has just checked, and in a cluster it commits one block of its own.
         self._checked_span = 1, committer.committed_position + 1
-        self._steady = SteadyClock()
+        self._steady = SteadyClock(time.time, time.monotonic)
 
     async def run(self, tick_seconds: float) -> None:
         """At each tick, note the confirmed position, and snapshot and prune if those are due."""
