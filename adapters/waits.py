@@ -77,7 +77,7 @@ class Waits:
 
     def _line(self, now: int) -> tuple[int, float]:
         dispatch = self._dispatch
-        return len(dispatch.waiting.by_id), oldest_wait_seconds(dispatch, max(now, dispatch.now))
+        return len(dispatch.waiting.by_id), oldest_wait_seconds(dispatch, now)
 
 
 def in_words(waits: WaitSummary) -> list[str]:

@@ -168,7 +168,7 @@ class Worker:
                     state.engine.rulebook.slots.count,
                 )
                 self.is_saving, dispatch = shown_epoch(state).is_saving, state.engine.dispatch
-                oldest = oldest_wait_seconds(dispatch, dispatch.now)
+                oldest = oldest_wait_seconds(dispatch)
                 self.line = LineFigures(len(dispatch.waiting.by_id), oldest, dispatch.holds_ended)
         assert self._shown is not None
         return self._shown

@@ -61,7 +61,7 @@ class Replay:
 
     def run(self) -> dict[str, Epoch]:
         """Take the whole log, and return each pool's last epoch or the one asked for."""
-        reader = self._router.reader
+        reader = self._reader
         if reader.lists_kinds and not any(
             self._config.pools[x].catalog for x in self._router.pools
         ):
@@ -121,7 +121,8 @@ class Replay:
 
     def _start(self, name: str, recorded: Start | None) -> PoolReplay:
         definition, revision = self._config.pools[name], self._revisions.get(name, REVISION)
-        if recorded is not None and not self._router.reconfigures:
+        is_recorded = recorded is not None and not self._router.reconfigures
+        if recorded is not None and is_recorded:
             self._note_difference(name, recorded.definition)
             start = replace(recorded, revision=revision) if self._overrides else recorded
         elif recorded is not None and revision > FIRST_REVISION:
@@ -133,7 +134,7 @@ class Replay:
         new_store = Spool if self._keeps_offers else None
         engine = Engine(name, start, keeps_dual=False, new_store=new_store)
         pool = PoolReplay(engine, self._reader, self._listener, self.findings, self._only_epoch)
-        pool.is_recorded = recorded is not None and not self._router.reconfigures
+        pool.is_recorded = is_recorded
         pool.last_exported = start.epoch if start.is_one_epoch else None
         self.pools[name] = pool
         self._listener.changed(engine.epoch)

@@ -127,7 +127,7 @@ def _placed(epoch: EpochSummary, dispatch: Dispatch) -> str:
     arrivals, waiting = epoch.certificate.arrivals, len(dispatch.waiting.by_id)
     said = [wording.fill(epoch.placed, arrivals)] if arrivals else []
     if waiting:
-        said.append(wording.line(waiting, oldest_wait_seconds(dispatch, dispatch.now)))
+        said.append(wording.line(waiting, oldest_wait_seconds(dispatch)))
     return " ".join(said)
 
 

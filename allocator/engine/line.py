@@ -63,7 +63,7 @@ class Line:
         self._listings = self._outdated = 0
 
     def add(self, ticket: Ticket) -> None:
-        """Add a ticket. If a user may be able to take it, wake them."""
+        """Add a ticket. This wakes nobody, as a new arrival has just been offered to all."""
         arrival = ticket.arrival
         key: bytes = _pack((arrival.kind, arrival.offers, ticket.excluded))
         group = self._groups.get(key)

@@ -46,6 +46,7 @@ def slots_after(
     return [(x, OpenSlot(x[1], x[2], None if x[0] < 0 else rfc_3339(x[0]))) for x in first]
 
 
-def oldest_wait_seconds(dispatch: Dispatch, now: int) -> float:
-    """How long the oldest arrival in the line has waited by that time, or 0 if none waits."""
+def oldest_wait_seconds(dispatch: Dispatch, later: int = 0) -> float:
+    """How long the oldest arrival in the line has waited, by now or by a later time; or 0."""
+    now = max(dispatch.now, later)
     return (now - min([x.since for x in dispatch.waiting.by_id.values()], default=now)) / 1000

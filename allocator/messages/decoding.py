@@ -228,9 +228,8 @@ class Decoder:
     def _amount(self, user: object, amount: Any) -> float:
         if amount is None:
             return 0.0
-        if isinstance(amount, str) and not _SEPARATORS.search(amount):
-            match = _DECIMAL.fullmatch(amount)
-            amount = float(match[1]) if match else amount
+        if isinstance(amount, str) and (written := _number_in(amount)) is not None:
+            amount = written
         if isinstance(amount, bool) or not isinstance(amount, int | float | numbers.Real | Decimal):
             message = f"the offer to {quote(user)} must be a number, not {quote(amount)}"
             raise Rejected("invalid_offer", message)
@@ -260,13 +259,19 @@ def frees_a_slot(fields: dict[str, Any]) -> bool:
     return fields.get("command") in ("release", "decline") and is_control(fields)
 
 
+def _number_in(text: str) -> float | None:
+    """The number that a text spells, if it spells one."""
+    match = None if _SEPARATORS.search(text) else _DECIMAL.fullmatch(text)
+    return float(match[1]) if match else None
+
+
 def _term(value: Any) -> Any:
     """A priority or seconds as a number. Anything else gives text, which a timed pool refuses."""
     if value is None:
         return None
     if isinstance(value, str):
-        match = None if _SEPARATORS.search(value) else _DECIMAL.fullmatch(value)
-        return _term(float(match[1])) if match else value[:80]
+        written = _number_in(value)
+        return value[:80] if written is None else _term(written)
     whole = _whole_number(value)
     if whole is not None and abs(whole) < int(_LARGEST_EXACT):
         return whole
