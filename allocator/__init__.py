@@ -3,7 +3,8 @@
 from allocator.errors import Rejected
 from allocator.messages.arrivals import Decision, Waiting, Winner
 from allocator.messages.certificates import Bounds, Certificate, Witness
-from allocator.messages.views import OpenSlot, UserView, WaitingArrival
+from allocator.messages.quotas import Quota
+from allocator.messages.views import OpenSlot, QuotaView, UserView, WaitingArrival
 from allocator.offline.greedy import Selection, select
 from allocator.offline.matroids import Graphic, Partition, Uniform
 from allocator.pickle_names import fix_names as _fix_names
@@ -36,6 +37,8 @@ __all__ = [
     "Partition",
     "Pool",
     "Power",
+    "Quota",
+    "QuotaView",
     "Reach",
     "Rejected",
     "Selection",

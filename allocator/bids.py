@@ -1,5 +1,6 @@
 """What policies and rules see: a user within one epoch, their bid, and the epoch's progress."""
 
+import math
 from typing import Any, Final, final
 
 from mypy_extensions import mypyc_attr
@@ -7,11 +8,15 @@ from mypy_extensions import mypyc_attr
 from allocator.certificate.columns import UserColumns
 from allocator.certificate.running import Winnings
 from allocator.messages.arrivals import Reason
+from allocator.quotas.accounts import Charge, Claims, QuotaAccount
 from allocator.revisions import REVISION
-from allocator.roster import User, limit_of
+from allocator.roster import User
 from allocator.valuations.base import Account
 from allocator.valuations.budget import BudgetAccount
 from allocator.valuations.specs import AnyValuation
+
+# It is never changed, and saves a list for each bid of a pool that has no quota.
+NO_CHARGES: Final[list[Charge]] = []
 
 
 @final
@@ -59,13 +64,23 @@ class Bidder:
         self.columns = UserColumns(user.name, valuation)
         self.policy_state = policy_state
         self.wins = 0
-        # The valuation's own, until `adjust` changes it.
-        self.capacity = limit_of(valuation.capacity)
+        # The charges of any win of theirs, among which is that of their capacity if they have one.
+        self.charges = NO_CHARGES
+        self.capacity: QuotaAccount | None = None
+        # Their accounts by spend.
+        self.spends: tuple[QuotaAccount, ...] = ()
         offer_types = valuation.offer_types
         self.takes_number, self.takes_topics = float in offer_types, dict in offer_types
         self.largest_offer: float = valuation.largest_offer
         # False until an arrival that names them is committed, so that a rejection leaves no trace.
         self.has_joined = False
+
+    def largest_capacity(self) -> int | None:
+        """The capacity that the optimum may give the user, or None for no limit."""
+        if self.capacity is None:
+            return self.valuation.capacity
+        most = self.capacity.column.amount
+        return int(most) if most < math.inf else None
 
 
 @final
@@ -79,6 +94,9 @@ class Bid:
         self.gain = 0.0
         # What the policy ranks by.
         self.score = 0.0
+        # What its win would take of the quotas. `claims` is set if the pool has named ones.
+        self.charges = bidder.charges
+        self.claims: Claims | None = None
         # Why a rule shuts it out, if one does.
         self.blocked: Reason | None = None
         self.has_won = False

@@ -147,11 +147,11 @@ def _bring_up_to_date(claims: dict[str, Any]) -> None:
 
 def _without_leftovers(epoch: Epoch, prices: Prices) -> Prices:
     """Rounding gave some users a price for a capacity that they lack. No bound counts those."""
-    bidders, columns = epoch.bidders.by_name, epoch.history.columns
+    bidders = epoch.bidders.by_name
     of_capacities = {
         name: price
         for name, price in prices.of_capacities.items()
-        if name not in bidders or columns.capacity(bidders[name].columns) is not None
+        if name not in bidders or bidders[name].largest_capacity() is not None
     }
     return replace(prices, of_capacities=of_capacities)
 

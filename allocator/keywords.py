@@ -2,22 +2,23 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, cast
 
 import msgspec
 from msgspec.inspect import BoolType, FloatType, IntType, LiteralType, Metadata, NoneType, UnionType
-from msgspec.structs import asdict, fields
+from msgspec.structs import asdict, fields, replace
 
 from allocator.errors import quote, suggest
-from allocator.messages.definition import Options, check_options
-from allocator.messages.validation import convert
-from allocator.plain_values import plain_seconds
+from allocator.messages.definition import Options, check_epoch, check_options, check_quota
+from allocator.messages.quotas import Quota, quota_name
+from allocator.messages.validation import blaming, convert, join_key
+from allocator.plain_values import plain, plain_seconds, plain_table
 from allocator.valuations.parameters import LARGEST_COUNT, to_count, to_number
 from allocator.valuations.specs import AnyValuation, Valuation, table_key, with_changes
 
-# In the library the caller ends each epoch, and the limits keep their defaults.
-_FIELDS = {each.name: each for each in fields(Options) if each.name not in ("epoch", "limits")}
+# In the library the limits keep their defaults.
+_FIELDS = {each.name: each for each in fields(Options) if each.name != "limits"}
 
 
 def to_options(keywords: Mapping[str, Any]) -> Options:
@@ -28,7 +29,30 @@ def to_options(keywords: Mapping[str, Any]) -> Options:
             raise TypeError(f"Pool() got an unexpected keyword argument {quote(key)}{hint}")
     options = Options(**{key: _converted(key, value) for key, value in keywords.items()})
     check_options(options)
-    return options
+    check_epoch(options.epoch, "epoch")
+    # No daemon watches the clock here, so only the pool's own time can end an epoch.
+    return replace(options, timed=True) if options.epoch.every else options
+
+
+def to_quotas(
+    given: Mapping[str, Any], options: Options, users: Collection[str]
+) -> dict[str, Quota]:
+    """Check each quota, and copy it so that the caller cannot change it later."""
+    quotas: dict[str, Quota] = {}
+    for name, spec in given.items():
+        with blaming(key := join_key("quotas", str(name))):
+            name = quota_name(plain(name), options.limits.name_bytes)
+        quotas[name] = convert(quota_fields(spec), Quota, key=key)
+        check_quota(quotas[name], options, users, key)
+    return quotas
+
+
+def quota_fields(spec: object) -> Any:
+    """A `Quota`, or a mapping with its keys, as a message would give it."""
+    fields = plain(asdict(spec) if isinstance(spec, Quota) else spec)
+    if isinstance(fields, dict) and "each" in fields:
+        fields["each"] = plain_table(fields["each"])
+    return fields
 
 
 def signature_with_options(function: Callable[..., None]) -> inspect.Signature:

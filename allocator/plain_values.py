@@ -1,7 +1,7 @@
 """What callers really hold, from NumPy, pandas and decimal, as Python's own types."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Any
@@ -63,6 +63,39 @@ def plain_offers(offers: Any) -> Any:
         offers = offers.dropna().to_dict()
         return {_label(user): plain(offer) for user, offer in offers.items()}
     return plain(offers)
+
+
+def plain_table(value: Any) -> Any:
+    """A Series as a dictionary by its labels, and any other value as `plain` gives it."""
+    if hasattr(value, "dropna"):
+        return {_label(user): plain(amount) for user, amount in value.to_dict().items()}
+    return plain(value)
+
+
+def plain_costs(costs: Any) -> Any:
+    """An arrival's costs in Python's own types."""
+    if isinstance(costs, Mapping):
+        return {plain(quota): plain_table(cost) for quota, cost in costs.items()}
+    return plain_table(costs)
+
+
+def table_of_costs(
+    quota: object, costs: Any, users: list[str], count: int
+) -> Callable[[int, Iterable[str]], Any]:
+    """From a row's number and its users with an offer, to its cost in one quota.
+
+    `costs` is one number, one for each row, or a table in the shape of the offers.
+    """
+    if hasattr(costs, "columns"):
+        costs = costs.rename(columns=_label).reindex(columns=users)
+    table = np.ma.array(costs, dtype=np.float64).filled(np.nan)
+    if table.shape not in ((), (count,), (count, len(users))):
+        wanted = f"one number, {count:,}, or a table of {count:,} by {len(users):,}"
+        raise ValueError(f"the costs in {quote(quota)} must be {wanted}, not {table.shape}")
+    if table.ndim < 2:
+        return lambda row, _: np.broadcast_to(table, count)[row]
+    column = {user: place for place, user in enumerate(users)}
+    return lambda row, offered: {user: table[row, column[user]] for user in offered}
 
 
 def table_of_offers(

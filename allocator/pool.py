@@ -10,18 +10,34 @@ from msgspec.structs import replace
 from allocator.engine.certifying import certificate_of, witness_of
 from allocator.engine.engine import Engine
 from allocator.engine.listing import slots_after, waiting_after
+from allocator.engine.quota_views import quota_views
 from allocator.engine.solving import tighten
 from allocator.engine.views import view_of
 from allocator.errors import Rejected, as_rejection
-from allocator.keywords import OwnCopies, signature_with_options, to_options
+from allocator.keywords import (
+    OwnCopies,
+    quota_fields,
+    signature_with_options,
+    to_options,
+    to_quotas,
+)
 from allocator.messages.arrivals import Decision, Waiting
 from allocator.messages.certificates import Certificate, Witness
 from allocator.messages.control import SetUser, first_start
 from allocator.messages.definition import Definition
 from allocator.messages.limits import Limits
-from allocator.messages.views import OpenSlot, UserView, WaitingArrival
+from allocator.messages.quotas import Quota
+from allocator.messages.views import OpenSlot, QuotaView, UserView, WaitingArrival
 from allocator.names import canonical, check_name
-from allocator.plain_values import plain, plain_moment, plain_offers, plain_seconds, table_of_offers
+from allocator.plain_values import (
+    plain,
+    plain_costs,
+    plain_moment,
+    plain_offers,
+    plain_seconds,
+    table_of_costs,
+    table_of_offers,
+)
 from allocator.pool_core import PoolCore
 from allocator.roster import UNLIMITED, User
 from allocator.saving import SavedPool, from_bytes, to_bytes
@@ -57,12 +73,14 @@ class Pool:
         name: str = "default",
         history: bool = True,
         catalog: Mapping[str, Mapping[str, Any]] | None = None,
+        quotas: Mapping[str, Quota | Mapping[str, Any]] | None = None,
         **options: Any,
     ) -> None:
         settings, copies = to_options(options), OwnCopies()
         given = dict({} if users is None else users)
         declared = {_name(user): copies.of(valuation) for user, valuation in given.items()}
-        start = first_start(Definition(declared, options=settings))
+        limited = to_quotas(quotas or {}, settings, declared)
+        start = first_start(Definition(declared, options=settings, quotas=limited))
         engine = Engine(str(plain(name)), start, new_store=list if history else None)
         self._core = PoolCore(engine, bool(history), [], 0)
         if not isinstance(name, str):
@@ -82,6 +100,7 @@ class Pool:
         priority: float | None = None,
         wait: Any = None,
         hold: Any = None,
+        costs: Mapping[str, float | Mapping[str, float]] | None = None,
     ) -> Decision | Waiting:
         """Decide one arrival. The same `id` and content get the same decision again.
 
@@ -98,6 +117,8 @@ class Pool:
                 "offers": plain_offers(offers),
                 "meta": plain(meta),
             }
+            if costs is not None:
+                fields["costs"] = plain_costs(costs)
             if is_timed := core.engine.dispatch.is_timed:
                 terms = plain(priority), plain_seconds(wait), plain_seconds(hold)
                 fields.update(zip(("priority", "wait", "hold"), terms, strict=True))
@@ -115,23 +136,28 @@ class Pool:
         *,
         users: Sequence[str] | None = None,
         ids: Sequence[str | int] | None = None,
+        costs: Mapping[str, Any] | None = None,
     ) -> list[Decision | Waiting]:
         """Decide each row of a 2-D array or a DataFrame, in order. NaN is no offer.
 
         A masked entry is none either. An array's columns are `users`, by default the pool's in
         their order. A DataFrame names its own; there `users` picks columns if it names only
         those, and otherwise renames them. The index gives the ids unless it only counts. If a row
-        raises `Rejected`, the rows before it stay decided.
+        raises `Rejected`, the rows before it stay decided. For each quota, `costs` has one number,
+        one for each row, or a table in the shape of `rows`.
         """
         names, amounts, labels = table_of_offers(rows, users, self._core.engine.roster.users)
         labels = labels if ids is None else list(ids)
         if labels is not None and len(labels) != len(amounts):
             raise ValueError(f"there are {len(labels):,} ids for {len(amounts):,} rows")
+        tables = {q: table_of_costs(q, x, names, len(amounts)) for q, x in (costs or {}).items()}
         decisions = []
         for number, row in enumerate(amounts):
             offers = {name: x for name, x in zip(names, row.tolist(), strict=True) if x}
             try:
-                decisions.append(self.allocate(offers, id=labels[number] if labels else None))
+                own = {quota: cost(number, offers) for quota, cost in tables.items()} or None
+                id = labels[number] if labels else None
+                decisions.append(self.allocate(offers, id=id, costs=own))
             except Rejected as error:
                 raise Rejected(error.reason, f"row {number}: {error}", error.id) from None
         return decisions
@@ -174,6 +200,11 @@ class Pool:
         """How each user stands in this epoch, in the order that breaks ties."""
         return self._views(self._core.engine.roster.users.values())
 
+    def quotas(self) -> list[QuotaView]:
+        """How each quota stands: its shared amount, or each user's own."""
+        epoch = self._core.engine.epoch
+        return list(quota_views(epoch, epoch.dual.prices()))
+
     def certificate(self) -> Certificate:
         """What is proved so far in this epoch. It is cheap, and uses the last prices found."""
         return self._named(certificate_of(self._core.engine.epoch))
@@ -194,9 +225,20 @@ class Pool:
         spec = OwnCopies().of(valuation)
         self._core.control(SetUser(_name(user), spec, id=self._next_id()))
 
-    def set_offers(self, kind: str, offers: Mapping[str, Any], *, merge: bool = False) -> None:
-        """Set the standing offers that an arrival of this kind makes."""
-        self._request("set_offers", kind=kind, offers=offers, merge=merge)
+    def set_quota(self, quota: str, spec: Quota | Mapping[str, Any] | None) -> None:
+        """Add a quota, or change one as an edit of a configuration does. None removes it."""
+        self._request("set_quota", quota=quota, spec=quota_fields(spec))
+
+    def set_offers(
+        self,
+        kind: str,
+        offers: Mapping[str, Any],
+        *,
+        merge: bool = False,
+        costs: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Set the standing offers that an arrival of this kind makes, and their costs."""
+        self._request("set_offers", kind=kind, offers=offers, merge=merge, costs=plain_costs(costs))
 
     def retire_user(self, user: str) -> None:
         """Drop all later offers to the user, who keeps what they hold."""
@@ -232,14 +274,21 @@ class Pool:
 
     def adjust(
         self,
-        user: str,
+        user: str | None = None,
         *,
         budget: float | None = None,
         add_budget: float | None = None,
         capacity: int | None = None,
+        quota: str | None = None,
+        amount: float | None = None,
+        add: float | None = None,
     ) -> None:
-        """Change a user's budget or capacity, at once and for this epoch only."""
-        self._request("adjust", user=user, budget=budget, add_budget=add_budget, capacity=capacity)
+        """Change a user's budget or capacity, or a quota's amount, at once and for this epoch only.
+
+        On a quota that never renews, the change lasts.
+        """
+        of_user = {"budget": budget, "add_budget": add_budget, "capacity": capacity}
+        self._request("adjust", user=user, **of_user, quota=quota, amount=amount, add=add)
 
     def new_epoch(self) -> Certificate:
         """Start holdings and certificate afresh. Returns the ended epoch's final certificate."""

@@ -10,6 +10,7 @@ import msgspec
 
 from allocator.certificate.table import decode_table, encode_table
 from allocator.engine import snapshot
+from allocator.engine.boundaries import steps_until
 from allocator.engine.engine import Engine
 from allocator.engine.steps import Duplicate
 from allocator.messages.arrivals import Arrival, Decision, Waiting
@@ -62,8 +63,8 @@ class PoolCore:
             self.decisions.extend(proposal.decision for proposal in outcome.decided)
 
     def advance(self, moment: int) -> None:
-        """Let time pass until then."""
-        for step in self.engine.steps_to(moment):
+        """Let time pass until then, which ends the epochs that follow the clock."""
+        for step in steps_until(self.engine, moment):
             self.control(step)
 
     def answer_to(self, id: str) -> Decision | Waiting:

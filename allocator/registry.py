@@ -4,7 +4,6 @@ A policy is registered by its name in `PolicyName`, and a rule by marking its ke
 The name `round_robin` then stands for the class `RoundRobin` in the file `round_robin.py`.
 """
 
-from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
@@ -12,22 +11,18 @@ from msgspec import Struct
 from msgspec.structs import fields
 
 
-@dataclass(frozen=True)
 class RuleKey:
-    """Marks a key of `Options` or of `Valuation` as the setting of a rule."""
-
-    # An edit of a user's valuation waits for the next epoch, except for keys with this flag.
-    is_immediate: bool = False
+    """Marks a key of `Options` as the setting of a rule."""
 
 
-def rule_keys(settings: type[Struct]) -> dict[str, RuleKey]:
-    """The keys of a struct that set a rule, in order, each with its mark."""
-    return {
-        field.name: mark
+def rule_keys(settings: type[Struct]) -> list[str]:
+    """The keys of a struct that set a rule, in order."""
+    return [
+        field.name
         for field in fields(settings)
         for mark in getattr(field.type, "__metadata__", ())
         if isinstance(mark, RuleKey)
-    }
+    ]
 
 
 def class_named(package: str, name: str) -> Any:

@@ -1,5 +1,6 @@
 """Who is in a pool, with its catalog and its options."""
 
+import heapq
 from collections.abc import Iterable
 from itertools import islice
 from typing import Final, final
@@ -9,13 +10,17 @@ from mypy_extensions import mypyc_attr
 
 from allocator.errors import Rejected, quote, suggest
 from allocator.messages.control import Start
-from allocator.messages.definition import Definition, Options, sets_pool_rule
+from allocator.messages.definition import Definition, Options, needs_time
+from allocator.messages.quotas import Costs
 from allocator.names import canonical
+from allocator.quotas.terms import QuotaTerms
 from allocator.revisions import FIRST_REVISION
+from allocator.schedule import Schedule, moment_in, schedule_for
+from allocator.times import NEVER
 from allocator.valuations.base import Offers
 from allocator.valuations.specs import USER_RULE_KEYS, AnyValuation, immediate_changes, with_changes
 
-# Stands for no capacity or concurrency. No count reaches it.
+# Stands for no limit. No count reaches it.
 UNLIMITED: Final = 2**61
 
 
@@ -29,13 +34,18 @@ class User:
         # The place among the pool's users, which breaks the last ties.
         self.order = order
         self.valuation = valuation
-        # That of the valuation, as a number that compiled code reads quickly.
-        self.concurrency = limit_of(valuation.concurrency)
         # Whether they joined by being offered something, and so follow the pool's default.
         self.is_admitted = False
         self.is_retired = False
         # Whether a control message retired them, which no edit of the configuration undoes.
         self.is_paused = False
+        # Whether the pool's time is outside their dates, and when that next changes.
+        self.is_away = False
+        self.next_turn = NEVER
+
+    def is_present(self) -> bool:
+        """Whether offers to them count."""
+        return not (self.is_retired or self.is_away)
 
 
 @final
@@ -47,6 +57,12 @@ class Roster:
         self.revision: int = start.revision
         self.options: Options = start.definition.options
         self.catalog: dict[str, Offers] = dict(start.definition.catalog)
+        self.costs: dict[str, Costs] = dict(start.definition.costs)
+        self.quotas = QuotaTerms(start.definition.quotas)
+        # The pool's time, and a heap of when users' dates next begin or end.
+        self.now: int = start.time
+        self._turns: list[tuple[int, str]] = []
+        self._dated = 0
         # The kinds whose offers no command or checkpoint shares, so that they may change in place.
         self._own_kinds: set[str] = set()
         self.users: dict[str, User] = {}
@@ -85,7 +101,9 @@ class Roster:
         return replace(
             start,
             revision=self.revision,
-            definition=Definition(declared, dict(self.catalog), self.options),
+            definition=Definition(
+                declared, dict(self.catalog), self.options, self.quotas.specs(), dict(self.costs)
+            ),
             copies=copies,
             admitted=[name for name, user in self.users.items() if user.is_admitted],
             retired=[name for name, user in self.users.items() if user.is_retired],
@@ -109,21 +127,56 @@ class Roster:
         return kind is not None and canonical(kind) not in self.catalog
 
     def binds(self, key: str) -> bool:
-        """Whether the rule with this key is set by the pool, or for any active user."""
-        if key in self._active_with:
-            return self._active_with[key] > 0
-        return sets_pool_rule(self.options, key)
+        """Whether any active user has this key: a `capacity`, or a `concurrency`."""
+        return self._active_with[key] > 0
 
     def sets(self, key: str) -> bool:
-        """Whether the rule with this key binds anyone, or would bind the next user admitted."""
+        """Whether such a key binds anyone, or would bind the next user admitted."""
         if self.binds(key):
             return True
-        if key not in self._active_with:
-            return False
         if self.revision == FIRST_REVISION and self._retired_with[key]:
             return True
         default = self.options.default
         return default is not None and getattr(default, key) is not None
+
+    def has_dates(self) -> bool:
+        """Whether any user or quota has a `from` or an `until`."""
+        return self._dated > 0 or bool(self.quotas.dated)
+
+    def is_timed(self) -> bool:
+        """Whether the pool keeps time, because it asks to or because something in it needs that."""
+        return self.has_dates() or needs_time(self.options)
+
+    def schedule(self) -> Schedule | None:
+        """The schedule of the pool's epochs, if they follow the clock."""
+        return schedule_for(self.options.epoch.every, self.options.epoch.timezone)
+
+    def end_of(self, until: str | None) -> int:
+        """The first moment after a date or a time, in the pool's time zone."""
+        return NEVER if until is None else moment_in(self.options.epoch.timezone, until, True)
+
+    def follow_dates(self, user: User) -> None:
+        """Work out whether the pool's time is outside a user's dates, and when that changes."""
+        first, end = user.valuation.from_, self.end_of(user.valuation.until)
+        start = 0 if first is None else moment_in(self.options.epoch.timezone, first, False)
+        user.is_away = not start <= self.now < end
+        user.next_turn = NEVER if self.now >= end else start if self.now < start else end
+
+    def next_turn(self) -> int:
+        """When some user's dates next begin or end."""
+        turns = self._turns
+        while turns and self.users[turns[0][1]].next_turn != turns[0][0]:
+            heapq.heappop(turns)
+        return turns[0][0] if turns else NEVER
+
+    def pass_time(self, now: int) -> list[User]:
+        """Take the pool's new time, and return the users whose dates began or ended meanwhile."""
+        self.now = now
+        turned: list[User] = []
+        while self.next_turn() <= now:
+            turned.append(user := self.users[heapq.heappop(self._turns)[1]])
+            self._await_turn(user, NEVER)
+        return turned
 
     def check_room(self, more_users: int) -> None:
         """Raise `Rejected` unless so many more active users keep within `limits.users`."""
@@ -135,6 +188,7 @@ class Roster:
     def add(self, user: User) -> None:
         self.users[user.name] = user
         self._count_rules(user, 1)
+        self._await_turn(user, NEVER)
 
     def retire(self, user: User, by_message: bool) -> None:
         """Drop later offers to the user. If a message asked for it, no edit of a file undoes it."""
@@ -164,6 +218,17 @@ class Roster:
             self._own_kinds.discard(kind)
         return len(standing)
 
+    def set_costs(self, kind: str, costs: Costs, merge: bool) -> None:
+        """Set a kind's costs, after its offers. Only the users who have an offer keep a cost."""
+        offers, earlier = self.catalog.get(kind, {}), self.costs.pop(kind, {})
+        kept: Costs = {}
+        for quota, cost in merged_costs(earlier if merge else {}, costs, offers).items():
+            own = {u: x for u, x in cost.items() if u in offers} if isinstance(cost, dict) else cost
+            if own and offers:
+                kept[quota] = own
+        if kept:
+            self.costs[kind] = kept
+
     def set_immediate_keys(self, user: User, valuation: AnyValuation) -> None:
         """Give the user those parts of a new valuation that do not wait for the next epoch."""
         if changes := immediate_changes(user.valuation, valuation):
@@ -182,7 +247,10 @@ class Roster:
                     if id(old) not in changed:
                         changed[id(old)] = old, with_changes(old, changes)
                     self._set_valuation(user, changed[id(old)][1])
+        has_new_zone = options.epoch.timezone != self.options.epoch.timezone
         self.options = options
+        for user in self.users.values() if has_new_zone else ():
+            self._await_turn(user, user.next_turn)
 
     def apply_upcoming(self) -> None:
         """Make the changes that have waited for an epoch to begin."""
@@ -205,8 +273,15 @@ class Roster:
 
     def _set_valuation(self, user: User, valuation: AnyValuation) -> None:
         self._count_rules(user, -1)
-        user.valuation, user.concurrency = valuation, limit_of(valuation.concurrency)
+        user.valuation = valuation
         self._count_rules(user, 1)
+        self._await_turn(user, user.next_turn)
+
+    def _await_turn(self, user: User, awaited: int) -> None:
+        if self._dated or user.is_away or awaited < NEVER:
+            self.follow_dates(user)
+            if user.next_turn != awaited and user.next_turn < NEVER:
+                heapq.heappush(self._turns, (user.next_turn, user.name))
 
     def _set_retired(self, user: User, is_retired: bool) -> None:
         self._count_rules(user, -1)
@@ -219,6 +294,19 @@ class Roster:
         for key in USER_RULE_KEYS:
             if getattr(user.valuation, key) is not None:
                 counts[key] += change
+        if user.valuation.from_ is not None or user.valuation.until is not None:
+            self._dated += change
+
+
+def merged_costs(standing: Costs, own: Costs, users: Iterable[str]) -> Costs:
+    """The standing costs with these in their place: for a whole quota, or for the users named."""
+    merged = {**standing, **own}
+    for quota, cost in own.items():
+        if isinstance(cost, dict) and quota in standing:
+            under = standing[quota]
+            each = under if isinstance(under, dict) else dict.fromkeys(users, under)
+            merged[quota] = {**each, **cost}
+    return merged
 
 
 def limit_of(limit: int | None) -> int:

@@ -50,6 +50,11 @@ def moment_of(seconds: float) -> int:
     raise ValueError(f"as seconds since 1970, {quote(seconds)} is not in 1970 to 9000{advice}")
 
 
+def is_packed_date(number: float) -> bool:
+    """Whether a number is also a date in the style of 20260304."""
+    return bool(re.fullmatch(r"(19|20)..(0[1-9]|1[0-2])([0-2].|3[01])(\.0)?", str(number)))
+
+
 def rfc_3339(moment: int) -> str:
     """A pool's time as decisions give it: in UTC, to the millisecond."""
     return (_ORIGIN + timedelta(milliseconds=moment)).isoformat(timespec="milliseconds") + "Z"

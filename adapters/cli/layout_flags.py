@@ -64,13 +64,13 @@ def _layout(
     dates: Annotated[Dates | None, Option(help="How to read a date such as 03/04/2026.")] = None,
 ) -> "Layout":
     """Make a `Layout` from the flags. This signature is also where the flags are declared."""
-    from adapters.files.layout import Layout, parse_columns, parse_values, split_list
+    from adapters.files.layout import COST_ROLE, Layout, parse_columns, parse_values, split_list
     from adapters.files.log_layout import ROLES, TIMED_ROLES
 
     return Layout(
         encoding,
         None if decimal is None else "." if decimal is Decimal.point else ",",
-        *parse_columns(columns or (), roles or ROLES + TIMED_ROLES),
+        *parse_columns(columns or (), roles or (*ROLES, *TIMED_ROLES, COST_ROLE)),
         header=split_list("--header", header) if header else (),
         transpose=transpose,
         sheet=sheet,

@@ -59,12 +59,20 @@ def _known(config: Config, only: str | None) -> Known:
         valuations = (pool.users.get(user, pool.options.default) for pool in pools)
         return any(each is not None and dict in each.offer_types for each in valuations)
 
+    chosen = [pool for name, pool in config.pools.items() if only in (None, name)]
+    in_catalog = {name for pool in chosen for costs in pool.costs.values() for name in costs}
     return Known(
         dict.fromkeys(user for pool in pools for user in pool.users),
         {kind for pool in pools for kind in pool.catalog},
         any(pool.options.default is not None for pool in pools),
         takes_topics,
-        any(is_timed(x.options) for name, x in config.pools.items() if only in (None, name)),
+        any(map(is_timed, chosen)),
+        {
+            name: name in in_catalog
+            for x in chosen
+            for name, quota in x.quotas.items()
+            if quota.charge == "cost"
+        },
     )
 
 

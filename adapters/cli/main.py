@@ -108,7 +108,7 @@ def init(
     directory: Annotated[Path, Argument(metavar="[DIR]")] = Path(),
     example: Annotated[
         str | None,
-        Option(metavar="ads|dispatch|reviewers", help="Write a working start for that job."),
+        Option(metavar="ads|dispatch|llm|reviewers", help="Write a working start for that job."),
     ] = None,
 ) -> None:
     """Write a commented configuration and a small log to start from."""

@@ -12,7 +12,7 @@ from adapters.files.decisions import Expected, writing_decisions
 from adapters.files.users import writing_users
 from adapters.replay.listeners import WritingListener
 from adapters.replay.routing import Router
-from allocator.messages.definition import is_timed, rules_set_by
+from allocator.messages.definition import has_rules, is_timed
 
 
 @contextlib.contextmanager
@@ -25,7 +25,7 @@ def writing(
 ) -> Iterator[WritingListener]:
     """A listener that writes to those of the two files that are named."""
     declared = {pool: definition.users for pool, definition in config.pools.items()}
-    has_times = any(is_timed(config.pools[pool].options) for pool in router.pools)
+    has_times = any(is_timed(config.pools[pool]) for pool in router.pools)
     expected = Expected(_has_rules(config, overrides), has_times, router.reader.is_export)
     with (
         writing_decisions(decisions, expected) as of_decisions,
@@ -38,6 +38,6 @@ def _has_rules(config: Config, overrides: dict[str, Any]) -> bool:
     """Whether a decision may have several winners, or a reason for having none."""
     for pool in config.pools.values():
         options = replace(pool.options, **overrides)
-        if options.winners is not None or rules_set_by(options, pool.users.values()):
+        if options.winners is not None or has_rules(replace(pool, options=options)):
             return True
     return False

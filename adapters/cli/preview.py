@@ -6,6 +6,7 @@ import pickle
 import queue
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from typing import TypeAlias
 
@@ -16,6 +17,7 @@ from adapters.replay.routing import Router
 from allocator.errors import Rejected
 from allocator.messages.arrivals import Arrival
 from allocator.messages.control import Advance, Control, NewEpoch
+from allocator.times import moment_of
 
 Routed: TypeAlias = tuple[str, Arrival | Control]
 
@@ -34,7 +36,9 @@ class Preview:
         # Records that a daemon wrote for itself or that let time pass, which are never sent.
         self.recorded = 0
         self._router = router
-        self._replay: Replay | None = Replay(config, router, Listener(), reads_times=False)
+        # The daemon will decide by its own clock, which users' dates and flights follow.
+        now = moment_of(time.time())
+        self._replay: Replay | None = Replay(config, router, Listener(), fixed_time=now)
         has_control = config.file.mqtt.control or config.file.http.control
         has_catalog = any(config.pools[pool].catalog for pool in router.pools)
         self._replay.findings.knows_the_kinds = has_catalog or not has_control

@@ -1,27 +1,35 @@
 """`allocator init` and `allocator check`."""
 
 import logging
+import re
 import shlex
 from collections import Counter
+from collections.abc import Iterator
+from datetime import UTC, date, datetime
 from importlib.resources import files
+from itertools import islice
 from pathlib import Path
 
 from adapters import wording
 from adapters.errors import Failure, UsageError, explain
 from allocator.engine.code_checks import explain_counterexample
-from allocator.errors import quote
+from allocator.errors import quote, suggest
 from allocator.messages.definition import Definition
+from allocator.quotas.terms import Terms
 from allocator.valuations.checking import counterexample_without_offers
 from allocator.valuations.specs import Custom
 
 log = logging.getLogger(__name__)
 
 _TRIALS = 100
+_MOST_QUOTAS = 5
+_EXAMPLES_FIRST_DAY = date(2027, 1, 1)
 # Each example's log, and the commands to try, with places for the configuration and the log.
 _EXAMPLES = {
     None: ("arrivals.jsonl", ["replay {} {}", "serve {}", "send {} {}  # while the daemon runs"]),
     "ads": ("morning.txt", ["serve {}", "send {} {}  # while the daemon runs"]),
     "dispatch": ("tickets.csv", ["serve {}", "send {} {}  # while the daemon runs"]),
+    "llm": ("requests.jsonl", ["compare {} {}", "serve {}", "send {} {}  # while the daemon runs"]),
     "reviewers": ("scores.xlsx", ["solve {} {} --values conflict=0 --exact"]),
 }
 
@@ -39,7 +47,8 @@ def init(directory: Path, example: str | None) -> None:
     try:
         directory.mkdir(parents=True, exist_ok=True)
         for target, source in sources.items():
-            target.write_bytes(source.read_bytes())
+            content = source.read_bytes()
+            target.write_bytes(_dated(content) if target.suffix == ".toml" else content)
     except OSError as error:
         raise UsageError(f"cannot write to {directory}: {explain(error)}") from None
     *others, last = (shlex.quote(str(target)) for target in sources)
@@ -48,6 +57,16 @@ def init(directory: Path, example: str | None) -> None:
     paths = [shlex.quote(str(directory / name)) for name in ("allocator.toml", arrivals)]
     for command in commands:
         print(f"  allocator {command.format(*paths)}")
+
+
+def _dated(configuration: bytes) -> bytes:
+    """An example's configuration with its dates moved, so that its flight starts today."""
+    shift = datetime.now(UTC).date() - _EXAMPLES_FIRST_DAY
+
+    def moved(match: re.Match[bytes]) -> bytes:
+        return str(date.fromisoformat(match[0].decode()) + shift).encode()
+
+    return re.sub(rb"\d{4}-\d\d-\d\d", moved, configuration)
 
 
 def check(path: Path) -> None:
@@ -82,6 +101,28 @@ def check(path: Path) -> None:
                 "to give those to nobody",
                 name,
             )
+        for warning in _on_quotas(definition):
+            log.warning("pool %r: %s", name, warning)
+
+
+def _on_quotas(definition: Definition) -> Iterator[str]:
+    """The warnings on a pool's quotas. Each names only the first case of its kind."""
+    options = definition.options
+    quotas = [Terms(name, spec) for name, spec in definition.quotas.items()]
+    priced = [x.name for x in quotas if x.is_by_cost and not x.is_released]
+    if priced and options.policy != "paced":
+        advice = "" if options.wait is not None else '. policy = "paced" weighs worth against cost'
+        yield (
+            f"{options.policy} ignores costs. It keeps within the quota {quote(priced[0])}, but "
+            f"may use it up early on arrivals that are worth little{advice}"
+        )
+    if idle := [x.name for x in quotas if not x.named and x.rest is None]:
+        yield f"the quota {quote(idle[0])} binds nobody, as no user has an amount in it"
+    # With a default, these are no error. But a misspelt name would leave its user with no limit.
+    strangers = [(x.name, user) for x in quotas for user in x.named if user not in definition.users]
+    for name, user in strangers[:1]:
+        hint = suggest(user, definition.users)
+        yield f"the quota {quote(name)} names {quote(user)}, who is not declared{hint}"
 
 
 def _test_code(pool: str, definition: Definition) -> None:
@@ -99,6 +140,13 @@ def _facts(definition: Definition) -> list[str]:
     facts = [f"policy {options.policy}", f"{len(definition.users):,} users ({users or 'none yet'})"]
     if options.default:
         facts.append(f"others join as {wording.kind(options.default)}")
+    if dated := sum(each.has_dates for each in definition.users.values()):
+        facts.append(f"{dated:,} with dates")
+    if quotas := definition.quotas:
+        names = ", ".join(map(quote, islice(quotas, _MOST_QUOTAS)))
+        facts.append(
+            f"{len(quotas):,} quota(s) ({names}{', ...' if len(quotas) > _MOST_QUOTAS else ''})"
+        )
     if options.winners:
         facts.append(f"up to {options.winners} winners an arrival")
     if options.policy == "paced" or options.spread:

@@ -29,6 +29,7 @@ from adapters.replay.routing import Router
 from allocator.engine.certifying import certificate_of
 from allocator.engine.solving import solve_epoch, tighten
 from allocator.messages.certificates import Certificate
+from allocator.messages.views import QuotaView
 from allocator.offline.exact import exact, needs_highs
 from allocator.offline.greedy_m import greedy_m
 from allocator.offline.improvement import best_of
@@ -58,6 +59,7 @@ class _Result:
     optimal: bool | None
     empty_places: dict[str, int] | None
     ignored: list[str]
+    quotas: list[QuotaView]
 
 
 def solve(
@@ -82,11 +84,17 @@ def solve(
         def allocate(problem: Problem) -> _Result:
             if problem.ignored:
                 log.warning("%s", warning_of_ignored(problem))
+            if method == "greedy_m" and problem.costs:
+                log.warning("GREEDY-M keeps within the quotas, but ignores costs; try --best")
             allocation, optimal = _allocate(problem, method, deadline)
             for decision in allocation.decisions:
                 writer.write(decision, allocation.epoch)
             empty = empty_places(problem, allocation) if problem.has_rules else None
-            return _Result(certificate_of(allocation.epoch), optimal, empty, problem.ignored)
+            certificate, quotas = (
+                certificate_of(allocation.epoch),
+                summary.fullest_of(allocation.epoch),
+            )
+            return _Result(certificate, optimal, empty, problem.ignored, quotas)
 
         problems = Problems(allocate) if decisions or users else Problems()
         run = Replay(config, router, problems, only_epoch=source.epoch, is_quiet=is_quiet)
@@ -100,13 +108,17 @@ def solve(
         for each in results:
             verdict = _verdict(each, method, caveat, deadline.is_interrupted)
             screen.print(summary.describe(each.certificate), verdict, *_gaps(each), "", sep="\n")
+            if each.quotas:
+                screen.print(
+                    summary.quotas(each.quotas, has_prices=each.optimal is None), "", sep="\n"
+                )
         screen.print(summary.counts(router.rejected, run.duplicates))
     return 1 if router.rejected else 0
 
 
 def warning_of_ignored(problem: Problem) -> str:
     """Says which of the pool's rules and commands an allocation with hindsight leaves out."""
-    largest = "; each user has their largest budget and capacity"
+    largest = "; each budget, capacity and quota is at its largest"
     return (
         f"pool {problem.pool!r}, epoch {problem.epoch}: this ignores what depends on time "
         f"({' and '.join(problem.ignored)}){largest if 'adjust' in problem.ignored else ''}"

@@ -9,15 +9,17 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from adapters import wording
+from adapters import quota_wording, wording
 from adapters.logs import printable
 from adapters.waits import WaitSummary, in_words
 from allocator.certificate.solver import appetites
 from allocator.engine.certifying import certificate_of, witness_of
 from allocator.engine.epoch import Epoch
+from allocator.engine.quota_views import fullest_quotas
 from allocator.messages.certificates import Certificate
+from allocator.messages.views import QuotaView
 
-_MOST_USERS = 10
+_MOST_USERS, _MOST_QUOTAS = 10, 20
 _NOTHING_OFFERED = "No arrival had an offer that a user could take, so the ratio says nothing."
 _PRICES = (
     "Appetite is what a user's price leaves of their offers' face value. Near 0%, that user's "
@@ -70,11 +72,31 @@ def print_replay(
         if (summary := waits.get(epoch.pool)) is not None:
             scope = ["Over all epochs:"] if summary.decisions > epoch.arrivals else []
             screen.print("", *scope, *in_words(summary), sep="\n")
+        if views := fullest_of(epoch):
+            screen.print("", quotas(views), sep="\n")
         if epoch.bidders.by_name:
             screen.print("", _users(epoch), "", sep="\n")
     if any(epoch.bidders.by_name for epoch in epochs):
         screen.print(_PRICES)
     screen.print(counts(rejected, duplicates))
+
+
+def quotas(
+    views: list[QuotaView], on_the_rest: str = "", has_prices: bool = True
+) -> RenderableType:
+    """A table of the fullest of these amounts."""
+    width = len(quota_wording.HEADINGS) - (not has_prices)
+    grid = table(*quota_wording.HEADINGS[:width], text_columns=width)
+    for view in heapq.nlargest(_MOST_QUOTAS, views, key=quota_wording.share_used):
+        grid.add_row(*map(printable, quota_wording.cells(view)[:width]))
+    if len(views) <= _MOST_QUOTAS:
+        return grid
+    return Group(grid, Text(f"  and more, none of them fuller{on_the_rest}"))
+
+
+def fullest_of(epoch: Epoch) -> list[QuotaView]:
+    """Enough of an epoch's amounts for `quotas` to show, and to tell whether there are more."""
+    return fullest_quotas(epoch, epoch.dual.prices(), _MOST_QUOTAS + 1)
 
 
 def counts(rejected: int, duplicates: int) -> str:

@@ -10,22 +10,28 @@ import msgspec
 from adapters.config import schema
 from adapters.config.tables import read_catalog, read_roster
 from adapters.factories import search_beside
-from adapters.schedule import time_zone
 from allocator.errors import quote
 from allocator.messages.control import (
     Control,
     RetireUser,
     SetOffers,
     SetOptions,
+    SetQuota,
     SetUser,
     first_start,
 )
-from allocator.messages.definition import Definition, EpochRule, Options, check_options
+from allocator.messages.definition import (
+    Definition,
+    Options,
+    check_epoch,
+    check_options,
+    check_quota,
+)
 from allocator.messages.limits import Limits
+from allocator.messages.quotas import Quota, quota_name
 from allocator.messages.validation import Invalid, blaming, join_key
 from allocator.names import canonical, check_name
 from allocator.roster import Roster
-from allocator.times import LONGEST_SECONDS, duration_seconds
 from allocator.valuations.specs import AnyValuation, Custom
 
 _POOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,100}")
@@ -36,18 +42,23 @@ def define(name: str, pool: schema.Pool, base: Path, limits: Limits) -> Definiti
     key = join_key("pools", name)
     if not _POOL_NAME.fullmatch(name):
         raise Invalid(key, "a pool's name is up to 100 letters, digits, `_` and `-`")
-    _check_epoch(pool.epoch, f"{key}.epoch")
+    check_epoch(pool.epoch, f"{key}.epoch")
     for section, source in (("roster", pool.roster), ("catalog", pool.catalog)):
         with blaming(f"{key}.{section}.encoding"):
             check_encoding(source.encoding if source else None)
-    users = _users(pool, base, limits, key)
+    quotas = _quotas(pool, limits, f"{key}.quotas")
+    users = _users(pool, quotas, base, limits, key)
     given = {key: getattr(pool, key) for key in Options.__struct_fields__ if key != "limits"}
     options = Options(**given, limits=limits)
     check_options(options, key)
+    for quota, spec in quotas.items():
+        check_quota(spec, options, users, join_key(f"{key}.quotas", quota))
+    definition = Definition(users, {}, options, quotas)
     if pool.catalog is None:
-        return Definition(users, {}, options)
-    roster = Roster(name, first_start(Definition(users, {}, options)))
-    return Definition(users, read_catalog(pool.catalog, base, roster, f"{key}.catalog"), options)
+        return definition
+    roster = Roster(name, first_start(definition))
+    catalog, costs = read_catalog(pool.catalog, base, roster, f"{key}.catalog")
+    return Definition(users, catalog, options, quotas, costs)
 
 
 def check_encoding(name: str | None) -> None:
@@ -70,6 +81,10 @@ def edits(
     if new.options != old.options:
         restarts_clock = now if new.options.epoch != old.options.epoch else None
         yield SetOptions(new.options, id=id, source="config", at=restarts_clock)
+    # Before the users, so that a new one takes nothing that waits outside their quotas.
+    for name in old.quotas | new.quotas:
+        if new.quotas.get(name) != old.quotas.get(name):
+            yield SetQuota(name, new.quotas.get(name), id=id, source="config")
     for user, valuation in new.users.items():
         if valuation != old.users.get(user):
             stays_retired = user in old.users or user in paused
@@ -78,20 +93,27 @@ def edits(
         if user not in new.users:
             yield RetireUser(user, id=id, source="config")
     for kind in old.catalog | new.catalog:
-        if new.catalog.get(kind) != old.catalog.get(kind):
-            yield SetOffers(kind, new.catalog.get(kind, {}), id=id, source="config")
+        offers, costs = new.catalog.get(kind), new.costs.get(kind)
+        if (offers, costs) != (old.catalog.get(kind), old.costs.get(kind)):
+            yield SetOffers(kind, offers or {}, costs=costs, id=id, source="config")
 
 
-def _check_epoch(rule: EpochRule, key: str) -> None:
-    with blaming(f"{key}.timezone"):
-        time_zone(rule.timezone)
-    if rule.every is not None:
-        with blaming(f"{key}.every"):
-            if duration_seconds(rule.every) > LONGEST_SECONDS:
-                raise ValueError("an epoch lasts at most 100 years")
+def _quotas(pool: schema.Pool, limits: Limits, key: str) -> dict[str, Quota]:
+    if len(pool.quotas) > limits.quotas:
+        raise Invalid(key, f"{len(pool.quotas):,} quotas; limits.quotas is {limits.quotas:,}")
+    quotas = {}
+    for name, quota in pool.quotas.items():
+        try:
+            quotas[quota_name(name, limits.name_bytes)] = quota
+        except ValueError as error:
+            raise Invalid(join_key(key, name), str(error)) from None
+    return quotas
 
 
-def _users(pool: schema.Pool, base: Path, limits: Limits, key: str) -> dict[str, AnyValuation]:
+def _users(
+    pool: schema.Pool, quotas: dict[str, Quota], base: Path, limits: Limits, key: str
+) -> dict[str, AnyValuation]:
+    """The pool's users. The amounts that a roster gives them go into `quotas`."""
     users = {}
     for user, valuation in pool.users.items():
         with blaming(join_key(f"{key}.users", user)):
@@ -100,12 +122,26 @@ def _users(pool: schema.Pool, base: Path, limits: Limits, key: str) -> dict[str,
     with blaming(f"{key}.default"):
         _try_code(pool.default, base)
     if pool.roster:
-        for user, valuation in read_roster(pool.roster, base, limits, f"{key}.roster").items():
+        own = [name for name, quota in quotas.items() if quota.amount is None]
+        listed, amounts = read_roster(pool.roster, base, limits, f"{key}.roster", own)
+        for name, table in amounts.items():
+            with blaming(join_key(f"{key}.quotas", name)):
+                quotas[name] = _with_amounts(quotas[name], table, pool.roster.file)
+        for user, valuation in listed.items():
             if users.setdefault(user, valuation) is not valuation:
                 raise Invalid(join_key(f"{key}.users", user), f"is also in {pool.roster.file}")
     if len(users) > limits.users:
         raise Invalid(f"{key}.users", f"{len(users):,} users; limits.users is {limits.users:,}")
     return users
+
+
+def _with_amounts(quota: Quota, table: dict[str, float], file: str) -> Quota:
+    """A quota with a roster's amounts. One number in `each` still serves for everyone else."""
+    if not isinstance(quota.each, dict):
+        return msgspec.structs.replace(quota, each=table, others=quota.each)
+    for user in quota.each.keys() & table.keys():
+        raise ValueError(f"the amount of {quote(user)} is also in {file}")
+    return msgspec.structs.replace(quota, each=quota.each | table)
 
 
 def _try_code(valuation: AnyValuation | None, base: Path) -> None:

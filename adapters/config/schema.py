@@ -9,6 +9,7 @@ from allocator.messages.definition import (
     PolicyName,
 )
 from allocator.messages.limits import Limits
+from allocator.messages.quotas import Quota
 from allocator.valuations.specs import AnyValuation
 
 Text = Annotated[str, Meta(min_length=1)]
@@ -54,6 +55,7 @@ class Http(Section, frozen=True):
     control_token: Text | None = None
     control_token_file: Text | None = None
     user_metrics: Annotated[int, Meta(ge=0, le=1000)] = 0
+    quota_metrics: Annotated[int, Meta(ge=0, le=1000)] = 20
     hosts: tuple[Text, ...] | None = None
     url: Text | None = None
     max_connections: Annotated[int, Meta(ge=32, le=100_000)] = 2048
@@ -139,6 +141,7 @@ class Pool(_OptionKeys):  # type: ignore[misc]
     route_by_user: bool = False
     shadow: tuple[PolicyName, ...] = ()
     users: dict[str, AnyValuation] = {}
+    quotas: dict[str, Quota] = {}
     roster: RosterSource | None = None
     catalog: TableSource | None = None
 

@@ -3,12 +3,15 @@
 import contextlib
 import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from adapters.config.schema import RosterSource, TableSource
+from adapters.dates import read_time
 from adapters.errors import UsageError
 from adapters.files.advice import starts_with_data
+from adapters.files.costs import add_costs, costs_in, warn_of_missing_costs
 from adapters.files.header import find_table
 from adapters.files.layout import Layout, checked_values
 from adapters.files.numbers import is_missing
@@ -21,25 +24,34 @@ from allocator.engine.admission import counted_offers
 from allocator.errors import quote, suggest
 from allocator.messages.decoding import Decoder
 from allocator.messages.limits import Limits
+from allocator.messages.quotas import Costs
 from allocator.messages.validation import Invalid, blaming, convert
 from allocator.names import canonical, check_name
 from allocator.roster import Roster
 from allocator.valuations.base import Offers
+from allocator.valuations.parameters import to_date, to_number
 from allocator.valuations.specs import VALUATIONS, AnyValuation
 
 log = logging.getLogger(__name__)
 
 _MOST_WARNINGS = 5
-_NOT_IN_A_CELL = ("topics", "factory", "options", "curvature")
+_DATES = "from", "until"
+_NOT_A_NUMBER = ("topics", "factory", "options", "curvature", *_DATES)
 _PARAMETERS = sorted(
-    {name for kind in VALUATIONS.values() for name in kind.__struct_fields__} - {*_NOT_IN_A_CELL}
+    {name for kind in VALUATIONS.values() for name in kind.__struct_encode_fields__}
+    - {*_NOT_A_NUMBER}
 )
+# As seconds since 1970 this is in 2001. A smaller number is more likely a spreadsheet's date.
+_FIRST_SECONDS = 1e9
 
 
 def read_roster(
-    source: RosterSource, base: Path, limits: Limits, key: str
-) -> dict[str, AnyValuation]:
-    """Read each user's valuation from a table. `key` names the roster's setting in errors."""
+    source: RosterSource, base: Path, limits: Limits, key: str, quotas: Collection[str]
+) -> tuple[dict[str, AnyValuation], dict[str, dict[str, float]]]:
+    """Read each user's valuation from a table, and their amounts in those `quotas` that it has.
+
+    `key` names the roster's setting in errors.
+    """
     kinds = [name for name in VALUATIONS if name != "custom"]
     if source.valuation not in (None, *kinds):
         problem = f"{quote(source.valuation)} is not one of {', '.join(kinds)}"
@@ -47,27 +59,33 @@ def read_roster(
     required = ["user"] if source.valuation else ["user", "valuation"]
     specs: dict[str, dict[str, Any]] = {}
     first_lines: dict[str, int] = {}
-    optional = ["valuation", *_PARAMETERS]
-    with _open(source, base, limits, key, required, optional) as (table, columns):
+    optional = ["valuation", *_PARAMETERS, *_DATES]
+    with _open(source, base, limits, key, required, optional, quotas) as (table, columns):
         user_column = columns.pop("user")
+        dates = _date_columns(table, columns, source.columns)
         for row in table.entries([at for name, at in columns.items() if name != "valuation"]):
             with _at(table, row.line):
                 user = _name(table, row, user_column)
                 first_lines.setdefault(user, row.line)
-                _merge(specs.setdefault(user, {}), table, row, columns)
+                _merge(specs.setdefault(user, {}), table, row, columns, dates)
                 if len(specs) > limits.users:
                     raise ValueError(f"more users than limits.users, which is {limits.users:,}")
         _doubt_twins(table, "users", first_lines)
         _say_understood(table, "a roster", user_column, f"{len(specs):,} user(s)")
         users = {}
+        amounts = {name: dict[str, float]() for name in columns if name not in optional}
         for user, spec in specs.items():
             with _at(table, first_lines[user], f"user {quote(user)}: "):
+                for name in [each for each in spec if each in amounts]:
+                    amounts[name][user] = to_number(name, spec.pop(name), or_zero=True)
                 users[user] = convert({"valuation": source.valuation, **spec}, AnyValuation)
-        return users
+        return users, amounts
 
 
-def read_catalog(source: TableSource, base: Path, roster: Roster, key: str) -> dict[str, Offers]:
-    """Read each kind's standing offers from a table, and check them against the pool's users."""
+def read_catalog(
+    source: TableSource, base: Path, roster: Roster, key: str
+) -> tuple[dict[str, Offers], dict[str, Costs]]:
+    """Read each kind's standing offers and costs from a table, and check them against the pool."""
     limits = roster.options.limits
     decoder = Decoder(limits)
 
@@ -76,11 +94,16 @@ def read_catalog(source: TableSource, base: Path, roster: Roster, key: str) -> d
         return valuation is not None and dict in valuation.offer_types
 
     catalog: dict[str, dict[str, Any]] = {}
-    with _open(source, base, limits, key, ["user", "kind", "offer"], ["topic"]) as (table, columns):
+    costs: dict[str, dict[str, Any]] = {}
+    required = ["user", "kind", "offer"]
+    quotas = [name for name, terms in roster.quotas.by_name.items() if terms.is_by_cost]
+    with _open(source, base, limits, key, required, ["topic"], quotas) as (table, columns):
+        of_costs = {name: at for name, at in columns.items() if name not in (*required, "topic")}
+        warn_of_missing_costs(table, quotas, of_costs, "the arrivals")
         places = columns["user"], columns["offer"], columns.get("topic")
         user_lines: dict[str, int] = {}
         kind_lines: dict[str, int] = {}
-        for row in table.entries([columns["offer"]], roster.users):
+        for row in table.entries([columns["offer"], *of_costs.values()], roster.users):
             with _at(table, row.line):
                 kind, own = _name(table, row, columns["kind"]), dict[str, Any]()
                 kind_lines.setdefault(kind, row.line)
@@ -90,15 +113,18 @@ def read_catalog(source: TableSource, base: Path, roster: Roster, key: str) -> d
                     add_offer(own, offer)
                     counted_offers(roster, decoder.to_offers(own))
                     add_offer(offers, offer)
+                    if charged := costs_in(row, of_costs):
+                        add_costs(costs.setdefault(kind, {}), offer[0], charged)
                 if len(catalog) > limits.kinds:
                     raise ValueError(f"more kinds than limits.kinds, which is {limits.kinds:,}")
         _doubt_twins(table, "users", user_lines, roster.users)
         _doubt_twins(table, "kinds", kind_lines)
         counts = f"{len(catalog):,} kind(s), {len(user_lines):,} user(s)"
         _say_understood(table, "a catalog", columns["user"], counts)
-    return {
-        kind: counted_offers(roster, decoder.to_offers(offers)) for kind, offers in catalog.items()
-    }
+    for kind, offers in catalog.items():
+        roster.catalog[kind] = counted_offers(roster, decoder.to_offers(offers))
+        roster.set_costs(kind, costs.get(kind, {}), merge=False)
+    return roster.catalog, roster.costs
 
 
 @contextlib.contextmanager
@@ -109,8 +135,10 @@ def _open(
     key: str,
     required: Collection[str],
     optional: Collection[str],
+    quotas: Collection[str],
 ) -> Iterator[tuple[Table, dict[str, int]]]:
-    roles = [*required, *optional]
+    """Open a table and find its columns. A heading is a quota's only if it has no other role."""
+    roles = dict.fromkeys([*required, *optional, *quotas])
     for role in source.columns:
         if role not in roles:
             hint = suggest(role, roles) or f"; the keys here are {', '.join(roles)}"
@@ -129,7 +157,13 @@ def _open(
             return len(wanted.intersection(map(heading, rows[at].cells)))
 
         table = find_table(file, layout, score)
-        found = {role: table.column(title) if table else None for role, title in titles.items()}
+        present = set(map(heading, table.header)) if table else set()
+        found = {
+            role: table.column(title) if table and heading(title) in present else None
+            for role, title in titles.items()
+        }
+        taken = {found[role] for role in (*required, *optional)}
+        found |= {x: None for x in quotas if x not in (*required, *optional) and found[x] in taken}
         if table and found["user"] is None and "user" not in source.columns:
             found["user"] = _unnamed_users(table, found.values())
         is_sparse = sum(at is not None for at in found.values()) < 2
@@ -215,17 +249,47 @@ def _name(table: Table, row: Entry, column: int) -> str:
     return check_name(table.name(column), str(row.cells[column]), table.file.limits.name_bytes)
 
 
-def _merge(spec: dict[str, Any], table: Table, row: Entry, columns: dict[str, int]) -> None:
+def _date_columns(table: Table, columns: dict[str, int], named: Collection[str]) -> dict[str, int]:
+    """Take the columns of dates out of `columns`. One of words, such as towns, is left out."""
+    dates = {name: columns.pop(name) for name in _DATES if name in columns}
+    for name, at in list(dates.items()):
+        cells = table.sample(at)
+        if name not in named and cells and not any(map(str.isdigit, "".join(cells))):
+            table.file.warn(0, f"{table.name(at)} holds no dates and is left out")
+            del dates[name]
+    return dates
+
+
+def _date(name: str, cell: str) -> str:
+    try:
+        time = read_time(cell, None)
+        if isinstance(time, float) and time < _FIRST_SECONDS:
+            raise ValueError(f"{quote(cell)} is a number")
+    except ValueError as error:
+        raise ValueError(
+            f"{name}: {str(error).partition(';')[0]}; write it as in 2027-01-31"
+        ) from None
+    # Spreadsheets and pandas give a date a time of midnight, and its last day must still count.
+    is_day = isinstance(time, datetime) and time == datetime.combine(
+        time, datetime.min.time(), None
+    )
+    return to_date(name, time.date() if isinstance(time, datetime) and is_day else time)
+
+
+def _merge(
+    spec: dict[str, Any], table: Table, row: Entry, columns: dict[str, int], dates: dict[str, int]
+) -> None:
     """Add one row's cells to a user's spec. A blank cell leaves what earlier rows said."""
     if row.bad_number:
         raise ValueError(row.bad_number)
-    for name, at in columns.items():
+    for name, at in (columns | dates).items():
         value: str | float
         if at in row.numbers:
             number = row.numbers[at]
             value = int(number) if number.is_integer() else number
         elif row.cells[at] and not is_missing(row.cells[at]):
-            value = heading(row.cells[at]).replace(" ", "_")
+            cell = row.cells[at]
+            value = _date(name, cell) if name in dates else heading(cell).replace(" ", "_")
         else:
             continue
         if spec.setdefault(name, value) != value:

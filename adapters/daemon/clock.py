@@ -4,9 +4,10 @@ import logging
 from collections.abc import Callable, Iterator
 
 from adapters.daemon.journaled import JournaledEngine
-from adapters.schedule import Schedule, epoch_end, schedule_of, steps_until, timestamp
+from allocator.engine.boundaries import epoch_end, steps_until
 from allocator.engine.engine import Engine
 from allocator.messages.control import Advance, Control, SetClock
+from allocator.schedule import Schedule, timestamp
 from allocator.times import moment_of
 
 log = logging.getLogger(__name__)
@@ -72,14 +73,14 @@ class PoolClock:
         Carry each out, and serve the line, before taking the next.
         """
         engine, has_jumped = state.engine, self._steady.observe()
-        schedule = schedule_of(engine.roster.options.epoch)
+        schedule = engine.roster.schedule()
         if is_timed:
             before = self._given
             state.now = now = self._pools_time(engine)
             if before is None or has_jumped or now - before[0] > _GAP_SECONDS:
                 yield from _across_a_gap(engine, schedule, moment_of(now) / 1000, has_jumped)
             else:
-                yield from steps_until(engine, schedule, moment_of(now))
+                yield from steps_until(engine, moment_of(now))
         else:
             state.now, self._given = self._wall(), None
         if schedule is not None:

@@ -34,7 +34,15 @@ from allocator.engine.steps import Duplicate, Outcome, Proposal
 from allocator.errors import Rejected, as_rejection
 from allocator.messages.arrivals import Arrival, Decision
 from allocator.messages.certificates import Witness
-from allocator.messages.control import Advance, Change, Control, SkipTo, first_start
+from allocator.messages.control import (
+    Advance,
+    Change,
+    Control,
+    SetQuota,
+    SetUser,
+    SkipTo,
+    first_start,
+)
 from allocator.messages.definition import Definition
 from allocator.times import moment_of
 
@@ -127,6 +135,9 @@ class JournaledEngine:
         """Carry out a command, stage it unless it is a repeat, and return its answer."""
         if isinstance(command, SkipTo) and self._staged:
             self._close_block()  # The decisions of a block are numbered back from its last `seq`.
+        if not self.engine.dispatch.is_timed and command.source is None and _has_dates(command):
+            # The pool is about to keep time, and its next arrival may come before its clock ticks.
+            self.command(Advance(after_gap=True, id="clock", source="clock", at=self.now))
         due = self.engine.dispatch.next_due()
         outcome = self.engine.control(command)
         if isinstance(command, Advance):
@@ -233,6 +244,12 @@ class JournaledEngine:
         self._blocks.append(block)
         self._staged, self._staged_bytes = [], 0
         self.index.note_block(block)
+
+
+def _has_dates(command: Control) -> bool:
+    if isinstance(command, SetQuota):
+        return command.spec is not None and command.spec.until is not None
+    return isinstance(command, SetUser) and command.spec.has_dates
 
 
 def _has_terms(arrival: Arrival) -> bool:

@@ -18,12 +18,12 @@ from adapters.journal.integrity import check_reaches, check_whole
 from adapters.journal.notes import checked, with_checksum
 from adapters.journal.protocol import Fenced, Journal, JournalError, Lost, Pruned, scan
 from allocator.engine import snapshot
-from allocator.messages.certificates import Price, Prices
+from allocator.messages.certificates import Price, Prices, QuotaPrices
 
 log = logging.getLogger(__name__)
 
 # Raise it whenever a snapshot's fields, or any account's, change.
-SNAPSHOT_VERSION = 4
+SNAPSHOT_VERSION = 5
 _IDS_PER_PART = 50_000
 
 
@@ -52,6 +52,7 @@ class PricesNote(Struct):
     upper_bound: float
     capacity_prices: dict[str, float] = {}
     priced_budgets: dict[str, float] = {}
+    quota_prices: QuotaPrices = {}
 
 
 class Capture:
@@ -101,7 +102,7 @@ async def recover(pool: str, journal: Journal) -> tuple[JournaledEngine, int] | 
 def _adopt(state: JournaledEngine, note: PricesNote | None) -> None:
     index = state.index
     if note and (note.position, note.checksum) == (index.position, index.checksum):
-        prices = Prices(note.prices, note.capacity_prices, note.priced_budgets)
+        prices = Prices(note.prices, note.capacity_prices, note.priced_budgets, note.quota_prices)
         state.engine.epoch.dual.adopt(prices, note.upper_bound)
 
 

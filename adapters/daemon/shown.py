@@ -33,6 +33,17 @@ def shown_prices(state: JournaledEngine) -> Prices:
     return state.engine.epoch.dual.prices() if is_running else prices_in(shown_witness(state))
 
 
+def shown_progress(state: JournaledEngine) -> float | None:
+    """How much of the epoch on show has passed, from 0 to 1, if the clock or a count tells."""
+    if state.engine.between_epochs:
+        return 1.0
+    if (schedule := state.engine.roster.schedule()) is not None:
+        start = schedule.latest_boundary(state.now)
+        return (state.now - start) / (schedule.next_boundary(start) - start)
+    progress = state.engine.epoch.progress
+    return min(1.0, progress.arrivals / progress.expected) if progress.expected else None
+
+
 def shown_summary(state: JournaledEngine) -> EpochSummary:
     """The certificate on show, with its epoch's dates and how many arrivals were placed."""
     index, certificate = state.index, shown_witness(state).certificate

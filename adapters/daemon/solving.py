@@ -77,8 +77,7 @@ class SolveScheduler:
         return 0 if epoch <= self._settled_epoch else arrivals - self.shadows_of(epoch).arrivals
 
     def _terms(self, epoch: Epoch) -> object:
-        columns = epoch.history.columns
-        return self.shadow_policies, dict(columns.largest_budgets), dict(columns.largest_capacities)
+        return self.shadow_policies, epoch.history.columns.changes
 
     def _is_due(self, epoch: Epoch) -> bool:
         if not epoch.arrivals:
@@ -133,6 +132,7 @@ class SolveScheduler:
                 epoch.dual.upper_bound(),
                 prices.of_capacities,
                 prices.budgets,
+                prices.of_quotas,
             )
         await committer.journal.put("prices", with_checksum(note))
         self._shadows, self._solved_for = result.shadows, terms

@@ -32,7 +32,7 @@ from adapters.daemon.maintenance import Maintenance
 from adapters.daemon.outgoing import Outgoing
 from adapters.daemon.queues import Inbox, Outbox
 from adapters.daemon.recovery import recover
-from adapters.daemon.shown import shown_epoch, shown_witness
+from adapters.daemon.shown import shown_epoch, shown_progress, shown_witness
 from adapters.daemon.solving import SolveScheduler
 from adapters.journal.entries import decode_block
 from adapters.journal.notes import checked
@@ -106,7 +106,8 @@ class Worker:
         self._notice = ""
         self._shown: Witness | None = None
         # As of the last call of `witness`.
-        self.open_slots, self.is_saving = 0, False
+        self.open_slots, self.is_saving, self.has_quotas = 0, False, False
+        self.epoch_progress: float | None = None
         self.line = LineFigures(0, 0.0, 0)
         self._stopping = asyncio.Event()
         # Once it is closed it decides nothing more, and these tell whoever still waits on it.
@@ -165,9 +166,11 @@ class Worker:
             ):
                 self._shown, self.open_slots = (
                     shown_witness(state),
-                    state.engine.rulebook.slots.count,
+                    state.engine.rulebook.ledger.slot_count,
                 )
                 self.is_saving, dispatch = shown_epoch(state).is_saving, state.engine.dispatch
+                self.has_quotas = bool(state.engine.roster.quotas.by_name)
+                self.epoch_progress = shown_progress(state)
                 oldest = oldest_wait_seconds(dispatch)
                 self.line = LineFigures(len(dispatch.waiting.by_id), oldest, dispatch.holds_ended)
         assert self._shown is not None
@@ -277,7 +280,7 @@ class Worker:
         """Journal whatever the file now says differently."""
         state, definition = transaction.state, config.pools[self.pool]
         if definition != state.index.declared:
-            if is_timed(definition.options):
+            if is_timed(definition):
                 await self._follow_clock(transaction, is_becoming_timed=True)
             notices = Throttled(log)
             paused = {name for name, user in state.engine.roster.users.items() if user.is_paused}

@@ -17,6 +17,8 @@ from allocator.names import canonical
 Mark: TypeAlias = Literal[".", ","]
 Totals: TypeAlias = Literal["keep", "drop"]
 DateOrder: TypeAlias = Literal["day-first", "month-first"]
+# Followed by a quota's name, this is the role of the column that holds its costs.
+COST_ROLE = "costs."
 
 
 @dataclass(frozen=True)
@@ -79,10 +81,11 @@ def parse_columns(
     lists: dict[str, list[str]] = {"ignore": [], "keep": []}
     for item in (item for text in texts for item in split_list("--columns", text)):
         role, sign, title = (part.strip() for part in item.partition("="))
-        role, known = role.lower(), [*roles, *lists]
+        is_cost = role.startswith(COST_ROLE) and COST_ROLE in roles
+        role, known = role if is_cost else role.lower(), [*roles, *lists]
         if not sign:
             raise UsageError(f"--columns: expected ROLE=HEADING, as in id=paper, not {quote(item)}")
-        if role not in known:
+        if role not in known and not is_cost:
             hint = suggest(role, known) or f"; the roles are {', '.join(known)}"
             raise UsageError(f"--columns: {quote(role)} is not a role{hint}")
         if role in lists:

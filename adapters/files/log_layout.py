@@ -1,17 +1,18 @@
 """Which columns of a log's table mean what. A table in another layout is refused with its flag."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from adapters.files import advice
 from adapters.files.columns import amount_columns, counts_up, free_columns, values_option
-from adapters.files.layout import Layout
+from adapters.files.costs import warn_of_missing_costs
+from adapters.files.layout import COST_ROLE, Layout
 from adapters.files.numbers import is_number
 from adapters.files.rows import Row, heading
 from adapters.files.table import Table
-from allocator.errors import quote
+from allocator.errors import quote, suggest
 
 ROLES = ("id", "user", "offer", "kind", "topic", "pool", "winners")
 # A heading has one of these roles only for a timed pool, or if `--columns` says so.
@@ -31,6 +32,8 @@ class Known:
     # Whether a user, declared or not, may be offered topics.
     takes_topics: Callable[[str], bool] = lambda _: True
     is_timed: bool = False
+    # The quotas by cost, each with whether a catalog has costs for it.
+    quotas: Mapping[str, bool] = field(default_factory=dict)
 
     def user(self, cell: str) -> str | None:
         """The declared user that a heading names."""
@@ -56,6 +59,8 @@ class LogColumns:
     # A wide table's users by column, or a long table's columns of user, offer and topic.
     users: dict[int, str] = field(default_factory=dict)
     long: tuple[int, int, int | None] | None = None
+    # By quota. In a wide table, a cost is the same whoever wins.
+    costs: dict[str, int] = field(default_factory=dict)
 
 
 def header_score(known: Known, layout: Layout, rows: Sequence[Row], at: int) -> int:
@@ -125,13 +130,34 @@ def log_columns(table: Table, known: Known) -> LogColumns:
         raise advice.unknown_layout(table, known.user, list(known.users), known.kinds)
     roles = _roles(table, known)
     own = {role: at for role, at in roles.items() if role in _OF_AN_ARRIVAL}
+    costs = _cost_columns(table, known, roles)
     if "user" in roles and "offer" in roles:
-        return _long(table, own, roles)
+        return _long(table, own, roles, costs)
     if {"user", "offer"} & {role for role, title in layout.columns.items() if title}:
         raise table.error(table.header_line, "--columns: a long table needs `user` and `offer`")
     if "id" not in own and "id" not in layout.columns and (at := _ids(table, known, own)) >= 0:
         own["id"] = at
-    return LogColumns(own, _user_columns(table, known, own))
+    return LogColumns(own, _user_columns(table, known, own, costs.values()), costs=costs)
+
+
+def _cost_columns(table: Table, known: Known, roles: dict[str, int]) -> dict[str, int]:
+    """The columns that are named after a quota, or that `--columns` gives to one."""
+    costs: dict[str, int] = {}
+    for role, at in roles.items():
+        if role.startswith(COST_ROLE):
+            if (quota := role.removeprefix(COST_ROLE)) not in known.quotas:
+                problem = f"--columns: no quota {quote(quota)} goes by cost"
+                raise table.error(table.header_line, problem + suggest(quota, known.quotas))
+            costs[quota] = at
+    if known.quotas:
+        is_long, kept = "user" in roles and "offer" in roles, set(map(heading, table.layout.kept))
+        titles = [table.header[at] for at in free_columns(table, roles.values())]
+        free = {heading(x) for x in titles if is_long or not known.user(x)} - kept
+        for quota in [x for x in known.quotas if heading(x) in free and x not in costs]:
+            costs[quota] = table.named_column(quota, "costs")
+    missing = [x for x, in_catalog in known.quotas.items() if not (in_catalog and "kind" in roles)]
+    warn_of_missing_costs(table, missing, costs, "a catalog's rows")
+    return costs
 
 
 def _roles(table: Table, known: Known) -> dict[str, int]:
@@ -149,8 +175,10 @@ def _roles(table: Table, known: Known) -> dict[str, int]:
     return roles
 
 
-def _long(table: Table, own: dict[str, int], roles: dict[str, int]) -> LogColumns:
-    free = free_columns(table, roles.values())
+def _long(
+    table: Table, own: dict[str, int], roles: dict[str, int], costs: dict[str, int]
+) -> LogColumns:
+    free = free_columns(table, [*roles.values(), *costs.values()])
     labels = [at for at in table.index_columns if not counts_up(table.sample(at))]
     if "id" not in own and labels and not free:
         own["id"] = labels[-1]
@@ -159,7 +187,7 @@ def _long(table: Table, own: dict[str, int], roles: dict[str, int]) -> LogColumn
         problem = "a table of `user` and `offer` needs an `id` column"
         raise table.error(table.header_line, f"{problem}; add {option}" if option else problem)
     _refuse_words(table, [roles["offer"]])
-    return LogColumns(own, long=(roles["user"], roles["offer"], roles.get("topic")))
+    return LogColumns(own, long=(roles["user"], roles["offer"], roles.get("topic")), costs=costs)
 
 
 def _ids(table: Table, known: Known, own: dict[str, int]) -> int:
@@ -186,8 +214,10 @@ def _ids(table: Table, known: Known, own: dict[str, int]) -> int:
     return -1
 
 
-def _user_columns(table: Table, known: Known, own: dict[str, int]) -> dict[int, str]:
-    free = free_columns(table, own.values())
+def _user_columns(
+    table: Table, known: Known, own: dict[str, int], costs: Collection[int]
+) -> dict[int, str]:
+    free = free_columns(table, [*own.values(), *costs])
     if table.layout.columns.get("id") == "":
         free = [at for at in free if heading(table.header[at]) != "id"]
     declared = {at: user for at in free if (user := known.user(table.header[at]))}

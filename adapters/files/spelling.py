@@ -50,6 +50,13 @@ def respelled(arrival: Arrival, users: Spellings, kinds: Spellings) -> Arrival |
                 message = f"two spellings of {quote(name)} have different offers"
                 return Rejected("invalid_offer", message, arrival.id)
         arrival.offers = offers
+    for quota, cost in arrival.costs.items() if isinstance(arrival.costs, dict) else ():
+        if isinstance(cost, dict):
+            arrival.costs[quota] = by_user = dict[str, object]()
+            for name, amount in cost.items():
+                if by_user.setdefault(users.usual(name), amount) != amount:
+                    message = f"two spellings of {quote(name)} have different costs"
+                    return Rejected("invalid_offer", message, arrival.id)
     return arrival
 
 

@@ -5,6 +5,7 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Any, TypeAlias
 
+from adapters.files.costs import add_costs, costs_in
 from adapters.files.log_layout import TIMED_ROLES, Known, LogColumns
 from adapters.files.numbers import is_missing
 from adapters.files.rows import Entry
@@ -12,21 +13,22 @@ from adapters.files.sorting import in_order
 from adapters.files.spelling import differ_in_case, folded
 from adapters.files.table import Table
 from adapters.files.text import Unreadable
-from allocator.errors import Rejected, quote
+from allocator.errors import Rejected, as_rejection, quote
 
 Fields: TypeAlias = dict[str, Any]
 Placed: TypeAlias = tuple[int, Fields | Rejected]
 # A user, a topic or "", and an amount.
 Offer: TypeAlias = tuple[str, str, float]
-# Its id without case, its pool, its id, its line, its other own fields, and an offer or a fault.
+# Its id without case, its pool, its id, its line, its other own fields with any costs, and an offer
+# or a fault.
 _LongRow: TypeAlias = tuple[str, str, str, int, Fields | None, Offer | Rejected | None]
 
 
 def table_records(table: Table, columns: LogColumns, known: Known) -> Iterator[Placed]:
     """Each arrival's fields, or its rejection, with its line in the table."""
     if columns.long is None:
-        return _wide(table, columns.own, columns.users)
-    return _Long(table, columns.own, columns.long, known).arrivals()
+        return _wide(table, columns.own, columns.users, columns.costs)
+    return _Long(table, columns.own, columns.long, columns.costs, known).arrivals()
 
 
 def offer_in(
@@ -82,15 +84,21 @@ def _own_fields(table: Table, entry: Entry, own: dict[str, int], timed: dict[str
     return fields
 
 
-def _wide(table: Table, own: dict[str, int], users: dict[int, str]) -> Iterator[Placed]:
+def _wide(
+    table: Table, own: dict[str, int], users: dict[int, str], costs: dict[str, int]
+) -> Iterator[Placed]:
     names = {at: str(user) for at, user in users.items()}
     timed = _timed(own)
-    for entry in table.entries(list(users), mixed=list(timed.values())):
+    for entry in table.entries([*users, *costs.values()], mixed=list(timed.values())):
         fields = _own_fields(table, entry, own, timed)
-        if entry.fault:
-            yield entry.line, Rejected("malformed", entry.fault, fields.get("id"))
-        elif entry.bad_number:
-            yield entry.line, Rejected("invalid_offer", entry.bad_number, fields.get("id"))
+        try:
+            if problem := entry.fault or entry.bad_number:
+                raise Rejected("malformed" if entry.fault else "invalid_offer", problem)
+            if costs:
+                fields["costs"] = costs_in(entry, costs)
+                entry.numbers = {at: x for at, x in entry.numbers.items() if at in names}
+        except Rejected as error:
+            yield entry.line, as_rejection(error, fields.get("id"))
         else:
             fields["offers"] = {names[at]: number for at, number in entry.numbers.items()}
             yield entry.line, fields
@@ -107,8 +115,10 @@ class _Long:
         table: Table,
         own: dict[str, int],
         places: tuple[int, int, int | None],
+        costs: dict[str, int],
         known: Known,
     ) -> None:
+        self._costs = costs
         self._table, self._own, self._places, self._known = table, own, places, known
         self._unreadable: Unreadable | None = None
         # For each kind of doubt, how often it arose, and its first line and message.
@@ -127,7 +137,9 @@ class _Long:
         id = alike = pool = ""
         timed = _timed(others)
         try:
-            for entry in table.entries([places[1]], self._known.users, list(timed.values())):
+            for entry in table.entries(
+                [places[1], *self._costs.values()], self._known.users, list(timed.values())
+            ):
                 cells = entry.cells
                 # A blank id continues the arrival above, as merged cells are saved.
                 if cells[id_column]:
@@ -139,11 +151,13 @@ class _Long:
                     offer: Offer | Rejected | None = offer_in(
                         table, entry, *places, self._known.takes_topics
                     )
+                    if self._costs and offer and (costs := costs_in(entry, self._costs)):
+                        fields = {**(fields or {}), "costs": costs}
                 except ValueError as error:
                     reason = "malformed" if entry.fault else "invalid_offer"
                     offer = Rejected(reason, str(error), id or None)
                 key = alike if table.layout.ignore_case else id
-                size = (700 if others else 400) + sum(map(len, cells))
+                size = (700 if others or self._costs else 400) + sum(map(len, cells))
                 if key != id:
                     fields = {**(fields or {}), "id": id}
                 yield (alike, pool, key, entry.line, fields, offer), size
@@ -187,7 +201,9 @@ class _Long:
                     advice = "give each copy of an arrival its own id, or delete the row"
                     self._note("repeat", line, f"{again}, and counts once; {advice}")
                 for name, value in own.items() if own else ():
-                    if name != "id" and fields.setdefault(name, value) != value:
+                    if name == "costs" and isinstance(offer, tuple):
+                        add_costs(fields.setdefault(name, {}), offer[0], value)
+                    elif name != "id" and fields.setdefault(name, value) != value:
                         raise ValueError(f"an earlier row gives this arrival another `{name}`")
             except ValueError as error:
                 fault = fault or (line, Rejected("invalid_offer", str(error), id or None))

@@ -6,14 +6,15 @@ from msgspec import Struct
 
 from adapters.journal.protocol import Journal
 from adapters.journal.reading import find_final, follow_to_start
-from adapters.schedule import timestamp
 from adapters.waits import Waits, WaitSummary
+from allocator.engine.quota_views import quota_views
 from allocator.engine.solving import tighten
 from allocator.engine.steps import Outcome
 from allocator.engine.views import view_of
 from allocator.messages.arrivals import winners_of
 from allocator.messages.certificates import Certificate, prices_in
-from allocator.messages.views import UserView
+from allocator.messages.views import QuotaView, UserView
+from allocator.schedule import timestamp
 from allocator.times import moment_of
 
 
@@ -46,6 +47,8 @@ class EpochReport(Struct, omit_defaults=True):
     won: list[Win] | None = None
     # Only for a pool with a waiting line.
     waits: WaitSummary | None = None
+    # Only for a pool with quotas. Where one user was asked for, those that bind them.
+    quotas: list[QuotaView] = []
 
 
 async def report_epoch(journal: Journal, pool: str, number: int, user: str | None) -> EpochReport:
@@ -69,6 +72,15 @@ async def report_epoch(journal: Journal, pool: str, number: int, user: str | Non
     roster = follower.engine.roster
     users = [roster.users[user]] if user in roster.users else [] if user else roster.users.values()
     started, ended = (follower.started_at.get(each) for each in (number, number + 1))
+    quotas = [
+        each
+        for each in quota_views(epoch, prices)
+        if not user
+        or (
+            each.user in (None, user)
+            and epoch.charging.terms[each.quota].amount_for(user) is not None
+        )
+    ]
     return EpochReport(
         pool=pool,
         epoch=number,
@@ -85,4 +97,5 @@ async def report_epoch(journal: Journal, pool: str, number: int, user: str | Non
         won=won if user else None,
         # Idle time is not journaled, so the line's age is taken from the clock.
         waits=waits.summary(moment_of(time.time())),
+        quotas=quotas,
     )

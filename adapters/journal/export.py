@@ -23,6 +23,7 @@ from adapters.journal.protocol import Journal, scan
 from adapters.journal.reading import decisions_after, find_final, follow_to_start
 from allocator.messages.control import NewEpoch, Start
 from allocator.messages.definition import Definition
+from allocator.messages.quotas import Costs, Quota
 from allocator.valuations.base import Offers
 from allocator.valuations.specs import AnyValuation, Custom
 
@@ -95,12 +96,23 @@ def _set_by_message(start: Start, declared: Definition) -> Definition | None:
         and not isinstance(valuation, Custom)
     }
     catalog: dict[str, Offers] = {}
+    costs: dict[str, Costs] = {}
     for kind in start.definition.catalog | declared.catalog:
         now, before = start.definition.catalog.get(kind, {}), declared.catalog.get(kind, {})
+        if start.definition.costs.get(kind) != declared.costs.get(kind):
+            costs[kind] = start.definition.costs.get(kind, {})
         if now != before:
             changed = (user for user in now | before if now.get(user) != before.get(user))
             catalog[kind] = {user: now.get(user, 0.0) for user in changed}
-    return Definition(users, catalog) if users or catalog else None
+    now_set, declared_set = start.definition.quotas, declared.quotas
+    # A quota with no amount stands for one that a message removed.
+    quotas = {
+        x: now_set.get(x, Quota())
+        for x in now_set | declared_set
+        if now_set.get(x) != declared_set.get(x)
+    }
+    changes = Definition(users, catalog, quotas=quotas, costs=costs)
+    return None if changes == Definition() else changes
 
 
 def _lines(entries: Iterable[Entry], pool: str, what: What, epochs: range) -> bytes:

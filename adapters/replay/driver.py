@@ -39,19 +39,20 @@ class Replay:
         only_epoch: int | None = None,
         is_quiet: bool = False,
         revisions: dict[str, int] | None = None,
-        reads_times: bool = True,
+        fixed_time: int | None = None,
     ) -> None:
         """`overrides` replace each pool's options. `keeps_offers` lets the result be solved.
 
         An export that runs as it was recorded follows its own revisions. Any other log follows
-        the latest, unless `revisions` gives an earlier one for its pool.
+        the latest, unless `revisions` gives an earlier one for its pool. With `fixed_time`, the
+        pools stand at that moment, and the records' own times are not read.
         """
         declared = {user for pool in router.pools for user in config.pools[pool].users}
         self.findings = Findings(router.reader, declared, is_quiet)
         self._config, self._router, self._listener = config, router, listener
         self._overrides, self._keeps_offers = overrides or {}, keeps_offers
         self._only_epoch, self._revisions = only_epoch, revisions or {}
-        self._reader, self._reads_times = router.reader, reads_times
+        self._reader, self._fixed_time = router.reader, fixed_time
         self.pools: dict[str, PoolReplay] = {}
 
     @property
@@ -88,7 +89,7 @@ class Replay:
 
     def take(self, name: str, record: Arrival | Control) -> None:
         """Give one record to the pool of this name. Raises `Rejected` if the pool refuses it."""
-        at = self._reader.at if self._reads_times else None
+        at = self._reader.at if self._fixed_time is None else None
         if isinstance(record, Arrival):
             pool = self._pool(name)
             if at is not None:
@@ -112,7 +113,7 @@ class Replay:
             decisions += pool.decisions
             with_offers += pool.with_offers
             self.findings.had_offers(pool.engine.epoch.bidders.by_name)
-            if self._reads_times:
+            if self._fixed_time is None:
                 pool.clock.report(pool.has_unused_times)
         self.findings.report(arrivals, decisions, with_offers, is_whole)
 
@@ -131,6 +132,7 @@ class Replay:
             start = first_start(definition, revision)
         options = self._overridden(name, start.definition.options)
         start = replace(start, definition=replace(start.definition, options=options))
+        start = replace(start, time=self._fixed_time or start.time)
         new_store = Spool if self._keeps_offers else None
         engine = Engine(name, start, keeps_dual=False, new_store=new_store)
         pool = PoolReplay(engine, self._reader, self._listener, self.findings, self._only_epoch)

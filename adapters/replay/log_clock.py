@@ -3,13 +3,14 @@
 from collections.abc import Iterable
 from datetime import datetime
 
+from adapters.dates import read_time
 from adapters.files.log import LogReader
-from adapters.replay.dates import is_packed_date, read_time
-from adapters.schedule import schedule_of, steps_until, time_zone
+from allocator.engine.boundaries import steps_until
 from allocator.engine.engine import Engine
 from allocator.errors import Rejected, quote
 from allocator.messages.control import Control
-from allocator.times import moment_of
+from allocator.schedule import time_zone
+from allocator.times import is_packed_date, moment_of
 
 # A record that is out of order by less than this has not crossed into the clocks' repeated hour.
 _DISORDER_MILLISECONDS = 60_000
@@ -48,9 +49,7 @@ class LogClock:
         self._has_times = True
         if moment < engine.dispatch.now:
             self._earlier.add(self._reader.line)
-        if engine.clock_mark is None:
-            engine.clock_mark = moment / 1000
-        return steps_until(engine, schedule_of(engine.roster.options.epoch), moment)
+        return steps_until(engine, moment)
 
     def report(self, has_unused_times: bool) -> None:
         """Warn of times that were missing, out of order or in doubt, or that nothing used."""
@@ -61,7 +60,10 @@ class LogClock:
         elif not (self._has_times or engine.dispatch.now or self._reader.is_export):
             advice = "name their column, as in --columns at=created"
             advice = advice if self._reader.is_table else "give the records an `at`"
-            file.warn(0, f"no time passes in pool {pool}, as the log has no times; {advice}")
+            problem = f"no time passes in pool {pool}, as the log has no times"
+            if engine.roster.has_dates():
+                problem += ", so for `from` and `until` it is 1970"
+            file.warn(0, f"{problem}; {advice}")
         elif self._reader.is_table and engine.dispatch.now // 1000 in _SPREADSHEET_DAYS:
             problem = "the times are read as seconds, but could be a spreadsheet's count of days"
             file.warn(0, f"{problem}; if so, format their cells as dates")

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from adapters.replay.listeners import Listener
+from allocator.bids import Bid
 from allocator.engine.bidders import offers_in
 from allocator.engine.epoch import Epoch
 from allocator.engine.steps import Proposal
-from allocator.messages.definition import POOL_RULE_KEYS, Options
+from allocator.messages.definition import Options
+from allocator.messages.quotas import CAPACITY, Costs, Quota
 from allocator.offline.problem import Problem
 from allocator.valuations.specs import with_changes
 
@@ -27,6 +29,9 @@ class Problems(Listener):
         problem.asked.append(proposal.places)
         problem.ids.append(decision.id)
         problem.metas.append(decision.meta)
+        if costs := _costs_in(proposal.bids):
+            problem.costs += [None] * (len(problem.offers) - len(problem.costs))
+            problem.costs[-1] = costs
 
     def last(self, epoch: Epoch) -> Problem:
         """The problem of the epoch that the replay ended with."""
@@ -42,6 +47,34 @@ class Problems(Listener):
         return kept[1]
 
 
+def _costs_in(bids: list[Bid]) -> Costs:
+    """The costs that count against the quotas which the optimum obeys."""
+    costs: dict[str, Any] = {}
+    for bid in bids if bids and bids[0].claims is not None else ():
+        for charge in bid.charges:
+            terms = charge.account.terms
+            if terms.is_by_cost and not terms.is_released:
+                costs.setdefault(terms.name, {})[bid.bidder.user.name] = charge.amount
+    return costs
+
+
+def _quotas_of(epoch: Epoch) -> dict[str, Quota]:
+    """The quotas as the certificate's optimum obeys them, each for this one epoch."""
+    columns, users = epoch.history.columns, dict[str, list[str]]()
+    for user in columns.users:
+        for linked in user.quotas:
+            users.setdefault(linked.key[0], []).append(user.name)
+    quotas: dict[str, Quota] = {}
+    for name, accounts in epoch.charging.accounts.items():
+        obeyed = [each for each in accounts.values() if not each.is_released]
+        if name == CAPACITY or not obeyed or not (obeyed[0].terms.is_by_cost or name in users):
+            continue
+        amounts = {each.holder or "": each.column.amount for each in obeyed}
+        shared, bound = amounts.pop("", None), tuple(users[name]) if name in users else None
+        quotas[name] = Quota(shared, amounts or None, users=bound, charge=obeyed[0].terms.charge)
+    return quotas
+
+
 def _empty(epoch: Epoch) -> Problem:
     now, fixed = epoch.roster.options, epoch.options
     options = Options(
@@ -50,21 +83,26 @@ def _empty(epoch: Epoch) -> Problem:
         expected_arrivals=now.expected_arrivals or now.epoch.arrivals,
         guarantee=fixed.guarantee,
         ties=now.ties,
-        **{key: getattr(now, key) for key in POOL_RULE_KEYS},
     )
     return Problem({}, [], [], [], epoch.pool, epoch.number, epoch.first_seq, options)
 
 
 def _with_users(epoch: Epoch, problem: Problem) -> Problem:
-    """Add the users, each with their largest budget and capacity, as in the certificate."""
+    """Add the users and the quotas, each with their largest amounts, as in the certificate."""
     columns = epoch.history.columns
     for bidder in sorted(epoch.bidders.by_name.values(), key=lambda each: each.user.order):
         name, valuation = bidder.user.name, bidder.valuation
-        terms: dict[str, Any] = {"capacity": columns.capacity(bidder.columns)}
+        terms: dict[str, Any] = {"capacity": bidder.largest_capacity()}
         if name in columns.largest_budgets:
             terms["budget"] = columns.largest_budgets[name]
         problem.users[name] = with_changes(valuation, terms)
     timers = [key for key in ("wait", "hold") if getattr(epoch.roster.options, key) is not None]
-    problem.ignored = [*epoch.ignores, *timers, *(["adjust"] if epoch.adjustments else [])]
+    is_adjusted = epoch.adjustments or any(
+        x.terms.renews != "never" for x in epoch.charging.adjusted()
+    )
+    problem.ignored = [*epoch.ignores, *timers, *(["adjust"] if is_adjusted else [])]
+    problem.quotas = _quotas_of(epoch)
+    if problem.costs:
+        problem.costs += [None] * (len(problem.offers) - len(problem.costs))
     problem.counterexample = epoch.counterexample
     return problem

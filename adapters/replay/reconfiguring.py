@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from allocator.messages.control import Start, first_start
 from allocator.messages.definition import Definition
+from allocator.messages.quotas import Quota
 
 
 def reconfigured(recorded: Start, definition: Definition) -> Start:
@@ -22,12 +23,23 @@ def reconfigured(recorded: Start, definition: Definition) -> Start:
         if any(offers.values()):
             catalog[kind] = {user: offer for user, offer in offers.items() if offer}
     paused = [user for user in recorded.paused if user in users]
+    quotas = {
+        name: x for name, x in (definition.quotas | by_message.quotas).items() if x != Quota()
+    }
+    costs = {
+        kind: x for kind, x in (definition.costs | by_message.costs).items() if kind in catalog
+    }
+
+    def holds_a_slot(arrival: str, user: str) -> bool:
+        held = [quotas.get(name) for name in recorded.slot_charges.get(arrival, {}).get(user, ())]
+        return users[user].concurrency is not None or any(x and x.renews == "release" for x in held)
+
     slots = {
-        arrival: [user for user in each if user in users and users[user].concurrency is not None]
+        arrival: [user for user in each if user in users and holds_a_slot(arrival, user)]
         for arrival, each in recorded.open_slots.items()
     }
     return replace(
-        first_start(Definition(users, catalog, definition.options)),
+        first_start(Definition(users, catalog, definition.options, quotas, costs)),
         epoch=recorded.epoch,
         seq=recorded.seq,
         last_count=recorded.last_count,
@@ -39,4 +51,6 @@ def reconfigured(recorded: Start, definition: Definition) -> Start:
         time=recorded.time,
         waiting=recorded.waiting,
         held=recorded.held,
+        quota_use=recorded.quota_use,
+        slot_charges=recorded.slot_charges,
     )

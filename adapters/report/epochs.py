@@ -3,7 +3,7 @@
 from datetime import datetime
 from html import escape
 
-from adapters import wording
+from adapters import quota_wording, wording
 from adapters.journal.epoch_report import EpochReport
 from adapters.report.document import document, html_cells, html_table
 from adapters.waits import in_words
@@ -54,7 +54,9 @@ def _section(report: EpochReport) -> str:
     certificate = report.certificate
     facts = [f"The welfare is {wording.amount(certificate.welfare)}.", *facts_of(report)]
     won = [html_cells([x.id, str(x.seq), wording.amount(x.gain)]) for x in report.won or ()]
+    quotas = [html_cells(quota_wording.cells(view)) for view in report.quotas]
     return f"""<h2>{escape(wording.title(certificate))}</h2>
 <p>{escape(" ".join(facts))}<p>{escape(wording.meaning(certificate))}
+{html_table(quota_wording.HEADINGS, quotas) if quotas else ""}
 {html_table(USER_HEADINGS, (html_cells(user_cells(view)) for view in report.users), explained=True)}
 {html_table(["won", "seq", "gain"], won) if won else ""}"""

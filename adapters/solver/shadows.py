@@ -3,15 +3,16 @@
 from msgspec.structs import replace
 
 from adapters.solver.jobs import ShadowResult
-from allocator.engine.applying import adjust, apply
+from allocator.engine.adjusting import adjust, adjust_quota, copy_adjustments, follow_terms
+from allocator.engine.applying import apply
 from allocator.engine.deciding import decide
 from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
 from allocator.engine.rulebook import Rulebook
 from allocator.engine.steps import Outcome, Proposal
 from allocator.errors import Rejected
-from allocator.messages.control import Adjust
-from allocator.messages.definition import PolicyName
+from allocator.messages.control import Adjust, Control, first_start
+from allocator.messages.definition import Definition, PolicyName
 
 
 class Shadows:
@@ -37,7 +38,8 @@ class Shadows:
         if epoch is not self._followed:
             self._begin(epoch)
         elif command is not None:
-            self._keep_up(epoch, [command.user] if isinstance(command, Adjust) else [])
+            for shadow in self._epochs.values():
+                _keep_up(shadow, epoch, command)
 
     def result(self, epoch: Epoch) -> ShadowResult:
         """What each shadow has earned, beside what the real epoch has."""
@@ -47,13 +49,8 @@ class Shadows:
     def _begin(self, epoch: Epoch) -> None:
         self._followed = epoch
         self._epochs = {policy: _like(epoch, policy) for policy in self.policies}
-        self._keep_up(epoch, list(epoch.adjustments))
-
-    def _keep_up(self, epoch: Epoch, adjusted: list[str]) -> None:
         for shadow in self._epochs.values():
-            shadow.follow_roster()
-            for user in adjusted:
-                adjust(shadow, epoch.roster.users[user], *epoch.adjustments[user])
+            copy_adjustments(epoch, shadow)
 
     def _decide(self, real: Proposal) -> None:
         # A release answers the real winner, so it says nothing of when a shadow's would be free.
@@ -66,8 +63,22 @@ class Shadows:
                 del self._epochs[policy]  # Custom code failed on holdings that only it has.
 
 
+def _keep_up(shadow: Epoch, real: Epoch, command: Control) -> None:
+    """Do in a shadow what a command has just done in the real epoch."""
+    shadow.charging.pass_time()
+    follow_terms(shadow, command)
+    if not isinstance(command, Adjust):
+        return
+    user = real.roster.users.get(command.user or "")
+    if command.quota is not None:
+        terms = real.charging.terms[command.quota]
+        adjust_quota(shadow, terms, user, real.charging.find(terms, user).amount)
+    elif user is not None:
+        adjust(shadow, user, *real.adjustments[user.name])
+
+
 def _like(epoch: Epoch, policy: PolicyName) -> Epoch:
     """An empty epoch under another policy, whose rules start from what the real ones know."""
-    options, rulebook = replace(epoch.options, policy=policy), Rulebook(epoch.roster)
-    rulebook.load(epoch.rulebook.dump())
+    options = replace(epoch.options, policy=policy)
+    rulebook = Rulebook(epoch.roster, epoch.rulebook.restate(first_start(Definition())))
     return Epoch(epoch.roster, rulebook, options, epoch.number, epoch.seq, epoch.last_count)

@@ -12,6 +12,7 @@ from adapters.web.reading import (
     LONGEST_WAIT_SECONDS,
     EpochFacts,
     OpenPage,
+    QuotaPage,
     UserPage,
     WaitingPage,
 )
@@ -50,7 +51,10 @@ _TYPES: dict[str, Any] = {
     "control": Request,
     **{kind.__name__: kind for kind in (Error, Pools, Decisions, UserPage, UserView, EpochFacts)},
     **{kind.__name__: kind for kind in (Certificate, Witness, Decision, Change, Rejection)},
-    **{kind.__name__: kind for kind in (Release, Decline, Waiting, WaitingPage, OpenPage)},
+    **{
+        kind.__name__: kind
+        for kind in (Release, Decline, Waiting, WaitingPage, OpenPage, QuotaPage)
+    },
 }
 _QUERIES: dict[str, tuple[Json, str]] = {
     "id": ({"type": "string"}, "One arrival, whose decision alone is the answer."),
@@ -139,6 +143,9 @@ def openapi() -> Json:
             user="holder",
             after="next",
             limit="limit",
+        ),
+        "/quotas": operation(
+            "A page of quotas.", of["QuotaPage"], "400", after="next", limit="limit"
         ),
         "/users": operation("A page of users.", of["UserPage"], "400", after="name", limit="limit"),
         "/users/{user}": operation("How one user stands.", of["UserView"]),

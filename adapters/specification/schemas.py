@@ -9,6 +9,7 @@ from allocator.messages.control import Request
 
 Json: TypeAlias = dict[str, Any]
 _Amount = float | str | None
+_Costs = dict[str, float | str | dict[str, float | str]] | None
 _ID = {"type": ["string", "integer"]}
 
 
@@ -23,6 +24,7 @@ class Arrival(Struct):
     priority: _Amount = None
     wait: _Amount = None
     hold: _Amount = None
+    costs: _Costs = None
 
 
 SentArrival = Arrival
@@ -39,9 +41,11 @@ def schemas_of(kinds: list[Any], reference: str) -> tuple[list[Json], Json]:
         for own in "source", "at", "pool", "stays_retired":
             fields.pop(own, None)
         fields.update({key: _ID for key in ("id", "arrival") if key in fields})
+        if "costs" in fields:
+            fields["costs"] = msgspec.json.schema(_Costs)
         if "spec" in fields:
             choices = fields["spec"]["anyOf"]
-            choices[:] = [each for each in choices if not each["$ref"].endswith("/Custom")]
+            choices[:] = [each for each in choices if not each.get("$ref", "").endswith("/Custom")]
         if "offers" in fields:
             fields["offers"] = msgspec.json.schema(dict[str, _Amount | dict[str, _Amount]])
     if "UserView" not in named:

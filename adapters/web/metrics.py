@@ -1,6 +1,7 @@
 """Prometheus metrics, read from committed state at each scrape."""
 
 import asyncio
+import contextlib
 import platform
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -17,14 +18,17 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from adapters.daemon.service import Service
-from adapters.daemon.shown import shown_epoch
+from adapters.daemon.shown import shown_epoch, shown_prices
 from adapters.daemon.statistics import Histogram, Statistics
 from adapters.daemon.worker import Worker
+from adapters.quota_wording import share_used
 from adapters.solver.jobs import ShadowResult
 from adapters.version import is_compiled, version
 from adapters.web.connections import Connections
+from allocator.engine.quota_views import fullest_quotas
 from allocator.engine.views import leading_users, view_of
 from allocator.messages.certificates import Certificate, Prices
+from allocator.messages.views import QuotaView
 
 # Listed from the start, so that the first of each shows as an increase.
 _REASONS = (
@@ -47,6 +51,7 @@ class _Pool:
     certificate: Certificate
     statistics: Statistics
     top_users: list[tuple[float, str]]
+    quotas: list[QuotaView]
 
     @property
     def shadows(self) -> ShadowResult:
@@ -66,6 +71,7 @@ class _Scrape(Collector):
         yield from self._certificates()
         yield from self._traffic()
         yield from self._line()
+        yield from self._quotas()
         yield from self._machinery()
         yield from self._clients()
 
@@ -97,6 +103,11 @@ class _Scrape(Collector):
         )
         yield one(
             "epoch_arrivals", "Arrivals decided in this epoch.", lambda p: p.certificate.arrivals
+        )
+        yield one(
+            "epoch_progress",
+            "How much of the epoch has passed, by the clock or else by the expected count.",
+            lambda p: p.worker.epoch_progress,
         )
         yield one(
             "last_audit_timestamp_seconds",
@@ -206,6 +217,21 @@ class _Scrape(Collector):
             "Wins that nobody released, and whose hold ran out.",
             lambda p: p.worker.line.holds_ended,
         )
+
+    def _quotas(self) -> Iterator[Metric]:
+        def each(name: str, help: str, read: Callable[[QuotaView], float | None]) -> Metric:
+            samples = (
+                ([p.worker.pool, view.quota, view.user or "", view.renews], read(view))
+                for p in self._pools
+                for view in p.quotas
+            )
+            return _family(f"quota_{name}", help, ["pool", "quota", "user", "renews"], samples)
+
+        yield each("amount", "The amount of each of the fullest quotas.", lambda x: x.amount)
+        yield each("used", "What is used of that amount.", lambda x: x.used)
+        yield each("epoch_amount", "What this epoch may use of it.", lambda x: x.epoch_amount)
+        yield each("used_ratio", "The share that is used of this epoch's amount.", share_used)
+        yield each("price", "About what one more unit would add to the optimum.", lambda x: x.price)
 
     def _machinery(self) -> Iterator[Metric]:
         yield self._histogram(
@@ -318,19 +344,23 @@ def _family(name: str, help: str, labels: list[str], samples: _Samples) -> Metri
 
 async def registry_for(service: Service, http: Connections) -> CollectorRegistry:
     """Read every pool, and return the metrics for one scrape."""
-    most_users = service.config.file.http.user_metrics
-    pools = await asyncio.gather(*(_read(w, most_users) for w in service.workers.values()))
+    most = service.config.file.http.user_metrics, service.config.file.http.quota_metrics
+    pools = await asyncio.gather(*(_read(w, *most) for w in service.workers.values()))
     registry = CollectorRegistry()
     registry.register(_Scrape(service, pools, http))
     ProcessCollector(registry=registry)
     return registry
 
 
-async def _read(worker: Worker, most_users: int) -> _Pool:
-    certificate, top_users = (await worker.witness()).certificate, []
-    if most_users:
-        async with worker.committer.reading() as state:
-            epoch = shown_epoch(state)
-            views = [view_of(user, epoch, Prices()) for user in leading_users(epoch, most_users)[0]]
-        top_users = [(view.welfare, view.user) for view in views if view.welfare]
-    return _Pool(worker, certificate, worker.committer.statistics, top_users)
+async def _read(worker: Worker, most_users: int, most_quotas: int) -> _Pool:
+    certificate, top_users, quotas = (await worker.witness()).certificate, [], []
+    if most_users or (most_quotas and worker.has_quotas):
+        # Behind a slow commit the scrape goes without these, since the rest is then needed most.
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(1.0), worker.committer.reading() as state:
+                epoch = shown_epoch(state)
+                leaders = leading_users(epoch, most_users)[0] if most_users else []
+                views = [view_of(user, epoch, Prices()) for user in leaders]
+                top_users = [(view.welfare, view.user) for view in views if view.welfare]
+                quotas = fullest_quotas(epoch, shown_prices(state), most_quotas)
+    return _Pool(worker, certificate, worker.committer.statistics, top_users, quotas)

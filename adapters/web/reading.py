@@ -18,17 +18,19 @@ from adapters.daemon.journaled import JournaledEngine
 from adapters.daemon.service import Service
 from adapters.daemon.shown import shown_epoch, shown_prices, shown_summary
 from adapters.journal.reading import Dropped
-from adapters.schedule import timestamp
 from adapters.web.connections import SMALL_BYTES, Budget
 from adapters.web.guard import POLLS_SHARE, require_room
 from adapters.web.replies import HttpError, json_response
 from adapters.web.request import POOL, Request, Routes
 from allocator.engine.listing import SlotKey, WaitingKey, slots_after, waiting_after
+from allocator.engine.quota_views import quota_views
 from allocator.engine.views import view_of
 from allocator.errors import Rejected, quote
-from allocator.messages.views import OpenSlot, UserView, WaitingArrival
+from allocator.messages.quotas import QuotaKey
+from allocator.messages.views import OpenSlot, QuotaView, UserView, WaitingArrival
 from allocator.names import canonical
 from allocator.roster import Roster, User
+from allocator.schedule import timestamp
 
 DEFAULT_PAGE, LARGEST_PAGE = 100, 1000
 LONGEST_WAIT_SECONDS = 300
@@ -53,6 +55,13 @@ class OpenPage(Struct):
     """Open slots, oldest first. `next` is the `after` of the next page, or null on the last."""
 
     open: list[OpenSlot]
+    next: str | None
+
+
+class QuotaPage(Struct):
+    """The quotas' amounts. `next` is the `after` of the following page, or null on the last."""
+
+    quotas: list[QuotaView]
     next: str | None
 
 
@@ -84,6 +93,7 @@ class ReadingRoutes:
             f"{POOL}/epochs": self._epochs,
             f"{POOL}/waiting": self._waiting,
             f"{POOL}/open": self._open,
+            f"{POOL}/quotas": self._quotas,
             f"{POOL}/users": self._users,
             f"{POOL}/users/{{user}}": self._user,
         }
@@ -154,6 +164,16 @@ class ReadingRoutes:
             only = _known(state.engine.roster, user, 404).name if user else None
             found = slots_after(state.engine, only, after, limit + 1)
         return json_response(OpenPage(*_page(found, limit)))
+
+    async def _quotas(self, request: Request) -> web.Response:
+        limit, after = _limit(request), _key_after(request, QuotaKey)
+        async with request.worker.committer.reading() as state:
+            epoch = shown_epoch(state)
+            if after is not None and after[0] not in epoch.charging.terms:
+                raise HttpError(400, f"the quota {quote(after[0])} is gone; start again")
+            views = islice(quota_views(epoch, shown_prices(state), after), limit + 1)
+            found = [((each.quota, each.user), each) for each in views]
+        return json_response(QuotaPage(*_page(found, limit)))
 
     async def _users(self, request: Request) -> web.Response:
         limit, after = _limit(request), request.query.get("after")

@@ -8,7 +8,7 @@ from typing import Any
 
 from aiohttp import web
 
-from adapters import wording
+from adapters import quota_wording, wording
 from adapters.daemon.index import EpochSummary
 from adapters.daemon.service import Service
 from adapters.daemon.shown import shown_epoch, shown_prices, shown_summary
@@ -18,11 +18,12 @@ from adapters.web.replies import HEADERS
 from allocator.engine.dispatch import Dispatch
 from allocator.engine.epoch import Epoch
 from allocator.engine.listing import oldest_wait_seconds
+from allocator.engine.quota_views import fullest_quotas
 from allocator.engine.views import bidder_of, leading_users, view_of
 from allocator.messages.certificates import Prices
 from allocator.roster import User
 
-_MOST_USERS = 15
+_MOST_USERS = _MOST_QUOTAS = 15
 _MOST_EPOCHS = 10
 
 
@@ -80,6 +81,7 @@ async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
             shown.certificate,
             leading_users(epoch, _MOST_USERS, user_filter),
         )
+        quotas = fullest_quotas(epoch, prices, _MOST_QUOTAS + 1)
         return {
             "certificate": certificate,
             "ratio": wording.percent(certificate.ratio),
@@ -101,6 +103,11 @@ async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
             ],
             "user_count": matching,
             "users": [_user(user, epoch, prices) for user in leaders],
+            "quotas": [
+                [*quota_wording.cells(x), quota_wording.share_used(x)]
+                for x in quotas[:_MOST_QUOTAS]
+            ],
+            "has_more_quotas": len(quotas) > _MOST_QUOTAS,
             "decisions": [
                 [each.seq, each.id, each.user, each.gain, each.runner_up]
                 for each in reversed(statistics.latest_decisions)
@@ -113,7 +120,11 @@ def _user(user: User, epoch: Epoch, prices: Prices) -> dict[str, Any]:
     view = view_of(user, epoch, prices)
     return {
         "name": view.user,
-        "valuation": "retired" if view.retired else wording.kind(view.spec),
+        "valuation": "retired"
+        if view.retired
+        else "outside dates"
+        if user.is_away
+        else wording.kind(view.spec),
         "welfare": view.welfare,
         "wins": wording.out_of(view.wins, view.capacity),
         "spend": wording.spend(view),

@@ -6,7 +6,8 @@ from typing import Any, cast, final
 import numpy as np
 from mypy_extensions import mypyc_attr
 
-from allocator.certificate.table import Indices, Selection
+from allocator.certificate.quota_columns import Charges, QuotaColumn, QuotaColumns
+from allocator.certificate.table import Indices, OfferTable, Selection
 from allocator.valuations.base import Floats, Majorant
 from allocator.valuations.specs import AnyValuation
 
@@ -22,6 +23,8 @@ class UserColumns:
         # Both are set when the user joins the epoch.
         self.number = self.column = -1
         self.topics: dict[str, int] = {}
+        # Their quotas by win and by spend that the optimum obeys.
+        self.quotas: list[QuotaColumn] = []
 
 
 @final
@@ -33,9 +36,11 @@ class Columns:
         self.owners: list[UserColumns] = []
         self.topics: list[str | None] = []
         self.topic_count = 0
-        # By user, where `adjust` has changed them: the largest under which an arrival was decided.
+        # By user, where `adjust` has changed it: the largest under which an arrival was decided.
         self.largest_budgets: dict[str, float] = {}
-        self.largest_capacities: dict[str, int] = {}
+        self.quotas = QuotaColumns()
+        # How often the optimum's budgets and amounts have changed.
+        self.changes = 0
         # These arrays are filled in only when they are read, which most short epochs never do.
         self._majorants: dict[type, tuple[int, Majorant | None]] = {}
         self._family, self._user = array("b"), array("i")
@@ -59,9 +64,15 @@ class Columns:
         self.topic_count += 1
         return column
 
-    def capacity(self, user: UserColumns) -> int | None:
-        """The capacity that the optimum may give the user, or None for no limit."""
-        return self.largest_capacities.get(user.name, user.valuation.capacity)
+    def linked_quotas(self) -> QuotaColumns:
+        """The quotas, with every user's links to them. The epoch must have had an arrival."""
+        for user in self.users[self.quotas.linked_users() :]:
+            self.quotas.link(user.quotas, user.valuation.weight)
+        return self.quotas
+
+    def charges(self, table: OfferTable) -> Charges:
+        """What each of a table's offers would take of the quotas by cost and by win."""
+        return self.linked_quotas().charges(table, self.user_of(table.first_columns()))
 
     def user_of(self, column: Indices) -> Indices:
         """The number of the user who owns each of these columns."""

@@ -14,7 +14,7 @@ from itertools import chain
 import numpy as np
 
 from allocator.certificate.columns import Columns, UserColumns
-from allocator.certificate.dual import Pricing, holding
+from allocator.certificate.dual import Pricing, after_quotas, holding
 from allocator.certificate.table import OfferTable, starts
 from allocator.errors import Rejected
 from allocator.messages.certificates import Price, Prices
@@ -33,7 +33,7 @@ class _OutOfEffort(Exception):
 
 @dataclass(frozen=True)
 class _Choice:
-    """One user's set, its value, and the shares of the user's offers on top of it."""
+    """One user's set, what it adds to the bound, and the shares of their offers on top of it."""
 
     offers: list[Offer]
     value: float
@@ -48,7 +48,9 @@ class SetSearch:
     ) -> None:
         """`table` is a sample, whose arrivals each stand for `multiplicity`."""
         self._table, self._multiplicity, self._prices = table, multiplicity, prices
-        self._shares = Pricing(columns, prices).shares(table)
+        self._pricing = Pricing(columns, prices)
+        self._shares = self._pricing.shares(table)
+        self._scale, self._charged = self._pricing.quota_terms(table)
         sizes = table.entries_per_offer
         first_entries = np.arange(len(table.column)) if sizes is None else starts(sizes)
         self._users: dict[str, UserColumns] = {}
@@ -101,8 +103,8 @@ class SetSearch:
         changed = {user: self._choice(user, x, self._offers[user]) for user, x in sets.items()}
         shares, chosen = self._shares.copy(), self._chosen | changed
         for user, choice in changed.items():
-            charged = self._prices.of_capacities.get(user, 0.0)
-            shares[self._places[user]] = np.maximum(0.0, choice.shares - charged)
+            at = self._places[user]
+            shares[at] = after_quotas(choice.shares, self._scale[at], self._charged[at])
         terms = self._table.winning_total(shares) * self._multiplicity
         bound = float(terms.sum()) + sum(choice.value for choice in chosen.values())
         if not bound < self._bound * _BETTER:
@@ -116,6 +118,7 @@ class SetSearch:
             raise _OutOfEffort
         try:
             account, value = holding(self._users[user].valuation, held)
+            value *= self._pricing.scale(self._users[user])
             return _Choice(held, value, np.array([account.gain(offer) for offer in offers]))
         except Rejected:
             return _Choice(held, math.inf, np.zeros(len(offers)))

@@ -1,8 +1,10 @@
 """The dual bound: optimum <= the intercepts + over the arrivals, the winners' largest shares.
 
 It holds for any allowed prices and any policy. A column without a price, NaN in an array, has no
-intercept, and an offer's share there is its value alone. No share need exceed that value. A user
-with a capacity C has a second price p, which adds C p to the intercepts and comes off each share.
+intercept, and an offer's share there is its value alone. No share need exceed that value.
+
+A quota with the amount A has a price p, which adds A p to the intercepts. One by cost takes p times
+the cost off each share, and one by win takes p. One by spend takes p off its users' weights.
 """
 
 import math
@@ -12,10 +14,19 @@ import numpy as np
 from msgspec.structs import astuple, replace
 
 from allocator.certificate.columns import Columns, UserColumns
+from allocator.certificate.quota_columns import QuotaColumn
 from allocator.certificate.running import proven_ratio
 from allocator.certificate.table import FloatBuffer, OfferTable
 from allocator.errors import Rejected, quote
-from allocator.messages.certificates import Bounds, Certificate, Price, Prices
+from allocator.messages.certificates import (
+    Bounds,
+    Certificate,
+    Price,
+    Prices,
+    quota_price,
+    quota_prices,
+)
+from allocator.messages.quotas import CAPACITY
 from allocator.valuations.base import Account, Floats, Offer
 from allocator.valuations.specs import TopicValuation, Valuation
 
@@ -26,49 +37,64 @@ class Pricing:
     def __init__(self, columns: Columns, prices: Prices) -> None:
         self.prices = prices
         self._columns = columns
-        self._price, self._parameter, self._capacity_price = (
-            FloatBuffer(),
-            FloatBuffer(),
-            FloatBuffer(),
-        )
+        self._price, self._parameter = FloatBuffer(), FloatBuffer()
+        self._quota_price, self._scale = FloatBuffer(), FloatBuffer()
         self._custom: dict[str, tuple[Account | None, float]] = {}
 
     def by_column(self) -> tuple[Floats, Floats]:
         """Each column's price and parameter."""
         columns, prices = self._columns, self.prices
+        found_prices, parameters = list[float](), list[float]()
         for column in range(len(self._price), len(columns)):
             user, topic = columns.owners[column], columns.topics[column]
             found = prices.of_valuations.get(user.name)
             price = found.get(topic or "") if isinstance(found, dict) else None if topic else found
-            self._price.append(price if isinstance(price, float | int) else math.nan)
-            self._parameter.append(prices.budgets.get(user.name, user.valuation.parameter()))
+            found_prices.append(price if isinstance(price, float | int) else math.nan)
+            parameters.append(prices.budgets.get(user.name, user.valuation.parameter()))
+        self._price.extend(found_prices)
+        self._parameter.extend(parameters)
         return self._price.values(), self._parameter.values()
 
-    def by_user(self) -> Floats:
-        """The price of each user's capacity, which is 0 for a user who has none."""
-        for user in self._columns.users[len(self._capacity_price) :]:
-            price = self.prices.of_capacities.get(user.name, 0.0)
-            self._capacity_price.append(0.0 if self._columns.capacity(user) is None else price)
-        return self._capacity_price.values()
+    def by_quota(self) -> Floats:
+        """The price of each quota column, with 0 for none."""
+        new = self._columns.quotas.all[len(self._quota_price) :]
+        self._quota_price.extend([quota_price(self.prices, each.key) or 0.0 for each in new])
+        return self._quota_price.values()
+
+    def scale(self, user: UserColumns) -> float:
+        """The part of a user's weight that the prices of their quotas by spend leave."""
+        if not self.prices.of_quotas:
+            return 1.0
+        spent = [quota_price(self.prices, x.key) or 0.0 for x in user.quotas if x.charge == "spend"]
+        return max(0.0, 1.0 - _total(spent) / user.valuation.weight)
+
+    def custom_value(self, user: UserColumns) -> float:
+        """A custom user's intercept, before any quota by spend."""
+        return self._open(user)[1] if user.is_custom else 0.0
 
     def intercept(self) -> float:
         """The part of the bound that depends on no arrival."""
         columns, prices = self._columns, self.prices
         by_column, parameter = self.by_column()
-        terms = [float(Intercepts(columns, parameter).at(by_column).sum())]
+        of_columns = Intercepts(columns, parameter).at(by_column)
+        if prices.of_quotas:
+            with np.errstate(all="ignore"):
+                of_columns *= np.array([self.scale(user) for user in columns.owners])
+        terms = [float(of_columns.sum())]
         for user in columns.users:
             if user.is_custom:
-                terms.append(self._open(user)[1])
-            if price := prices.of_capacities.get(user.name):
-                terms.append(price * (columns.capacity(user) or 0))
+                terms.append(self.scale(user) * self.custom_value(user))
             if user.name in columns.largest_budgets:
                 priced = prices.budgets.get(user.name, user.valuation.parameter())
                 raised = max(0.0, columns.largest_budgets[user.name] - priced)
-                terms.append(user.valuation.weight * raised)
+                terms.append(self.scale(user) * user.valuation.weight * raised)
+        for quota, price in zip(columns.quotas.all, self.by_quota().tolist(), strict=True):
+            if price and quota.amount < math.inf:
+                terms.append(price * quota.amount)
         return _total(terms)
 
     def entry_shares(self, table: OfferTable) -> Floats:
-        """Each entry's share, before the price of any capacity."""
+        """Each entry's share, before the prices of any quotas."""
         columns, result = self._columns, np.zeros(len(table.column))
         price, parameters = self.by_column()
         with np.errstate(all="ignore"):
@@ -86,10 +112,17 @@ class Pricing:
     def shares(self, table: OfferTable) -> Floats:
         """Each offer's share."""
         shares = table.per_offer(self.entry_shares(table))
-        if self.prices.of_capacities:
-            charged = self.by_user().take(self._columns.user_of(table.first_columns()))
-            shares = np.maximum(0.0, shares - charged)
-        return shares
+        if not (self.prices.of_capacities or self.prices.of_quotas):
+            return shares
+        return after_quotas(shares, *self.quota_terms(table))
+
+    def quota_terms(self, table: OfferTable) -> tuple[Floats, Floats]:
+        """For each offer, the part of its share that counts, and what its charges come to."""
+        columns, charges = self._columns, self._columns.charges(table)
+        self._scale.extend([self.scale(user) for user in columns.users[len(self._scale) :]])
+        scale = self._scale.values().take(columns.user_of(table.first_columns()))
+        with np.errstate(all="ignore"):
+            return scale, charges.total(charges.priced(self.by_quota()))
 
     def terms(self, table: OfferTable) -> Floats:
         """What each arrival adds to the bound."""
@@ -113,6 +146,14 @@ class Pricing:
             except Rejected:
                 self._custom[user.name] = None, math.inf
         return self._custom[user.name]
+
+
+def after_quotas(shares: Floats, scale: Floats, charged: Floats) -> Floats:
+    """Offers' shares under the terms that `Pricing.quota_terms` gives."""
+    # An infinite share gives NaN only if it counts for nothing, or its charge is infinite too. That
+    # charge either passes its quota's whole amount, or makes the intercepts infinite.
+    with np.errstate(all="ignore"):
+        return np.fmax(0.0, shares * scale - charged)
 
 
 def holding(valuation: Valuation, offers: list[Offer]) -> tuple[Account, float]:
@@ -164,11 +205,13 @@ class DualBound:
     def follow_budget(self, user: UserColumns, old: float, new: float) -> None:
         """Cover another budget. All of it beyond the one that was priced counts in full."""
         priced = self.prices.budgets.get(user.name, user.valuation.parameter())
-        self._add([user.valuation.weight * (max(new, priced) - max(old, priced))])
+        weight = self.pricing.scale(user) * user.valuation.weight
+        self._add([weight * (max(new, priced) - max(old, priced))])
 
-    def follow_capacity(self, user: UserColumns, old: int, new: int) -> None:
-        """Cover another capacity, at its price."""
-        self._add([(new - old) * self.prices.of_capacities.get(user.name, 0.0)])
+    def follow_quota(self, quota: QuotaColumn, new: float) -> None:
+        """Cover another amount of a quota, at its price."""
+        old = quota.amount if quota.amount < math.inf else 0.0
+        self._add([(new - old) * (quota_price(self.prices, quota.key) or 0.0)])
 
     def _add(self, terms: list[float]) -> None:
         terms += self.total, self.residue
@@ -203,14 +246,17 @@ def with_dual(certificate: Certificate, upper_bound: float) -> Certificate:
 def check_prices(columns: Columns, prices: Prices) -> None:
     """Raises ValueError for a price under which the bound would not hold."""
     users = {user.name: user for user in columns.users}
-    for name in chain(*astuple(prices)):
+    for name in chain(prices.of_valuations, prices.of_capacities, prices.budgets):
         if name not in users:
             raise ValueError(f"a price for {quote(name)}, who was offered nothing")
     for name, price in prices.of_valuations.items():
         _check_price(name, users[name].valuation, price)
-    for name, number in prices.of_capacities.items():
-        if columns.capacity(users[name]) is None or not 0.0 <= number < math.inf:
-            raise ValueError(f"the capacity price {number} for {quote(name)} is out of range")
+    obeyed = {quota.key for quota in columns.quotas.all if quota.amount < math.inf}
+    for (quota, user), number in quota_prices(prices):
+        if (quota, user) not in obeyed or not 0.0 <= number < math.inf:
+            what = "capacity price" if quota == CAPACITY else f"price of {quote(quota)},"
+            whose = "" if user is None else f" for {quote(user)}"
+            raise ValueError(f"the {what} {number}{whose} is out of range")
     for name, budget in prices.budgets.items():
         if not 0.0 <= budget <= columns.largest_budgets.get(name, -1.0):
             raise ValueError(f"a price for a budget of {budget}, which {quote(name)} never had")

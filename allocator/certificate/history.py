@@ -9,7 +9,8 @@ from librt.strings import BytesWriter, write_f64_le, write_i32_le
 
 from allocator.certificate.columns import Columns, UserColumns
 from allocator.certificate.dual import DualBound
-from allocator.certificate.table import OfferTable, TableStore, concatenate
+from allocator.certificate.quota_columns import QuotaColumn
+from allocator.certificate.table import CostTable, OfferTable, TableStore, concatenate
 from allocator.valuations.base import Offer
 
 # A table of this size stays in the processor's cache while NumPy works on it.
@@ -34,7 +35,14 @@ class OfferHistory:
         self._small_entries = 0
         self._column, self._amount, self._ends = BytesWriter(), BytesWriter(), BytesWriter()
         self._custom: dict[int, Offer] = {}
+        self._charged, self._cost = BytesWriter(), BytesWriter()
         self._buffered = 0
+
+    def add_cost(self, quota: QuotaColumn, amount: float) -> None:
+        """Record a cost of the offer that is recorded next."""
+        write_i32_le(self._charged, self._buffered)
+        write_i32_le(self._charged, self.columns.quotas.place_in_tables(quota))
+        write_f64_le(self._cost, amount)
 
     def add_offer(self, user: UserColumns, offer: Any) -> None:
         """Record one offer of the present arrival, and give any new topic a column."""
@@ -67,6 +75,7 @@ class OfferHistory:
                 bound.count(table)
             self.keep(table)
         self._column, self._amount, self._ends = BytesWriter(), BytesWriter(), BytesWriter()
+        self._charged, self._cost = BytesWriter(), BytesWriter()
         self._custom, self._buffered = {}, 0
 
     def keep(self, table: OfferTable) -> None:
@@ -105,5 +114,11 @@ class OfferHistory:
             ends = np.cumsum(is_last)[ends - 1]
         sizes = np.diff(ends, prepend=0).astype(np.int32)
         amount = np.frombuffer(self._amount.getvalue(), "<f8")
-        table = OfferTable(sizes, places.copy(), entries_per_offer, column, amount, self._custom)
+        costs = None
+        if len(self._cost):
+            entry, quota = np.frombuffer(self._charged.getvalue(), "<i4").reshape(-1, 2).T.copy()
+            costs = CostTable(entry, quota, np.frombuffer(self._cost.getvalue(), "<f8"))
+        table = OfferTable(
+            sizes, places.copy(), entries_per_offer, column, amount, self._custom, costs
+        )
         return table if places.all() else table.select(places > 0)

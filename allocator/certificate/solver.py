@@ -15,7 +15,7 @@ from allocator.certificate.descent import Descent
 from allocator.certificate.dual import Pricing
 from allocator.certificate.history import OfferHistory
 from allocator.certificate.table import OfferTable, concatenate, starts
-from allocator.messages.certificates import Price, Prices
+from allocator.messages.certificates import Price, Prices, with_quota_prices
 from allocator.valuations.base import Floats, Offer
 
 # The sample grows with the number of prices, since each needs its own evidence.
@@ -57,7 +57,7 @@ def solve(
     if not history.entries:
         return evaluate(history, Prices(budgets=dict(history.columns.largest_budgets)))
     if sample_entries is None:
-        wanted = _ENTRIES_PER_PRICE * len(history.columns)
+        wanted = _ENTRIES_PER_PRICE * (len(history.columns) + history.columns.quotas.shared_count())
         sample_entries = min(max(wanted, _FEWEST_ENTRIES), _MOST_ENTRIES)
     goal = welfare * (1 + _ROUNDING)
     solver = _Solver(history, {}, earlier, goal)
@@ -147,8 +147,8 @@ class _Solver:
         if not sample:
             return self._fixed, 0.0
         descent = Descent(self._columns, self._unpriced, sample)
-        of_columns, of_capacities, estimate = descent.solve(self._earlier, goal)
-        return self._named(of_columns, of_capacities), estimate
+        of_columns, of_quotas, estimate = descent.solve(self._earlier, goal)
+        return self._named(of_columns, of_quotas), estimate
 
     def _sample_evenly(self, fraction: float) -> _Sample:
         """Weighted by the number drawn, not the number expected, which takes out most noise."""
@@ -171,7 +171,7 @@ class _Solver:
                 room -= len(drawn.column)
         return [_merge_equal(group) for group in groups]
 
-    def _named(self, of_columns: Floats, of_capacities: Floats) -> Prices:
+    def _named(self, of_columns: Floats, of_quotas: Floats) -> Prices:
         columns, prices = self._columns, dict(self._fixed.of_valuations)
         by_topic: dict[str, dict[str, float]] = defaultdict(dict)
         for user, topic, price in zip(
@@ -183,9 +183,9 @@ class _Solver:
                 prices[user.name] = price
             else:
                 by_topic[user.name][topic] = price
-        priced = zip(columns.users, of_capacities.tolist(), strict=False)
-        capacities = {user.name: price for user, price in priced if price > 0.0}
-        return Prices({**prices, **by_topic}, capacities, self._fixed.budgets)
+        priced = zip(columns.quotas.all, of_quotas.tolist(), strict=False)
+        found = Prices({**prices, **by_topic}, {}, self._fixed.budgets)
+        return with_quota_prices(found, ((each.key, x) for each, x in priced if x > 0.0))
 
 
 def _merge_equal(pieces: _Sample) -> tuple[OfferTable, Floats]:
@@ -196,6 +196,9 @@ def _merge_equal(pieces: _Sample) -> tuple[OfferTable, Floats]:
         return table, multiplicity
     # A sum of hashes, which wraps around, is the same in whatever order the entries come.
     hashes = _mixed(_mixed(table.column.astype(np.uint64)) ^ table.amount.view(np.uint64))
+    if (costs := table.costs) is not None:
+        of_costs = _mixed(_mixed(costs.quota.astype(np.uint64)) ^ costs.amount.view(np.uint64))
+        np.add.at(hashes, costs.entry, _mixed(of_costs ^ hashes[costs.entry]))
     first_entries = starts(table.offers_per_arrival)
     if table.entries_per_offer is not None:
         first_entries = starts(table.entries_per_offer)[first_entries]

@@ -5,7 +5,7 @@ An entry is one number with its column. An offer with topics has an entry for ea
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import msgspec
 import numpy as np
@@ -14,7 +14,16 @@ from numpy.typing import NDArray
 from allocator.valuations.base import Floats, Offer
 
 Indices: TypeAlias = NDArray[np.int32]
-Selection: TypeAlias = NDArray[np.intp] | slice
+Positions: TypeAlias = NDArray[np.intp]
+Selection: TypeAlias = Positions | slice
+
+
+class CostTable(NamedTuple):
+    """Each cost in a table: the first entry of its offer, its quota, and its amount."""
+
+    entry: Indices
+    quota: Indices
+    amount: Floats
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,7 @@ class OfferTable:
     amount: Floats
     # Offers to custom valuations, by entry. No formula covers them.
     custom: dict[int, Offer]
+    costs: CostTable | None = None
 
     def select(self, chosen: NDArray[np.bool_]) -> "OfferTable":
         """A table of only those arrivals for which `chosen` is true."""
@@ -36,10 +46,21 @@ class OfferTable:
         sizes = self.entries_per_offer
         if sizes is not None:
             entries, sizes = np.repeat(offers, sizes), sizes[offers]
-        position = np.cumsum(entries) - 1 if self.custom else entries
+        position = np.cumsum(entries) - 1 if self.custom or self.costs else entries
         custom = {int(position[at]): offer for at, offer in self.custom.items() if entries[at]}
         arrivals = self.offers_per_arrival[chosen], self.places[chosen]
-        return OfferTable(*arrivals, sizes, self.column[entries], self.amount[entries], custom)
+        costs = None
+        if self.costs is not None:
+            entry, quota, cost = self.costs
+            kept = entries[entry]
+            costs = CostTable(position[entry[kept]].astype(np.int32), quota[kept], cost[kept])
+        column, amount = self.column[entries], self.amount[entries]
+        return OfferTable(*arrivals, sizes, column, amount, custom, costs)
+
+    def offer_of(self, first_entries: Indices) -> Any:
+        """The offers that start at these entries."""
+        sizes = self.entries_per_offer
+        return first_entries if sizes is None else starts(sizes).searchsorted(first_entries)
 
     def per_offer(self, per_entry: Floats) -> Floats:
         """Sum the values of each offer's entries."""
@@ -73,11 +94,11 @@ class FloatBuffer:
     def __len__(self) -> int:
         return self._size
 
-    def append(self, value: float) -> None:
-        if self._size == len(self._buffer):
-            self._buffer = np.resize(self._buffer, max(16, 2 * self._size))
-        self._buffer[self._size] = value
-        self._size += 1
+    def extend(self, values: list[float]) -> None:
+        if (size := self._size + len(values)) > len(self._buffer):
+            self._buffer = np.resize(self._buffer, 2 * size)
+        self._buffer[self._size : size] = values
+        self._size = size
 
     def values(self) -> Floats:
         return self._buffer[: self._size]
@@ -113,7 +134,7 @@ class Ranking:
         return total, last, following
 
 
-def starts(sizes: Indices) -> NDArray[np.intp]:
+def starts(sizes: NDArray[np.integer[Any]]) -> Positions:
     """Where each run begins, when runs of these sizes are laid end to end."""
     return np.cumsum(sizes, dtype=np.intp) - sizes
 
@@ -133,9 +154,12 @@ def concatenate(tables: Sequence[OfferTable]) -> OfferTable:
             ]
         )
     custom: dict[int, Offer] = {}
+    costs: list[CostTable] = []
     offset = 0
     for table in tables:
         custom.update((at + offset, offer) for at, offer in table.custom.items())
+        if table.costs is not None:
+            costs.append(table.costs._replace(entry=table.costs.entry + offset))
         offset += len(table.column)
     return OfferTable(
         np.concatenate([table.offers_per_arrival for table in tables]),
@@ -144,29 +168,47 @@ def concatenate(tables: Sequence[OfferTable]) -> OfferTable:
         np.concatenate([table.column for table in tables]),
         np.concatenate([table.amount for table in tables]),
         custom,
+        CostTable(*map(np.concatenate, zip(*costs, strict=True))) if costs else None,
     )
+
+
+class _Encoded(msgspec.Struct, array_like=True):
+    """A table's arrays as bytes. Saved pools hold these, so a new field goes last."""
+
+    integers: list[memoryview | None]
+    amount: memoryview
+    custom: dict[int, Offer]
+    costs: list[memoryview] = []
 
 
 def encode_table(table: OfferTable) -> bytes:
     """A table as bytes that are the same on any machine, for a spool or a saved pool."""
     arrays = table.offers_per_arrival, table.places, table.entries_per_offer, table.column
-    integers = [None if each is None else each.astype("<i4").data for each in arrays]
-    return msgspec.msgpack.encode([integers, table.amount.astype("<f8").data, table.custom])
+    integers = [None if each is None else _as_bytes(each, "<i4") for each in arrays]
+    costs = list(map(_as_bytes, table.costs or (), _COST_TYPES))
+    amount = _as_bytes(table.amount, "<f8")
+    return msgspec.msgpack.encode(_Encoded(integers, amount, table.custom, costs))
 
 
 def decode_table(data: bytes) -> OfferTable:
     """The table that `encode_table` made these bytes from."""
-    integers, amount, custom = _decode(data)
-    sizes, places, entries, column = (
-        each and np.frombuffer(each, "<i4").astype(np.int32) for each in integers
-    )
-    amounts = np.frombuffer(amount, "<f8").astype(np.float64)
-    return OfferTable(sizes, places, entries, column, amounts, custom)
+    encoded = _decode(data)
+    sizes, places, entries, column = (each and _from(each, "<i4") for each in encoded.integers)
+    costs = CostTable(*map(_from, encoded.costs, _COST_TYPES)) if encoded.costs else None
+    amount = _from(encoded.amount, "<f8")
+    return OfferTable(sizes, places, entries, column, amount, encoded.custom, costs)
 
 
-_decode: Callable[[bytes], Any] = msgspec.msgpack.Decoder(
-    tuple[list[memoryview | None], memoryview, dict[int, Offer]]
-).decode
+def _as_bytes(values: Any, kind: str) -> memoryview:
+    return memoryview(values.astype(kind))
+
+
+def _from(data: memoryview, kind: str) -> Any:
+    return np.frombuffer(data, kind).astype(kind[1:])
+
+
+_COST_TYPES = "<i4", "<i4", "<f8"
+_decode: Callable[[bytes], Any] = msgspec.msgpack.Decoder(_Encoded).decode
 
 
 class TableStore(Protocol):

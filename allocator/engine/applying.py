@@ -1,10 +1,9 @@
-"""The two ways in which an epoch's holdings change: by a decision, and by an adjustment."""
+"""How a decision changes an epoch: its holdings, its rules and its bounds."""
 
-from allocator.engine.epoch import Epoch
+from allocator.engine.adjusting import count_changes
 from allocator.engine.steps import Proposal
 from allocator.messages.digest import extend
 from allocator.revisions import FIRST_REVISION
-from allocator.roster import User
 
 
 def apply(proposal: Proposal) -> None:
@@ -16,10 +15,10 @@ def apply(proposal: Proposal) -> None:
     running, history = epoch.running, epoch.history
     epoch.version += 1
     is_placed, is_revised = False, epoch.progress.revision > FIRST_REVISION
-    if epoch.newly_adjusted:
-        for user in epoch.newly_adjusted.values():
-            _count_limits(epoch, user, may_lower=is_revised and not epoch.arrivals)
-        epoch.newly_adjusted.clear()
+    if epoch.newly_adjusted or epoch.charging.changed:
+        count_changes(epoch)
+    if not epoch.progress.arrivals:
+        epoch.ignored_quotas = epoch.quotas_ignored()
     epoch.bidders.enrol(proposal.bidding)
     epoch.policy.learn(bids, proposal.places)
     epoch.seq += 1
@@ -27,8 +26,12 @@ def apply(proposal: Proposal) -> None:
         bidder = bid.bidder
         if not bidder.has_joined:
             epoch.bidders.join(bidder)
+            if epoch.has_quotas:
+                epoch.charging.link(bidder)
             if bidder.user.is_admitted:
                 epoch.set_guarantee()
+        if bid.claims is not None:
+            epoch.charging.record_costs(bid)
         if bid.has_won:
             is_placed = True
             bidder.wins += 1
@@ -49,52 +52,3 @@ def apply(proposal: Proposal) -> None:
         epoch.placed += 1
     epoch.progress.arrivals += 1
     epoch.digest = extend(epoch.digest, proposal.fingerprint)
-
-
-def adjust(epoch: Epoch, user: User, budget: float | None, capacity: int | None) -> None:
-    """Change a user's budget or capacity for the rest of the epoch."""
-    bidder, name = epoch.bidders.find(user), user.name
-    if not bidder.has_joined:
-        epoch.bidders.join(bidder)
-    epoch.version += 1
-    epoch.follows_policy = False
-    earlier = epoch.adjustments.get(name, (None, None))
-    epoch.adjustments[name] = (
-        earlier[0] if budget is None else budget,
-        earlier[1] if capacity is None else capacity,
-    )
-    if budget is not None and bidder.budget is not None:
-        bidder.budget.set_budget(budget)
-        epoch.running.mark(bidder.winnings)
-    if capacity is not None:
-        bidder.capacity, epoch.given_capacity[name] = capacity, user
-    epoch.newly_adjusted[name] = user
-    if epoch.roster.revision == FIRST_REVISION:
-        _count_limits(epoch, user, may_lower=False)
-    epoch.follow_roster()
-
-
-def _count_limits(epoch: Epoch, user: User, may_lower: bool) -> None:
-    """Let the optimum use the user's present limits, as an arrival is being decided under them.
-
-    It takes the largest that any arrival met, so only an epoch's first can lower them.
-    """
-    history, name, bidder = epoch.history, user.name, epoch.bidders.find(user)
-    columns, (budget, capacity) = history.columns, epoch.adjustments[name]
-    # What the first revision has counted already stays counted.
-    is_counted = name in columns.largest_budgets or name in columns.largest_capacities
-    replaces = may_lower and not is_counted
-    if budget is not None and bidder.budget is not None:
-        largest = columns.largest_budgets.get(name, bidder.valuation.parameter())
-        if budget > largest or (replaces and budget != largest):
-            history.flush()
-            columns.largest_budgets[name] = budget
-            for bound in history.bounds:
-                bound.follow_budget(bidder.columns, largest, budget)
-    if capacity is not None:
-        most = columns.capacity(bidder.columns)
-        if (most is not None and capacity > most) or (replaces and capacity != most):
-            history.flush()
-            columns.largest_capacities[name] = capacity
-            for bound in history.bounds:
-                bound.follow_capacity(bidder.columns, most or 0, capacity)

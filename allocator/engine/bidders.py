@@ -87,7 +87,10 @@ class Bidders:
         return bidding
 
     def on_offers(self, offers: dict[Any, Any], with_retired: bool = False) -> Bidding:
-        """The bids for those offers that count. Raises `Rejected` for one that is not valid."""
+        """The bids for those offers that count. Raises `Rejected` for one that is not valid.
+
+        `with_retired` also keeps those to users who are retired, or outside their dates.
+        """
         bids: list[Bid] = []
         bidding = Bidding(bids)
         for name, offer in offers.items():
@@ -100,7 +103,7 @@ class Bidders:
                     renamed.with_news().names.extend(bidding.with_news().names)
                     return renamed
                 bidder = self._first_offer(bidding, name, offer)
-            if bidder is not None and (with_retired or not bidder.user.is_retired):
+            if bidder is not None and (with_retired or bidder.user.is_present()):
                 if isinstance(offer, dict):
                     offer = self._counted_topics(bidding, bidder, offer)
                     if offer:
@@ -177,6 +180,7 @@ class Bidders:
                 raise roster.unknown_user(name)
             user = User(name, 0, default)
             user.is_admitted = True
+            roster.follow_dates(user)
             bidding.with_news().users.append(user)
         return Bidder(user, user.valuation, self._policy.new_state())
 

@@ -5,16 +5,16 @@ carries it out. A recorded command is only applied, since the limits may have ch
 itself refuses only what could never have been recorded, and does that before any change.
 """
 
-import math
-from decimal import ROUND_HALF_EVEN, Context, Decimal
+import copy
 from functools import singledispatch
 from typing import Final, final
 
 from mypy_extensions import mypyc_attr
 
-from allocator.engine import freeing
+from allocator.engine import freeing, quota_commands
+from allocator.engine.adjusting import adjust
 from allocator.engine.admission import counted_offers
-from allocator.engine.applying import adjust
+from allocator.engine.charging import check_names
 from allocator.engine.code_checks import CodeChecks
 from allocator.engine.state import PoolState
 from allocator.errors import Rejected, quote
@@ -30,21 +30,21 @@ from allocator.messages.control import (
     SetClock,
     SetOffers,
     SetOptions,
+    SetQuota,
     SetRevision,
     SetUser,
     SkipTo,
     Start,
 )
+from allocator.messages.costs import checked_costs
+from allocator.messages.quotas import Costs
 from allocator.names import canonical
 from allocator.roster import User
 from allocator.times import moment_of
-from allocator.valuations.base import SMALLEST_NUMBER, Offers
+from allocator.valuations.base import Offers
 from allocator.valuations.budget import BudgetAccount
-from allocator.valuations.parameters import to_count, to_number
+from allocator.valuations.parameters import adjusted_amount, to_count
 from allocator.valuations.specs import immediate_changes
-
-# Every setting is given, since the caller may have changed their own context or the default one.
-_DECIMALS: Final = Context(28, ROUND_HALF_EVEN, -999, 999, 1, 0, [], [])
 
 
 @final
@@ -94,7 +94,7 @@ def _set_user(command: SetUser, pool: PoolState) -> Effect:
     elif user.is_retired:
         news = f"{name} stays retired until resume_user; "
     for key in immediate_changes(user.valuation, spec):
-        news += f"the new {key} of {name} takes effect at once; "
+        news += f"the new {key.rstrip('_')} of {name} takes effect at once; "
     roster.set_immediate_keys(user, spec)
     if spec == user.valuation:
         roster.upcoming.pop(user.name, None)
@@ -135,12 +135,16 @@ def _resume_user(command: ResumeUser, pool: PoolState) -> Effect:
 
 @apply.register
 def _adjust(command: Adjust, pool: PoolState) -> Effect:
+    if command.quota is not None:
+        return Effect(quota_commands.adjust(command, pool), changes_terms=False)
+    if command.user is None:
+        raise Rejected("malformed", "`adjust` needs `user` or `quota`")
     epoch, user = pool.epoch, pool.roster.known(command.user)
     try:
         budget = _adjusted_budget(epoch.bidders.find(user).budget, command)
         capacity = None if command.capacity is None else to_count("capacity", command.capacity)
         if budget is None and capacity is None:
-            raise ValueError("`adjust` needs `budget`, `add_budget` or `capacity`")
+            raise ValueError("`adjust` needs `budget`, `add_budget`, `capacity` or `quota`")
     except ValueError as error:
         raise Rejected("invalid_rule", str(error)) from None
     adjust(epoch, user, budget, capacity)
@@ -155,15 +159,17 @@ def _adjusted_budget(account: BudgetAccount | None, command: Adjust) -> float | 
         return None
     if account is None:
         raise ValueError(f"{quote(command.user)} has no `budget` valuation in this epoch")
-    if command.add_budget is None:
-        return to_number("budget", command.budget, or_zero=True)
-    if command.budget is not None:
-        raise ValueError("give `budget` or `add_budget`, not both")
-    added = to_number("add_budget", abs(command.add_budget), or_zero=True)
-    # As decimals, so that 0.1 and 0.2 make 0.3.
-    terms = account.budget, math.copysign(added, command.add_budget)
-    total = _DECIMALS.add(*[Decimal(repr(term)) for term in terms])
-    return 0.0 if total < Decimal.from_float(SMALLEST_NUMBER) else to_number("budget", total)
+    return adjusted_amount(
+        account.budget, ("budget", command.budget), ("add_budget", command.add_budget)
+    )
+
+
+check.register(SetQuota, quota_commands.check_set_quota)
+
+
+@apply.register
+def _set_quota(command: SetQuota, pool: PoolState) -> Effect:
+    return Effect(*quota_commands.set_quota(command, pool))
 
 
 check.register(Release, freeing.check_release)
@@ -192,6 +198,7 @@ def _check_set_offers(command: SetOffers, pool: PoolState) -> None:
     # A configuration is checked whole, against the valuations that are yet to come.
     if command.source is None:
         counted_offers(roster, _by_canonical_name(command.offers))
+        check_names(roster, _costs_of(command, pool), None)
         most = roster.options.limits.kinds
         if command.kind not in roster.catalog and len(roster.catalog) >= most:
             raise Rejected("too_many_kinds", f"the catalog is full: limits.kinds is {most:,}")
@@ -199,9 +206,17 @@ def _check_set_offers(command: SetOffers, pool: PoolState) -> None:
 
 @apply.register
 def _set_offers(command: SetOffers, pool: PoolState) -> Effect:
+    costs = _costs_of(command, pool)
     count = pool.roster.set_offers(command.kind, _by_canonical_name(command.offers), command.merge)
+    pool.roster.set_costs(command.kind, costs, command.merge)
     pool.dispatch.line.follow_kind(command.kind)
     return Effect(f"{quote(command.kind)} now has {count} standing offer(s)")
+
+
+def _costs_of(command: SetOffers, pool: PoolState) -> Costs:
+    is_ignored = command.costs is None or not pool.roster.quotas.by_name
+    # A copy, since a command's fingerprint is of what was sent.
+    return {} if is_ignored else checked_costs(copy.deepcopy(command.costs)) or {}
 
 
 def _by_canonical_name(offers: Offers) -> Offers:

@@ -20,6 +20,8 @@ def decide(
     if epoch.ties is not None:
         epoch.rulebook.ties.set_turns(bids, by_load=epoch.ties == "least_loaded")
     winners = epoch.policy.choose(bids, places, epoch.declines_worthless)
+    if places > 1:
+        block_beside_winners(bids)
     decision = describe(epoch, arrival, bids, winners, places)
     return Proposal(epoch, arrival, fingerprint, places, bidding, decision)
 
@@ -27,14 +29,31 @@ def decide(
 def assess(epoch: Epoch, arrival: Arrival, bids: list[Bid]) -> None:
     """Work out each bid's gain and score, and whether the rules let it win."""
     for bid in bids:
-        score(epoch, bid)
+        bid.gain = bid.bidder.account.gain(bid.offer)
+    if epoch.has_quotas:
+        charge(epoch, arrival, bids)
+    for bid in bids:
+        bid.score = epoch.policy.score(bid)
     ask_rules(epoch, arrival, bids)
 
 
-def score(epoch: Epoch, bid: Bid) -> None:
-    """Set the bid's gain, and the policy's score for it."""
-    bid.gain = bid.bidder.account.gain(bid.offer)
-    bid.score = epoch.policy.score(bid)
+def charge(epoch: Epoch, arrival: Arrival, bids: list[Bid]) -> None:
+    """Work out what each bid's win would take of the quotas, and show that to the policy."""
+    epoch.charging.charge(bids, arrival)
+    if bids and (claims := bids[0].claims) is not None:
+        claims.next_state = epoch.policy.plan(bids)
+
+
+def block_beside_winners(bids: list[Bid]) -> None:
+    """Mark each bid that would fit its quotas alone, but does not beside those that have won."""
+    if bids and (claims := bids[0].claims) is not None:
+        claims.clear()
+        for bid in bids:
+            if bid.has_won:
+                claims.add(bid.charges)
+        for bid in bids:
+            if bid.is_open():
+                bid.blocked = claims.refusal(bid.charges)
 
 
 def ask_rules(epoch: Epoch, arrival: Arrival, bids: list[Bid]) -> None:

@@ -11,9 +11,8 @@ from allocator.engine.line import Line
 from allocator.engine.tickets import Ticket, Timers, restored, span_within
 from allocator.messages.arrivals import Arrival
 from allocator.messages.control import Start
-from allocator.messages.definition import is_timed
+from allocator.quotas.ledger import Ledger
 from allocator.roster import Roster, User
-from allocator.rules.concurrency import Concurrency
 from allocator.times import NEVER, span_of
 
 # When a ticket is due that must get its decision before anything else happens.
@@ -24,8 +23,8 @@ _AT_ONCE: Final = -1
 class Dispatch:
     """The tickets of one pool. A pool that was never timed has none, and its time stays at 0."""
 
-    def __init__(self, roster: Roster, slots: Concurrency, start: Start) -> None:
-        self._roster, self._slots = roster, slots
+    def __init__(self, roster: Roster, ledger: Ledger, start: Start) -> None:
+        self._roster, self._ledger = roster, ledger
         self.now: int = start.time
         self.waiting: Final = Timers()
         self.held: Final = Timers()
@@ -40,7 +39,7 @@ class Dispatch:
         for stored in start.waiting:
             self.join(restored(stored, self._next_number()))
         for stored in start.held:
-            if (ticket := restored(stored, self._next_number())).id in slots.by_arrival:
+            if (ticket := restored(stored, self._next_number())).id in ledger.slots:
                 self._start_hold(ticket)
         self.follow_options()
 
@@ -53,14 +52,19 @@ class Dispatch:
     def follow_options(self) -> None:
         """Take up the pool's `wait` and `hold`, which also bind what waits or is held already."""
         options = self._roster.options
-        self.is_timed = is_timed(options)
+        self.is_timed = self._roster.is_timed()
         self._wait = 0 if options.wait is None else span_of(options.wait)
         self._hold = NEVER if options.hold is None else span_of(options.hold)
         self._reset_timers()
-        for id in self._slots.by_arrival if self.is_timed else {}:
+        for id in self._ledger.slots if self.is_timed else {}:
             if id not in self.held.by_id:  # It was won before the pool kept time.
                 self._start_hold(self.new_ticket(Arrival(id)))
         self.line.follow_all_users()
+
+    def follow_timing(self) -> None:
+        """Begin or cease to keep time, if a user's or a quota's dates have come or gone."""
+        if self.is_timed != self._roster.is_timed():
+            self.follow_options()
 
     def set_clock(self, moment: int) -> None:
         """Move the time ahead although none has passed, so that every age and timer stays."""
@@ -77,12 +81,13 @@ class Dispatch:
         return self._wait > 0
 
     def next_due(self) -> int:
-        """When the next timer fires."""
-        return min(self.waiting.next_due(), self.held.next_due())
+        """When the next timer fires, or a user's dates let them take what waits."""
+        due = min(self.waiting.next_due(), self.held.next_due())
+        return min(due, self._roster.next_turn()) if self.waiting.by_id else due
 
     def has_work_of(self, id: str) -> bool:
         """Whether work that has, or once had, this id waits or holds a slot."""
-        return id in self._slots.by_arrival or id in self.waiting.by_id or id in self._successors
+        return id in self._ledger.slots or id in self.waiting.by_id or id in self._successors
 
     def tickets_of(self, id: str) -> list[Ticket]:
         """The ticket with this id, if there is one, and those that have replaced it."""
@@ -92,7 +97,8 @@ class Dispatch:
     def holders_of(self, id: str) -> list[tuple[str, User]]:
         """Who holds a slot for the work with this id, each after the id that they won."""
         ids = [id, *[ticket.id for ticket in self._successors.get(id, [])]]
-        return [(each, user) for each in ids for user in self._slots.by_arrival.get(each, [])]
+        users = self._roster.users
+        return [(each, users[name]) for each in ids for name in self._ledger.holders(each)]
 
     def may_wait(self, arrival: Arrival) -> bool:
         """Whether the pool and the arrival itself allow it any time in the line."""
@@ -120,7 +126,7 @@ class Dispatch:
             self.line.remove(waited)
             self._unlink(waited)
             waited.entered = self.now
-        if arrival.id in self._slots.by_arrival:
+        if arrival.id in self._ledger.slots:
             self._start_hold(waited or self.new_ticket(arrival))
             self.end_holds()
 
@@ -130,11 +136,15 @@ class Dispatch:
 
     def free(self, id: str, only: str | None) -> None:
         """Free the slots that were won under this id, or with `only`, that user's alone."""
-        if self.waiting.by_id:
-            self.line.wake([user.name for user in self._slots.by_arrival.get(id, [])])
-        self._slots.release(id, only)
+        freed = self._ledger.release(id, only)
+        for slot in freed if self.waiting.by_id else []:
+            self.line.wake([slot.user])
+            for use, _ in slot.held:
+                self.line.follow_account(
+                    (use.terms.name, None if use.terms.is_shared else slot.user)
+                )
         ticket = self.held.by_id.get(id)
-        if ticket is not None and id not in self._slots.by_arrival:
+        if ticket is not None and id not in self._ledger.slots:
             self.held.remove(ticket)
             self._unlink(ticket)
 

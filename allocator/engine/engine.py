@@ -34,16 +34,19 @@ from msgspec.structs import replace
 
 from allocator.bids import Bid
 from allocator.engine import commands
+from allocator.engine.adjusting import follow_terms
 from allocator.engine.admission import check_limits, check_room_to_wait
 from allocator.engine.applying import apply
-from allocator.engine.deciding import ask_rules, decide, places_for, score
-from allocator.engine.serving import Serving
+from allocator.engine.charging import check_names
+from allocator.engine.deciding import ask_rules, block_beside_winners, charge, decide, places_for
+from allocator.engine.serving import Serving, is_closed
 from allocator.engine.state import PoolState
 from allocator.engine.steps import Duplicate, Outcome, Proposal
 from allocator.engine.tickets import check_terms
 from allocator.errors import Rejected, as_rejection, quote
 from allocator.messages.arrivals import Arrival, Decision, Waiting, winners_of
 from allocator.messages.control import Advance, Change, Control
+from allocator.messages.costs import checked_costs
 from allocator.messages.digest import command_fingerprint, fingerprint, timed_fingerprint
 from allocator.times import moment_of
 from allocator.valuations.base import Offers
@@ -62,6 +65,9 @@ class Engine(PoolState):
             if asked is not None and epoch.winners is None:
                 # Such a pool ignores the field, so it is no part of the content either.
                 asked, arrival = None, replace(arrival, winners=None)
+            if (costs := arrival.costs) is not None:
+                costs = checked_costs(costs) if self.roster.quotas.by_name else None
+                arrival = arrival if costs is arrival.costs else replace(arrival, costs=costs)
             if dispatch.is_timed:
                 check_terms(arrival)
             content = self._fingerprint(arrival)
@@ -69,6 +75,8 @@ class Engine(PoolState):
                 return self._repeat(id, number, content)
             if dispatch.has_work_of(id):
                 return self._repeat_of_open(id, content)
+            if costs is not None:
+                check_names(self.roster, costs, arrival.offers)
             places = places_for(asked, epoch.winners)
             proposal = decide(epoch, arrival, epoch.bidders.on_arrival(arrival), places, content)
             return Serving(epoch, dispatch).timed(proposal) if dispatch.is_timed else proposal
@@ -143,7 +151,7 @@ class Engine(PoolState):
             return self._redo_served(decision)
         places = places_for(arrival.winners, epoch.winners)
         bidding = bidders.on_arrival(arrival) if counted is None else bidders.on_offers(counted)
-        self._mark_as_recorded(arrival, bidding.bids, decision)
+        self._mark_as_recorded(arrival, bidding.bids, decision, places)
         content = self._fingerprint(arrival)
         return self._carry_out(Proposal(epoch, arrival, content, places, bidding, decision))
 
@@ -195,25 +203,37 @@ class Engine(PoolState):
             raise ValueError(f"decision {decision.seq} is for an arrival that does not wait")
         serving = Serving(self.epoch, self.dispatch)
         proposal = serving.proposal(ticket, serving.bidding(ticket), decision)
-        self._mark_as_recorded(ticket.arrival, proposal.bids, decision)
+        if not is_closed(decision):
+            self._mark_as_recorded(ticket.arrival, proposal.bids, decision, proposal.places)
         return self._carry_out(proposal)
 
-    def _mark_as_recorded(self, arrival: Arrival, bids: list[Bid], decision: Decision) -> None:
+    def _mark_as_recorded(
+        self, arrival: Arrival, bids: list[Bid], decision: Decision, places: int
+    ) -> None:
         """Leave the bids as they were when this decision was proposed."""
-        epoch = self.epoch
-        if epoch.needs_gains:
-            for bid in bids:
-                try:
-                    score(epoch, bid)
-                except Rejected:  # Custom code worked then, and fails now.
-                    bid.gain, epoch.follows_policy = 0.0, False
-        ask_rules(epoch, arrival, bids)
+        epoch, assessed = self.epoch, list[Bid]()
+        for bid in bids if epoch.needs_gains else ():
+            try:
+                bid.gain = bid.bidder.account.gain(bid.offer)
+                assessed.append(bid)
+            except Rejected:  # Custom code worked then, and fails now.
+                epoch.follows_policy = False
         gains = {winner.user: winner.gain for winner in winners_of(decision)}
         for bid in bids:
             if bid.bidder.user.name in gains:
                 bid.has_won, bid.gain = True, gains.pop(bid.bidder.user.name)
         if gains:
             raise ValueError(f"decision {decision.seq} names a winner who had no offer")
+        if epoch.has_quotas:
+            charge(epoch, arrival, bids)
+        for bid in assessed:
+            try:
+                bid.score = epoch.policy.score(bid)
+            except Rejected:
+                epoch.follows_policy = False
+        ask_rules(epoch, arrival, bids)
+        if places > 1:
+            block_beside_winners(bids)
 
     def _carry_out(self, proposal: Proposal) -> Outcome:
         epoch = self.epoch
@@ -241,13 +261,15 @@ class Engine(PoolState):
             raise as_rejection(error, command.id) from None
         ended = () if self.epoch is epoch else (epoch,)
         epoch.version += 1
+        if effect.changes_terms:
+            self.dispatch.follow_timing()
         self._follow_time(command)
         if effect.waits and command.source == "config" and not self.epoch.arrivals:
             # Nothing has been decided under the old terms, so nothing needs them.
             self.reopen_epoch()
             effect = commands.Effect("takes effect at once, as the epoch is empty")
         if effect.changes_terms:
-            self.epoch.follow_roster()
+            follow_terms(self.epoch, command)
         name, number = str(type(command).__struct_config__.tag), self.epoch.number
         if effect.waits:
             change = Change(command.id, self.pool, name, "next_epoch", number + 1, effect.message)
@@ -262,4 +284,17 @@ class Engine(PoolState):
         # A pool is given the time just before an edit makes it keep time.
         if at is not None and (dispatch.is_timed or is_advance):
             dispatch.now = max(dispatch.now, moment_of(at))
+        if dispatch.now != self.roster.now:
+            self._follow_dates()
         dispatch.end_holds()
+
+    def _follow_dates(self) -> None:
+        """Bring users' dates and flights to the pool's new time, and tell the line."""
+        roster, line, before = self.roster, self.dispatch.line, self.roster.now
+        if turned := roster.pass_time(self.dispatch.now):
+            self.epoch.bidders.forget_kinds()
+            line.wake([user.name for user in turned])
+        self.epoch.charging.pass_time()
+        schedule = roster.schedule() if roster.quotas.by_name and self.dispatch.has_line else None
+        if schedule is not None and schedule.latest_boundary(roster.now / 1000) * 1000 > before:
+            line.follow_all_users()  # With fewer epochs left, each flight may use more.

@@ -1,9 +1,10 @@
 """One epoch of one pool: its terms, and who holds what.
 
-`deciding` and `certifying` read it, and `applying` changes it.
+`deciding` and `certifying` read it, and `applying` and `adjusting` change it.
 """
 
-from typing import final
+import heapq
+from typing import Final, final
 
 from allocator.bids import Progress
 from allocator.certificate.history import OfferHistory
@@ -11,14 +12,19 @@ from allocator.certificate.live_dual import LiveDual
 from allocator.certificate.running import RunningBounds
 from allocator.certificate.table import TableStore
 from allocator.engine.bidders import Bidders
+from allocator.engine.charging import Charging
 from allocator.engine.rulebook import Rulebook
-from allocator.messages.definition import Options
+from allocator.messages.definition import Options, sets_pool_rule
 from allocator.policies import POLICIES
 from allocator.policies.base import Policy
 from allocator.revisions import FIRST_REVISION
 from allocator.roster import Roster, User, limit_of
 from allocator.rules.base import Rule
-from allocator.valuations.specs import AnyValuation
+from allocator.valuations.specs import USER_RULE_KEYS, AnyValuation
+
+# A certificate names so many of the quotas that it ignores, and stays small whatever their number.
+_MOST_NAMED: Final = 20
+_THE_OTHERS: Final = "other quotas"
 
 
 @final
@@ -50,12 +56,15 @@ class Epoch:
         self.policy: Policy = POLICIES[options.policy](self.progress, options.guarantee)
         self.history = OfferHistory(store)
         self.bidders = Bidders(roster, self.policy, self.history.columns)
+        self.charging = Charging(roster, rulebook.ledger, self.history)
         self.running = RunningBounds()
         self.dual = LiveDual(self.history)
         # False once a rule has shut out an offer, or an adjustment has changed a valuation.
         self.follows_policy = True
         # The keys of the rules that were set at some time, and that the optimum need not obey.
         self.ignored: set[str] = set()
+        # The same for named quotas, from the first arrival on.
+        self.ignored_quotas: list[str] = []
         self.counterexample: str | None = None
         # By user, the budget and the capacity that `adjust` last set.
         self.adjustments: dict[str, tuple[float | None, int | None]] = {}
@@ -70,7 +79,7 @@ class Epoch:
         # force, and whether recovery must compute gains for those rules or for the policy.
         self.length = 0
         self.rules: list[Rule] = []
-        self.needs_gains = self.declines_worthless = False
+        self.has_quotas = self.needs_gains = self.declines_worthless = False
         # The last tie rule, unless that is the order of the users.
         self.ties: str | None = None
         self.follow_roster()
@@ -81,21 +90,36 @@ class Epoch:
 
     @property
     def ignores(self) -> tuple[str, ...]:
-        """The rules that the certificate's optimum is free of, in the rulebook's order."""
-        return tuple([rule.key for rule in self.rulebook.all if rule.key in self.ignored])
+        """The rules and then the quotas that the certificate's optimum is free of."""
+        keys = ["concurrency", *[rule.key for rule in self.rulebook.others]]
+        return tuple([key for key in keys if key in self.ignored] + self.quotas_ignored())
 
     @property
     def needs_releases(self) -> bool:
         """Whether decisions depend on releases or on waiting, so that no shadow can be compared."""
-        if self.roster.options.wait is not None:
-            return True
-        return any(rule.needs_releases for rule in self.rulebook.all if rule.key in self.ignored)
+        is_released = "concurrency" in self.ignored or bool(self.charging.quotas.released)
+        return is_released or self.roster.options.wait is not None
 
     @property
     def is_saving(self) -> bool:
         """Whether offers are held back for arrivals to come, so that the ratio is low by design."""
         is_early = self.arrivals < self.progress.expected
         return is_early and bool(self.pacers()) and self.counterexample is None
+
+    def quotas_ignored(self) -> list[str]:
+        """The names of the quotas that the optimum is free of, in whole or for some users."""
+        released = self.charging.quotas.released
+        if self.arrivals or not released:
+            return self.ignored_quotas
+        names = heapq.nsmallest(_MOST_NAMED, released)
+        return names if len(names) == len(released) else [*names, _THE_OTHERS]
+
+    def ignore_quota(self, name: str) -> None:
+        """Note one more such quota, in an epoch that has had an arrival."""
+        if name not in self.ignored_quotas and len(self.ignored_quotas) <= _MOST_NAMED:
+            self.ignored_quotas.append(
+                name if len(self.ignored_quotas) < _MOST_NAMED else _THE_OTHERS
+            )
 
     def pacers(self) -> dict[str, str]:
         """The policy and the rules that need the expected count, with what each does without."""
@@ -116,13 +140,18 @@ class Epoch:
             # Nothing was decided under the earlier terms, so they leave no trace.
             self.first_revision = roster.revision
             self.ignored.clear()
-        self.rules, self.needs_gains = [], not self.policy.is_stateless
-        for rule in self.rulebook.all:
-            if roster.sets(rule.key) or (self.adjustments and rule.is_adjustable):
+        has_named = bool(roster.quotas.by_name)
+        has_own = bool(self.adjustments) or any(roster.sets(key) for key in USER_RULE_KEYS)
+        self.has_quotas = has_named or has_own
+        self.rules = [self.rulebook.quotas] if self.has_quotas else []
+        self.needs_gains = has_named or not self.policy.is_stateless
+        if roster.sets("concurrency"):
+            self.ignored.add("concurrency")
+        for rule in self.rulebook.others:
+            if sets_pool_rule(options, rule.key):
                 self.rules.append(rule)
                 self.needs_gains = self.needs_gains or rule.reads_gains
-                if not rule.optimum_obeys:
-                    self.ignored.add(rule.key)
+                self.ignored.add(rule.key)
         self.set_guarantee()
 
     def set_guarantee(self) -> None:
@@ -131,7 +160,10 @@ class Epoch:
             if self.rules:
                 self.policy.guarantee = 0.0
             return
-        is_bound = any(self.roster.binds(rule.key) for rule in self.rules) or any(
-            not user.is_retired for user in self.given_capacity.values()
+        is_bound = bool(self.rules) and (
+            bool(self.charging.terms)
+            or any(rule is not self.rulebook.quotas for rule in self.rules)
+            or any(self.roster.binds(key) for key in USER_RULE_KEYS)
+            or any(not user.is_retired for user in self.given_capacity.values())
         )
         self.policy.guarantee = 0.0 if is_bound else self.options.guarantee

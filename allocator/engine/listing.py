@@ -37,11 +37,11 @@ def slots_after(
 ) -> list[tuple[SlotKey, OpenSlot]]:
     """The next open slots, of one user or of all, oldest first and each after its key."""
     held, keys = pool.dispatch.held.by_id, list[SlotKey]()
-    for id, users in pool.rulebook.slots.by_arrival.items():
-        for user in users:
-            if only is None or user.name == only:
+    for id, slots in pool.rulebook.ledger.slots.items():
+        for slot in slots:
+            if only is None or slot.user == only:
                 ticket = held.get(id)
-                keys.append((-1 if ticket is None else ticket.entered, id, user.name))
+                keys.append((-1 if ticket is None else ticket.entered, id, slot.user))
     first = heapq.nsmallest(count, [x for x in keys if after is None or x > after])
     return [(x, OpenSlot(x[1], x[2], None if x[0] < 0 else rfc_3339(x[0]))) for x in first]
 

@@ -20,8 +20,14 @@ from allocator.engine.tickets import Ticket
 from allocator.errors import Rejected
 from allocator.messages.arrivals import Arrival, Decision, Reason
 from allocator.messages.digest import timed_fingerprint
+from allocator.messages.quotas import QuotaKey
 from allocator.times import rfc_3339
 from allocator.valuations.base import Offer
+
+
+def is_closed(decision: Decision) -> bool:
+    """Whether a ticket left the line without the policy being asked."""
+    return decision.reason in ("expired", "cancelled")
 
 
 @final
@@ -48,7 +54,8 @@ class Serving:
             return True
         for name, offer in standing_offers(epoch.roster, arrival).items():
             user = epoch.roster.users.get(name)
-            is_paused = user is not None and user.is_paused and name not in excluded
+            is_paused = user is not None and user.is_paused and not user.is_away
+            is_paused = is_paused and name not in excluded
             if is_paused and epoch.bidders.on_fitting({name: offer}, with_retired=True).bids:
                 return True
         return False
@@ -58,7 +65,7 @@ class Serving:
         dispatch = self._dispatch
         if (ticket := dispatch.waiting.first_due(dispatch.now - 1)) is not None:
             return self._without_waiting(ticket) or self._closing(ticket)
-        while (taken := dispatch.line.first_taken(self._judge)) is not None:
+        while (taken := dispatch.line.first_taken(self._judge, self._room)) is not None:
             if (proposal := self._deciding(taken[0])) is not None:
                 return proposal
             dispatch.line.pass_over(taken[1])
@@ -72,7 +79,9 @@ class Serving:
     def proposal(self, ticket: Ticket, bidding: Bidding, decision: Decision) -> Proposal:
         """The proposal that carries out this decision for a ticket in the line."""
         arrival = ticket.arrival
-        if decision.reason in ("expired", "cancelled"):
+        if is_closed(decision):
+            if self._epoch.has_quotas:  # The optimum may place it, at its costs.
+                self._epoch.charging.charge(bidding.bids, arrival)
             # The policy was not asked, so that its own bounds no longer hold.
             for bid in bidding.bids:
                 bid.blocked = decision.reason
@@ -94,12 +103,24 @@ class Serving:
         except Rejected:
             return "passes"
         for bid in bids:
-            # The rules that go with `wait` block a user for every offer alike.
-            if bid.blocked is not None or bid.bidder.user.is_retired:
+            if not bid.bidder.user.is_present():
                 return "busy"
+            if bid.blocked is not None:
+                return self._blocked(bid)
             if bid.gain > 0.0 or not epoch.declines_worthless:
                 return "takes"
         return "passes"
+
+    def _blocked(self, bid: Bid) -> Verdict:
+        """Apart from named quotas, the rules that go with `wait` block every offer alike."""
+        for each in bid.charges:
+            if each.amount > each.account.room():
+                return each if each.account.terms.name in self._epoch.charging.terms else "busy"
+        return "busy"
+
+    def _room(self, key: QuotaKey) -> float:
+        charging, users = self._epoch.charging, self._epoch.roster.users
+        return charging.find(charging.terms[key[0]], users.get(key[1] or "")).room()
 
     def _without_waiting(self, ticket: Ticket) -> Proposal | None:
         """The decision for declined work that could not wait, and so is decided as it comes."""

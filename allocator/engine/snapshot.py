@@ -11,13 +11,16 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from allocator.certificate.table import TableStore
+from allocator.engine.adjusting import changed_capacity, join
 from allocator.engine.code_checks import CodeChecks, owner_for
 from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Prices
 from allocator.messages.control import Change, Evidence, Start
 from allocator.messages.definition import PolicyName
+from allocator.messages.quotas import Quota
 from allocator.revisions import FIRST_REVISION
+from allocator.roster import UNLIMITED
 from allocator.valuations.specs import AnyValuation
 
 
@@ -29,6 +32,18 @@ class _BidderState(Struct, array_like=True):
     policy: list[Any] | None
     wins: int
     capacity: int
+
+
+class _AccountState(Struct, array_like=True):
+    """One amount of a named quota. What outlasts the epoch is in `Start`."""
+
+    quota: str
+    user: str | None
+    amount: float
+    used: tuple[float, float]
+    # The optimum's amount, and the place by which tables name it, or -1.
+    largest: float
+    cost_number: int
 
 
 class _EpochState(Struct, omit_defaults=True):
@@ -60,6 +75,9 @@ class _EpochState(Struct, omit_defaults=True):
     also_ignores: tuple[str, ...] = ()
     first_revision: int = FIRST_REVISION
     upper_bound_residue: float = 0.0
+    accounts: list[_AccountState] = []
+    late_users: list[tuple[str, str]] = []
+    ignored_quotas: list[str] = []
 
 
 class EngineState(Struct):
@@ -73,6 +91,7 @@ class EngineState(Struct):
     # Only in saved pools of format 1, by a user who has the code. It is now in `start`.
     evidence: dict[str, Evidence]
     epoch: _EpochState
+    upcoming_quotas: dict[str, Quota | None] = {}
 
 
 def dump(engine: Engine) -> EngineState:
@@ -86,6 +105,7 @@ def dump(engine: Engine) -> EngineState:
         ended_by_count=engine.ended_by_count,
         evidence={},
         epoch=_dump_epoch(engine.epoch),
+        upcoming_quotas=roster.quotas.upcoming,
     )
 
 
@@ -97,6 +117,9 @@ def load(
     engine = Engine(pool, start, new_store=new_store)
     engine.roster.upcoming = dict(state.upcoming)
     engine.roster.upcoming_default = state.upcoming_default
+    for name, spec in state.upcoming_quotas.items():
+        engine.roster.quotas.change(name, spec, is_epoch_empty=False)
+    engine.dispatch.follow_timing()
     engine.ended_by_count = state.ended_by_count
     if state.evidence:
         users = engine.roster.users
@@ -119,10 +142,15 @@ def _dump_epoch(epoch: Epoch) -> _EpochState:
             each.winnings.dump(),
             None if each.policy_state is None else each.policy_state.dump(),
             each.wins,
-            each.capacity,
+            UNLIMITED if each.capacity is None else int(each.capacity.limit),
         )
         for name, each in epoch.bidders.by_name.items()
     }
+    capacities = {name: changed_capacity(each) for name, each in epoch.bidders.by_name.items()}
+    accounts = [
+        _AccountState(*x.key, x.amount, x.used.dump(), x.column.amount, x.column.cost_number)
+        for x in epoch.charging.named()
+    ]
     return _EpochState(
         policy=epoch.options.policy,
         winners=epoch.winners,
@@ -142,12 +170,15 @@ def _dump_epoch(epoch: Epoch) -> _EpochState:
         columns=([user.name for user in columns.owners], columns.topics),
         adjustments=epoch.adjustments,
         largest_budgets=columns.largest_budgets,
-        largest_capacities=columns.largest_capacities,
+        largest_capacities={name: x for name, x in capacities.items() if x is not None},
         prices=epoch.dual.prices(),
         upper_bound=epoch.dual.upper_bound(),
-        also_ignores=tuple(key for key in epoch.ignores if key not in ("concurrency", "spread")),
+        also_ignores=tuple(sorted(epoch.ignored - {"concurrency", "spread"})),
         first_revision=epoch.first_revision,
         upper_bound_residue=epoch.dual.residue(),
+        accounts=accounts,
+        late_users=sorted(epoch.charging.late),
+        ignored_quotas=epoch.ignored_quotas,
     )
 
 
@@ -168,7 +199,7 @@ def _load_epoch(epoch: Epoch, saved: _EpochState) -> None:
             epoch.given_capacity[name] = user
     columns = epoch.history.columns
     columns.largest_budgets = dict(saved.largest_budgets)
-    columns.largest_capacities = dict(saved.largest_capacities)
+    _load_accounts(epoch, saved)
     for name, topic in zip(*saved.columns, strict=True):
         bidder = epoch.bidders.find(epoch.roster.users[name])
         if topic is not None:
@@ -182,7 +213,25 @@ def _load_epoch(epoch: Epoch, saved: _EpochState) -> None:
             epoch.running.mark(bidder.winnings)
         if bidder.policy_state is not None and state.policy is not None:
             bidder.policy_state.load(state.policy)
-        bidder.wins, bidder.capacity = state.wins, state.capacity
-        epoch.bidders.join(bidder)
+        join(epoch, bidder)
+        if state.capacity < UNLIMITED:
+            account = epoch.charging.capacity_of(bidder)
+            account.used.add(state.wins)
+            epoch.charging.set_amount(account, state.capacity)
+            account.column.amount = saved.largest_capacities.get(name, account.column.amount)
+        bidder.wins = state.wins
     epoch.follow_roster()  # An adjustment may have put a rule in force.
     epoch.dual.replace(saved.prices, saved.upper_bound, saved.upper_bound_residue)
+
+
+def _load_accounts(epoch: Epoch, saved: _EpochState) -> None:
+    charging = epoch.charging
+    charging.late.update(saved.late_users)
+    epoch.ignored_quotas = list(saved.ignored_quotas)
+    for state in sorted(saved.accounts, key=lambda each: each.cost_number):
+        user = epoch.roster.users.get(state.user or "")
+        charging.join(account := charging.find(charging.terms[state.quota], user))
+        charging.set_amount(account, state.amount)
+        (account.used.high, account.used.low), account.column.amount = state.used, state.largest
+        if state.cost_number >= 0:
+            epoch.history.columns.quotas.place_in_tables(account.column)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from allocator.certificate.table import TableStore
-from allocator.engine.applying import adjust
+from allocator.engine.adjusting import copy_adjustments
 from allocator.engine.code_checks import CodeChecks
 from allocator.engine.dispatch import Dispatch
 from allocator.engine.epoch import Epoch
@@ -11,7 +11,7 @@ from allocator.engine.recent_commands import RecentCommands
 from allocator.engine.recent_ids import RecentIds
 from allocator.engine.rulebook import Rulebook
 from allocator.messages.certificates import Prices
-from allocator.messages.control import SetRevision, Start, rule_states, with_rule_states
+from allocator.messages.control import SetRevision, Start
 from allocator.messages.definition import Definition, Options
 from allocator.revisions import REVISION
 from allocator.roster import Roster
@@ -36,9 +36,8 @@ class PoolState:
         """
         self.pool = pool
         self.roster = roster = Roster(pool, start)
-        self.rulebook = Rulebook(roster)
-        self.rulebook.load(rule_states(start))
-        self.dispatch = Dispatch(roster, self.rulebook.slots, start)
+        self.rulebook = Rulebook(roster, start)
+        self.dispatch = Dispatch(roster, self.rulebook.ledger, start)
         self.recent, self.answers = RecentIds(1), RecentCommands(1)
         self.code_checks = CodeChecks(roster, start.evidence)
         # Whether the last epoch ended by its count of arrivals, and not by a command.
@@ -68,7 +67,7 @@ class PoolState:
             source="config",
             at=self.clock_mark,
         )
-        start = self.dispatch.restate(with_rule_states(start, self.rulebook.dump()))
+        start = self.dispatch.restate(self.rulebook.restate(start))
         return self.roster.restate(start)
 
     def knows(self, id: str) -> bool:
@@ -107,6 +106,7 @@ class PoolState:
         """Begin the next epoch, with the changes that waited for it, and return the ended one."""
         ended = self.epoch
         self.ended_by_count = by_count
+        ended.charging.close()
         ended.former = self.roster.former = {}
         self._apply_upcoming()
         self.rulebook.renew()
@@ -119,11 +119,15 @@ class PoolState:
         old = self.epoch
         self._apply_upcoming()
         self.epoch = self.empty_epoch(self.roster.options, old.number, old.seq, old.last_count)
-        for name, (budget, capacity) in old.adjustments.items():
-            adjust(self.epoch, self.roster.users[name], budget, capacity)
+        copy_adjustments(old, self.epoch)
 
     def _apply_upcoming(self) -> None:
         if self.roster.upcoming or self.roster.upcoming_default is not None:
             self.roster.apply_upcoming()
             self.code_checks.forget_unused()
+        if changed := self.roster.quotas.upcoming:
+            self.roster.quotas = quotas = self.roster.quotas.for_next_epoch()
+            for name in changed:
+                self.rulebook.ledger.follow(name, quotas.by_name.get(name))
+        self.dispatch.follow_timing()
         self.dispatch.line.follow_all_users()

@@ -9,6 +9,7 @@ from mypy_extensions import mypyc_attr
 from allocator.errors import Rejected, quote
 from allocator.messages.arrivals import Arrival
 from allocator.messages.control import StoredTicket
+from allocator.messages.costs import checked_costs
 from allocator.times import NEVER, span_of
 
 # A place in the line, lowest first: the priority negated, the work's turn, and the ticket's number.
@@ -56,6 +57,8 @@ def restored(stored: StoredTicket, number: int) -> Ticket:
     """The ticket that `Ticket.stored` described, under a new number."""
     arrival: Arrival = _decode(stored.arrival)
     check_terms(arrival)
+    if arrival.costs is not None:
+        arrival.costs = checked_costs(arrival.costs)
     ticket = Ticket(arrival, number, stored.turn, stored.since)
     ticket.entered, ticket.is_cancelled = stored.entered, stored.is_cancelled
     ticket.earlier_ids, ticket.excluded = stored.earlier_ids, stored.excluded

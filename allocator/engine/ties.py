@@ -9,15 +9,15 @@
 from typing import Final, final
 
 from allocator.bids import Bid
-from allocator.rules.concurrency import Concurrency
+from allocator.quotas.ledger import Ledger
 
 
 @final
 class Ties:
     """Remembers when each user last won, across epochs, and puts an arrival's bids in turn."""
 
-    def __init__(self, slots: Concurrency) -> None:
-        self._slots: Final = slots
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger: Final = ledger
         # By user, the `seq` of their last win.
         self.last_won: dict[str, int] = {}
 
@@ -27,8 +27,8 @@ class Ties:
         for place, bid in enumerate(bids):
             user, load = bid.bidder.user, 0
             if by_load:
-                has_slots = user.valuation.concurrency is not None
-                load = self._slots.held_by(user) if has_slots else bid.bidder.wins
+                has_slots = any(charge.account.is_released for charge in bid.charges)
+                load = self._ledger.held_by(user.name) if has_slots else bid.bidder.wins
             keys.append((load, self.last_won.get(user.name, 0), user.order, place))
         for turn, key in enumerate(sorted(keys)):
             bids[key[3]].turn = turn

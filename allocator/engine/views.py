@@ -6,7 +6,7 @@ from allocator.bids import Bidder
 from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Prices
 from allocator.messages.views import UserView
-from allocator.roster import UNLIMITED, User
+from allocator.roster import User
 from allocator.valuations.specs import immediate_changes, with_changes
 
 
@@ -34,12 +34,12 @@ def view_of(user: User, epoch: Epoch, prices: Prices) -> UserView:
         bidder.wins,
         welfare,
         remaining,
-        epoch.rulebook.slots.held_by(user),
+        epoch.rulebook.ledger.held_by(user.name),
         prices.of_valuations.get(user.name),
         user.is_retired,
         spent,
         budget,
-        None if bidder.capacity == UNLIMITED else bidder.capacity,
+        spec.capacity if bidder.capacity is None else int(bidder.capacity.limit),
         prices.of_capacities.get(user.name),
     )
 

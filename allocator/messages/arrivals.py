@@ -22,6 +22,8 @@ class Arrival(Struct, omit_defaults=True, gc=False):
     priority: int | float | str | None = None
     wait: int | float | str | None = None
     hold: int | float | str | None = None
+    # As they were sent. Only a pool with quotas reads them, and makes them `Costs` first.
+    costs: Any = None
 
 
 class Winner(Struct, frozen=True, gc=False):

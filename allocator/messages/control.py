@@ -3,17 +3,20 @@
 from typing import Annotated, Any, Literal, TypeAlias
 
 from msgspec import Meta, Struct
-from msgspec.structs import replace
 
 from allocator.messages.definition import Definition, Options
+from allocator.messages.quotas import Quota, Renewal
 from allocator.revisions import FIRST_REVISION, REVISION
 from allocator.times import LATEST
-from allocator.valuations.base import Offer, Offers
+from allocator.valuations.base import LARGEST_NUMBER, Offer, Offers
 from allocator.valuations.specs import AnyValuation
 
 Revision = Annotated[int, Meta(ge=FIRST_REVISION, le=REVISION)]
 # Milliseconds since 1970.
 Moment = Annotated[int, Meta(ge=0, le=LATEST)]
+_Amount = Annotated[float, Meta(ge=0, le=LARGEST_NUMBER)]
+# A part of a `Sum`.
+_Part = Annotated[float, Meta(ge=-1e150, le=1e150)]
 
 
 class Command(Struct, frozen=True, kw_only=True, tag_field="command", omit_defaults=True):
@@ -50,12 +53,28 @@ class ResumeUser(Command, frozen=True, tag="resume_user"):
 
 
 class Adjust(Command, frozen=True, tag="adjust"):
-    """Changes a user's budget or capacity, at once and for this epoch only."""
+    """Changes a user's budget or capacity, or a quota's amount, at once and for this epoch only.
 
-    user: str
+    On a quota that never renews, the change lasts.
+    """
+
+    user: str | None = None
     budget: float | None = None
     add_budget: float | None = None
     capacity: int | None = None
+    quota: str | None = None
+    amount: float | None = None
+    add: float | None = None
+
+
+class SetQuota(Command, frozen=True, tag="set_quota"):
+    """Adds a quota at once, or changes one as an edit of the configuration does.
+
+    A `spec` of null removes it.
+    """
+
+    quota: str
+    spec: Quota | None
 
 
 class Release(Command, frozen=True, tag="release"):
@@ -86,11 +105,13 @@ class Advance(Command, frozen=True, tag="advance"):
 
 
 class SetOffers(Command, frozen=True, tag="set_offers"):
-    """Sets the catalog's offers for a kind of arrival; with `merge`, only those named."""
+    """Sets the catalog's offers and costs for a kind of arrival; with `merge`, only those named."""
 
     kind: str
     offers: Offers
     merge: bool = False
+    # As an arrival's.
+    costs: Any = None
 
 
 class NewEpoch(Command, frozen=True, tag="new_epoch"):
@@ -149,6 +170,16 @@ class StoredTicket(Struct, omit_defaults=True, gc=False):
     is_cancelled: bool = False
 
 
+class StoredUse(Struct, array_like=True, gc=False):
+    """What is used of an amount that outlasts epochs. `Use` explains the fields."""
+
+    quota: str
+    user: str | None
+    renews: Renewal
+    total: tuple[_Part, _Part]
+    adjusted: _Amount | None
+
+
 class Start(Command, frozen=True, tag="start"):
     """Everything about a pool at the start of an epoch. A journal and an export begin with one."""
 
@@ -166,11 +197,11 @@ class Start(Command, frozen=True, tag="start"):
     open_slots: dict[str, list[str]] = {}
     # The arrivals of the last epoch that had any.
     last_count: int = 0
-    # By key, the state of each rule that has any. That of `concurrency` is in `open_slots`.
+    # By key, the state of each rule that has any. That of the quotas has fields of its own.
     rules: dict[str, Any] = {}
     revision: Revision = FIRST_REVISION
     evidence: list[Evidence] = []
-    # Only in an export: the valuations and the catalog's offers that control messages had set,
+    # Only in an export: the valuations, quotas, offers and costs that control messages had set,
     # with 0 for an offer that one removed. A replay under another configuration keeps them.
     by_message: Definition | None = None
     time: Moment = 0
@@ -179,6 +210,9 @@ class Start(Command, frozen=True, tag="start"):
     held: list[StoredTicket] = []
     # Set in the export of one epoch, whose replay must decide nothing in the next.
     is_one_epoch: bool = False
+    quota_use: list[StoredUse] = []
+    # By arrival and winner, what their open slot holds of each quota that renews on release.
+    slot_charges: dict[str, dict[str, dict[str, _Amount]]] = {}
 
 
 def first_start(definition: Definition, revision: int = REVISION) -> Start:
@@ -186,20 +220,9 @@ def first_start(definition: Definition, revision: int = REVISION) -> Start:
     return Start(definition, id="start", revision=revision)
 
 
-def rule_states(start: Start) -> dict[str, Any]:
-    """By key, what each rule knew at this start."""
-    return {**start.rules, "concurrency": start.open_slots}
-
-
-def with_rule_states(start: Start, states: dict[str, Any]) -> Start:
-    """The start with these states of rules, each where the storage format keeps it."""
-    others = dict(states)
-    return replace(start, open_slots=others.pop("concurrency", {}), rules=others)
-
-
 # These register the commands: what anyone may send, and with those, what only the daemon writes.
 Request: TypeAlias = (
-    SetUser | RetireUser | ResumeUser | Adjust | Release | Decline | SetOffers | NewEpoch
+    SetUser | RetireUser | ResumeUser | Adjust | Release | Decline | SetOffers | NewEpoch | SetQuota
 )
 Control: TypeAlias = Request | Advance | SetOptions | SetClock | SkipTo | SetRevision | Start
 

@@ -5,17 +5,23 @@ Every public method returns a valid input or raises `Rejected`, whatever goes wr
 
 import math
 import numbers
-import re
 from collections.abc import Callable
-from decimal import Decimal
 from typing import Any, Final, TypeAlias, final, get_args
 
 from allocator.errors import Rejected, as_rejection, quote, suggest
 from allocator.messages.arrivals import Arrival
-from allocator.messages.control import Control, Request, SetOptions, Start
-from allocator.messages.definition import MOST_WINNERS, check_options
+from allocator.messages.control import Control, Request, SetOptions, SetQuota, Start
+from allocator.messages.costs import checked_costs
+from allocator.messages.definition import (
+    MOST_WINNERS,
+    check_epoch,
+    check_options,
+    is_timed,
+    needs_time,
+)
 from allocator.messages.json_records import id_in_broken, parse, split_records
 from allocator.messages.limits import Limits
+from allocator.messages.numbers import as_number, number_in
 from allocator.messages.validation import Invalid, convert
 from allocator.names import canonical, check_name
 from allocator.times import moment_of
@@ -25,10 +31,10 @@ from allocator.valuations.specs import USER_RULE_KEYS
 # Turns the name of a custom valuation's factory into code, or raises ValueError.
 LoadFactory: TypeAlias = Callable[[str], object]
 
-_DECIMAL: Final = re.compile(r"\s*([+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?)\s*")
-_SEPARATORS: Final = re.compile("[\x1c-\x1f]")
 _COMMANDS: Final[dict[str, Any]] = {each.__struct_config__.tag: each for each in get_args(Control)}
 _REQUESTS: Final = [each.__struct_config__.tag for each in get_args(Request)]
+_OF_QUOTAS: Final = ["adjust", "set_quota"]
+_OF_SET_QUOTA: Final = ["command", "stays_retired", "after_gap", *SetQuota.__struct_fields__]
 _TERMS: Final = ["priority", "wait", "hold"]
 # Beyond this a float no longer stands for one whole number.
 _LARGEST_EXACT: Final = 2.0**53
@@ -98,7 +104,10 @@ class Decoder:
             arrival = Arrival(id, offers, kind, meta)
             # Most arrivals have nothing beside their id, their offers or kind, and their meta.
             if len(fields) > (2 if meta is None else 3):
-                arrival.winners = _winners(fields.get("winners"))
+                arrival.winners, arrival.costs = (
+                    _winners(fields.get("winners")),
+                    fields.get("costs"),
+                )
                 for key in _TERMS:
                     if key in fields:
                         setattr(arrival, key, _term(fields[key]))
@@ -132,6 +141,7 @@ class Decoder:
             return self._control({**fields, "id": id, "pool": None}, load)
         except Invalid as error:
             is_rule = error.key.rpartition(".")[2] in USER_RULE_KEYS
+            is_rule |= fields.get("command") in _OF_QUOTAS and fields.get("quota") is not None
             raise Rejected("invalid_rule" if is_rule else "malformed", str(error), id) from None
         except Exception as error:
             raise as_rejection(error, id) from None
@@ -158,7 +168,10 @@ class Decoder:
         spec = fields.get("spec")
         if load is None and isinstance(spec, dict) and spec.get("valuation") == "custom":
             raise Rejected("forbidden", "only the configuration can name a custom valuation")
-        for key in "user", "kind":
+        if command == "set_quota" and "spec" not in fields:
+            # Its keys may also stand beside `quota`, as those of `adjust` do.
+            fields["spec"] = {key: x for key, x in fields.items() if key not in _OF_SET_QUOTA}
+        for key in ("user", "kind", "quota") if command in _OF_QUOTAS else ("user", "kind"):
             if fields.get(key) is not None:
                 fields[key] = canonical(self._text(f"`{key}`", fields[key]))
         if command in ("release", "decline"):
@@ -174,15 +187,21 @@ class Decoder:
             moment_of(control.at)
         if isinstance(control, SetOptions):
             check_options(control.options, "options")
+            if needs_time(control.options):
+                check_epoch(control.options.epoch, "options.epoch")
         if isinstance(control, Start):
             self._check_start(control)
         return control
 
     def _check_start(self, start: Start) -> None:
         check_options(start.definition.options, "definition.options")
+        if is_timed(start.definition):
+            check_epoch(start.definition.options.epoch, "definition.options.epoch")
         for definition in start.definition, start.by_message:
             for offers in definition.catalog.values() if definition else ():
                 self._named_offers(offers)
+            for costs in definition.costs.values() if definition else ():
+                checked_costs(costs)
         ids: set[str] = set()
         for ticket in start.waiting + start.held:
             fields = self.fields(ticket.arrival.encode())
@@ -228,15 +247,10 @@ class Decoder:
     def _amount(self, user: object, amount: Any) -> float:
         if amount is None:
             return 0.0
-        if isinstance(amount, str) and (written := _number_in(amount)) is not None:
-            amount = written
-        if isinstance(amount, bool) or not isinstance(amount, int | float | numbers.Real | Decimal):
+        number = as_number(amount)
+        if number is None:
             message = f"the offer to {quote(user)} must be a number, not {quote(amount)}"
             raise Rejected("invalid_offer", message)
-        try:
-            number = float(amount)
-        except (OverflowError, ValueError):
-            number = math.inf
         if not abs(number) <= self._largest_offer:
             raise Rejected(
                 "invalid_offer",
@@ -259,18 +273,12 @@ def frees_a_slot(fields: dict[str, Any]) -> bool:
     return fields.get("command") in ("release", "decline") and is_control(fields)
 
 
-def _number_in(text: str) -> float | None:
-    """The number that a text spells, if it spells one."""
-    match = None if _SEPARATORS.search(text) else _DECIMAL.fullmatch(text)
-    return float(match[1]) if match else None
-
-
 def _term(value: Any) -> Any:
     """A priority or seconds as a number. Anything else gives text, which a timed pool refuses."""
     if value is None:
         return None
     if isinstance(value, str):
-        written = _number_in(value)
+        written = number_in(value)
         return value[:80] if written is None else _term(written)
     whole = _whole_number(value)
     if whole is not None and abs(whole) < int(_LARGEST_EXACT):
@@ -304,7 +312,12 @@ def _is_deeper(value: object, levels: int) -> bool:
         value = list(value.values())
     if not isinstance(value, list):
         return False
-    return levels <= 0 or any(_is_deeper(inner, levels - 1) for inner in value)
+    if levels <= 0:
+        return True
+    for inner in value:  # noqa: SIM110 (compiled, a loop makes no generator)
+        if not isinstance(inner, float) and _is_deeper(inner, levels - 1):
+            return True
+    return False
 
 
 def _is_json(value: object, levels: int) -> bool:

@@ -1,14 +1,17 @@
 """What a pool is: everything, beside its inputs, on which decisions depend."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Annotated, Literal, TypeAlias
 
 from msgspec import Meta, Struct
 
+from allocator.errors import quote, suggest
 from allocator.messages.limits import Count, Limits
+from allocator.messages.quotas import Costs, Quota
 from allocator.messages.validation import Invalid, blaming, join_key
 from allocator.registry import RuleKey, rule_keys
-from allocator.times import span_of
+from allocator.schedule import time_zone
+from allocator.times import LONGEST_SECONDS, duration_seconds, span_of
 from allocator.valuations.base import Offers
 from allocator.valuations.specs import USER_RULE_KEYS, AnyValuation
 
@@ -57,9 +60,36 @@ POOL_RULE_KEYS = rule_keys(Options)
 _DEFAULTS = Options()
 
 
-def is_timed(options: Options) -> bool:
-    """Whether a pool keeps time, because it asks to or because another option needs it."""
-    return options.timed or options.wait is not None or options.hold is not None
+def needs_time(options: Options) -> bool:
+    """Whether the options make a pool keep time. A user's or a quota's dates do so too."""
+    has_dates = options.default is not None and options.default.has_dates
+    return options.timed or options.wait is not None or options.hold is not None or has_dates
+
+
+def check_epoch(rule: EpochRule, key: str) -> None:
+    """Raise `Invalid` for a time zone or a period that no schedule can have."""
+    with blaming(f"{key}.timezone"):
+        time_zone(rule.timezone)
+    if rule.every is not None:
+        with blaming(f"{key}.every"):
+            if duration_seconds(rule.every) > LONGEST_SECONDS:
+                raise ValueError("an epoch lasts at most 100 years")
+
+
+def check_quota(quota: Quota, options: Options, users: Collection[str], key: str) -> None:
+    """Raise `Invalid` for a quota that does not fit a pool with these options and users."""
+    if quota.amount is None and quota.each is None:
+        raise Invalid(key, "needs `amount`, which its users share, or `each`")
+    if quota.until is not None and options.epoch.every is None:
+        problem = 'needs epochs that follow the clock, such as epoch = { every = "1d" }'
+        raise Invalid(join_key(key, "until"), problem)
+    if options.default is None:
+        table = quota.each if isinstance(quota.each, dict) else ()
+        for part, names in ("users", quota.users or ()), ("each", table):
+            for name in names:
+                if name not in users:
+                    problem = f"the pool has no user {quote(name)}{suggest(name, users)}"
+                    raise Invalid(join_key(key, part), problem)
 
 
 def check_options(options: Options, parent: str = "") -> None:
@@ -81,16 +111,32 @@ def sets_pool_rule(options: Options, key: str) -> bool:
     return bool(getattr(options, key) != getattr(_DEFAULTS, key))
 
 
-def rules_set_by(options: Options, valuations: Iterable[AnyValuation]) -> set[str]:
-    """The keys of the rules that these options, their default or any of these valuations set."""
-    users = [*valuations, *filter(None, [options.default])]
-    keys = {key for key in USER_RULE_KEYS if any(getattr(x, key) is not None for x in users)}
-    return keys | {key for key in POOL_RULE_KEYS if sets_pool_rule(options, key)}
-
-
 class Definition(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """A whole pool before any input. `users` is in declared order, which breaks the last ties."""
 
     users: dict[str, AnyValuation] = {}
     catalog: dict[str, Offers] = {}
     options: Options = Options()
+    quotas: dict[str, Quota] = {}
+    # By kind, the catalog's costs.
+    costs: dict[str, Costs] = {}
+
+
+def is_timed(definition: Definition) -> bool:
+    """Whether such a pool keeps time, because it asks to or because something in it needs that."""
+    return (
+        needs_time(definition.options)
+        or any(valuation.has_dates for valuation in definition.users.values())
+        or any(quota.until is not None for quota in definition.quotas.values())
+    )
+
+
+def has_rules(definition: Definition) -> bool:
+    """Whether such a pool sets any rule or quota."""
+    options = definition.options
+    users = [*definition.users.values(), *filter(None, [options.default])]
+    return (
+        bool(definition.quotas)
+        or any(getattr(user, key) is not None for key in USER_RULE_KEYS for user in users)
+        or any(sets_pool_rule(options, key) for key in POOL_RULE_KEYS)
+    )

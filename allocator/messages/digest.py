@@ -28,6 +28,8 @@ def fingerprint(arrival: Arrival) -> int:
     kind, meta, winners = arrival.kind, arrival.meta, arrival.winners
     if kind is not None or meta is not None:
         checksum = _crc32(_sorted_json((kind, meta)), checksum)
+    if (costs := arrival.costs) is not None:
+        checksum = _crc32(_pack(costs), checksum)
     return checksum if winners is None else _crc32(_pack(winners), checksum)
 
 

@@ -27,3 +27,4 @@ class Limits(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
     open_slots: Count = 1_000_000
     gzip_expansion: Count = 250
     waiting: Count = 100_000
+    quotas: Count = 1_000_000

@@ -82,7 +82,7 @@ def _parts(value: object, kind: Any, key: str) -> Iterator[tuple[object, Any, st
             yield inner, kind.__args__[1], join_key(key, str(name))
     elif structs := [choice for choice in choices if isinstance(choice, inspect.StructType)]:
         struct = _pick_struct(value, structs, key)
-        types = {field.name: field.type for field in msgspec.structs.fields(struct.cls)}
+        types = {field.encode_name: field.type for field in msgspec.structs.fields(struct.cls)}
         for name, inner in value.items():
             if name in types:
                 yield inner, types[name], join_key(key, name)

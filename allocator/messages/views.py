@@ -1,8 +1,9 @@
-"""How a user, a waiting arrival or an open slot stands. Field names are the wire format."""
+"""How a user, a quota, a waiting arrival or a slot stands. Field names are the wire format."""
 
 from msgspec import Struct
 
 from allocator.messages.certificates import Price
+from allocator.messages.quotas import ChargeKind, Renewal
 from allocator.valuations.specs import AnyValuation
 
 
@@ -23,6 +24,23 @@ class UserView(Struct, frozen=True):
     capacity: int | None
     # About what one more win within the capacity would add to the optimum.
     capacity_price: float | None
+
+
+class QuotaView(Struct, frozen=True):
+    """One amount of a quota: the shared one, or with `user`, that user's own."""
+
+    quota: str
+    user: str | None
+    # With any adjustment. For a quota that never renews, both are over all epochs.
+    amount: float
+    used: float
+    # About what one more unit in this epoch would add to the optimum.
+    price: float | None
+    charge: ChargeKind
+    renews: Renewal
+    # What this epoch may use, and has used. They differ from the above only if it never renews.
+    epoch_amount: float
+    epoch_used: float
 
 
 class WaitingArrival(Struct, frozen=True):

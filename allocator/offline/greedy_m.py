@@ -2,7 +2,7 @@
 
 Each step takes the best pair of a user and an open arrival. Ties go to the least curvature + 1/d,
 then the earliest arrival, then the first user. Curvature is over the whole log. An arrival stays
-open until its places are filled, and a user at their capacity takes no more.
+open until its places are filled, and a pair that does not fit its quotas is passed over.
 
 Gains only fall, so the run goes down through levels of equal gain, found by a lazy heap of queues.
 Within a level, 1/d is the runner-up's gain over the level's, and that falls too. So each tied pair
@@ -15,6 +15,7 @@ import itertools
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
+from functools import partial
 from typing import Any
 
 from allocator.offline.offer_queues import (
@@ -27,6 +28,7 @@ from allocator.offline.offer_queues import (
     is_ordered,
 )
 from allocator.offline.problem import Pick, Problem
+from allocator.offline.room import Room
 from allocator.policies.base import rank_tied
 from allocator.roster import UNLIMITED
 from allocator.valuations.base import Account, Offer
@@ -54,9 +56,12 @@ class _Run:
 
     def __init__(self, problem: Problem) -> None:
         self.users, self.offers = problem.users, problem.offers
-        self.open = OpenArrivals(self.offers, list(map(problem.places, range(len(self.offers)))))
+        self.room = Room(problem)
+        places = list(map(problem.places, range(len(self.offers))))
+        self.open = OpenArrivals(
+            self.offers, places, problem.costs, self._fits if problem.quotas else None
+        )
         self.declines_worthless = problem.options.decline_worthless and problem.has_rules
-        self.room = problem.most_wins()
         self.order = {user: place for place, user in enumerate(self.users)}
         self.accounts: dict[str, Account] = {u: each.open() for u, each in self.users.items()}
         self.gain_of = {user: self._gain_function(user) for user in self.users}
@@ -124,8 +129,8 @@ class _Run:
         self._effort_left += _EFFORT_PER_PICK
         largest = self._largest.get(user)
         before = None if largest is None else self.gain_of[user](largest)
+        self.room.add(arrival, user, account.gain(offer), 1.0)
         account.take(offer)
-        self.room[user] -= 1
         if reach := self._reach_queues.get(user):
             reach.update(offer)
         # If the gain of a user's largest offer stands, so do those of the smaller ones.
@@ -147,14 +152,14 @@ class _Run:
             return self.search_for_runner_up(arrival, winner)
         if arrival not in self._rivals:
             self._rivals[arrival] = Rivals(self.offers[arrival], self.gain_of)
-        return self._rivals[arrival].best(winner, self.open.winners.get(arrival, ()))
+        return self._rivals[arrival].best(winner, partial(self.open.may_win, arrival))
 
     def search_for_runner_up(self, arrival: int, winner: str) -> tuple[float, str]:
         """The same, by asking for every gain anew."""
         best, rival, gain_of = 0.0, winner, self.gain_of
-        others = self.open.winners.get(arrival, ())
+        may_win = self.open.may_win
         for user, offer in self.offers[arrival].items():
-            if user != winner and user not in others and (gain := gain_of[user](offer)) > best:
+            if user != winner and (gain := gain_of[user](offer)) > best and may_win(arrival, user):
                 best, rival = gain, user
         return best, rival
 
@@ -164,7 +169,7 @@ class _Run:
             offers, places = self.offers[arrival], self.open.places[arrival]
             by_gain: dict[float, list[str]] = defaultdict(list)
             for user in offers.keys() - self.open.winners.get(arrival, set()):
-                if self.room[user]:
+                if self.room.wins_left(user):
                     by_gain[self.gain_of[user](offers[user])].append(user)
             if self.declines_worthless:
                 by_gain.pop(0.0, None)
@@ -174,20 +179,24 @@ class _Run:
                     [self.curvature[x] for x in tied],
                     [self.order[x] for x in tied],
                 )
-                for place in rank_tied(curvatures, orders, places):
-                    yield arrival, (winner := tied[place])
-                    self.accounts[winner].take(offers[winner])
-                    self.room[winner] -= 1
-                    places -= 1
+                for place in rank_tied(curvatures, orders, len(tied) if places else 0):
+                    if places and self.room.take(arrival, winner := tied[place], gain):
+                        yield arrival, winner
+                        self.accounts[winner].take(offers[winner])
+                        places -= 1
             if places:
                 yield arrival, None
 
     def _gain_function(self, user: str) -> Callable[[Any], float]:
         """A user at their capacity gains nothing more, so gains still only fall."""
-        gain, room = self.accounts[user].gain, self.room
-        if room[user] == UNLIMITED:
+        gain, wins_left = self.accounts[user].gain, self.room.wins_left
+        if wins_left(user) == UNLIMITED:
             return gain
-        return lambda offer: gain(offer) if room[user] else 0.0
+        return lambda offer: gain(offer) if wins_left(user) else 0.0
+
+    def _fits(self, arrival: int, user: str) -> bool:
+        """A pair that does not fit never will: a win takes more room than it takes off a gain."""
+        return self.room.fits(arrival, user, self.accounts[user].gain(self.offers[arrival][user]))
 
     def _push(self, gain: float, queue: OfferQueue | ReachQueues) -> int:
         heapq.heappush(self._heap, (-gain, number := next(self._numbers), queue))

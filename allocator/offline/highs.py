@@ -32,11 +32,11 @@ Rows: TypeAlias = list[tuple[dict[int, float], float]]
 
 
 def maximise(
-    profits: list[float], rows: Rows, whole: int, seconds_left: Callable[[], float]
+    profits: list[float], rows: Rows, whole: list[int], seconds_left: Callable[[], float]
 ) -> tuple[list[float], float]:
     """Maximise the profit of variables from 0 to 1, with each row's sum at most its limit.
 
-    Returns the best values found and an upper bound. The first `whole` variables must be 0 or 1.
+    Returns the best values found and an upper bound. The `whole` variables must be 0 or 1.
     """
     import highspy
 
@@ -89,16 +89,16 @@ class _Model:
         self._sizes = np.array([len(row) for row, _ in rows], np.int32)
         self._variables = np.array([variable for row, _ in rows for variable in row], np.int32)
         values = np.array([value for row, _ in rows for value in row.values()], np.float64)
-        # Only negative ones can be tiny, and making those larger only loosens their rows.
+        # A row is only loosened if a tiny negative one grows, or if HiGHS drops a positive one.
         self._values = np.where(values < 0.0, np.minimum(values, -_SMALLEST_COEFFICIENT), values)
 
-    def load(self, solver: Any, whole: int) -> None:
-        """Hand the program to HiGHS, with its first `whole` variables as integers."""
+    def load(self, solver: Any, whole: list[int]) -> None:
+        """Hand the program to HiGHS, with the `whole` variables as integers."""
         count, rows = len(self._profits), len(self._sizes)
         every = np.arange(count, dtype=np.int32)
         solver.addVars(count, np.zeros(count), np.ones(count))
         solver.changeColsCost(count, every, self._profits)
-        solver.changeColsIntegrality(whole, every, np.ones(whole, np.uint8))
+        solver.changeColsIntegrality(len(whole), every[whole], np.ones(len(whole), np.uint8))
         starts = (np.cumsum(self._sizes) - self._sizes).astype(np.int32)
         entries = len(self._values), starts, self._variables, self._values
         solver.addRows(rows, np.full(rows, -np.inf), self._limits, *entries)

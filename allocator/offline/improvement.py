@@ -1,15 +1,16 @@
 """A good allocation quickly: the best of several starts, improved by moving single arrivals."""
 
-import math
 import random
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any, cast
 
 from allocator.offline.problem import Allocation, Problem, carry_out, run_online
+from allocator.offline.room import Room
 from allocator.valuations.base import Account, Offer
 from allocator.valuations.specs import AnyValuation, Budget, Linear, Log, Power
+from allocator.valuations.summation import Sum
 
 _SHUFFLES = 3
 # Accounts only grow, so the loss from giving up an arrival is known only by building one anew.
@@ -58,16 +59,34 @@ def completed(problem: Problem, winners: dict[int, list[str]]) -> dict[int, list
     if problem.options.decline_worthless:
         _drop_worthless(problem, whole)
         return whole
-    wins, most_wins = Counter(chain.from_iterable(whole.values())), problem.most_wins()
+    room, holdings = _within_quotas(problem, whole)
     order = {user: place for place, user in enumerate(problem.users)}
     for index, users in whole.items():
         if len(users) < problem.places(index):
-            for user in sorted(problem.offers[index].keys() - users, key=order.__getitem__):
-                has_room = wins[user] < most_wins[user]
-                if has_room and len(users) < problem.places(index):
+            offers = problem.offers[index]
+            for user in sorted(offers.keys() - users, key=order.__getitem__):
+                is_open = len(users) < problem.places(index) and room.wins_left(user)
+                if is_open and _give(room, holdings[user], index, user, offers[user]):
                     users.append(user)
-                    wins[user] += 1
     return whole
+
+
+def _within_quotas(
+    problem: Problem, winners: dict[int, list[str]]
+) -> tuple[Room, dict[str, "_Holdings"]]:
+    """What these winners leave and hold. Any win that does not fit is taken out of them."""
+    room, holdings = Room(problem), {u: _Holdings(each) for u, each in problem.users.items()}
+    for index, users in winners.items():
+        offers = problem.offers[index]
+        users[:] = [x for x in users if _give(room, holdings[x], index, x, offers[x])]
+    return room, holdings
+
+
+def _give(room: Room, holdings: "_Holdings", index: int, user: str, offer: Offer) -> bool:
+    """Give an arrival to a user if that fits, and say whether it does."""
+    if fits := room.take(index, user, holdings.gain(offer) if room.spends_of(user) else 0.0):
+        holdings.add(index, offer)
+    return fits
 
 
 def _drop_worthless(problem: Problem, winners: dict[int, list[str]]) -> None:
@@ -95,13 +114,13 @@ def _drop_worthless(problem: Problem, winners: dict[int, list[str]]) -> None:
 class _Holdings:
     """One user's arrivals, with the gain of one more and the loss of one less."""
 
-    def __init__(self, valuation: AnyValuation, offers: dict[int, Offer], room: int) -> None:
-        self.valuation, self.offers = valuation, offers
-        self.room = room
+    def __init__(self, valuation: AnyValuation) -> None:
+        self.valuation = valuation
+        self.offers: dict[int, Offer] = {}
         self._account: Account | None = None
         # Where the value depends only on the sum of the offers, that sum stands for them all.
         self._is_of_sum = isinstance(valuation, Linear | Budget | Log | Power)
-        self._total = math.fsum(cast(Any, offers.values())) if self._is_of_sum else 0.0
+        self._total = Sum()
 
     def cost(self) -> int:
         """The effort that `loss` takes, counted in offers taken."""
@@ -118,14 +137,14 @@ class _Holdings:
     def add(self, index: int, offer: Offer) -> None:
         self.offers[index] = offer
         if self._is_of_sum:
-            self._total += cast(float, offer)
+            self._total.add(cast(float, offer))
         if self._account is not None:
             self._account.take(offer)
 
     def remove(self, index: int) -> None:
         offer, self._account = self.offers.pop(index), None
         if self._is_of_sum:
-            self._total -= cast(float, offer)
+            self._total.add(-cast(float, offer))
 
     def _without(self, index: int | None) -> Account:
         account = self.valuation.open()
@@ -133,7 +152,7 @@ class _Holdings:
             for each, offer in self.offers.items():
                 if each != index:
                     account.take(offer)
-        elif (rest := self._total - cast(Any, self.offers).get(index, 0.0)) > 0.0:
+        elif (rest := self._total.value() - cast(Any, self.offers).get(index, 0.0)) > 0.0:
             account.take(rest)
         return account
 
@@ -144,14 +163,7 @@ class _Moves:
     def __init__(self, problem: Problem, winners: dict[int, list[str]]) -> None:
         self.winners = {index: list(users) for index, users in winners.items()}
         self._problem = problem
-        held: dict[str, dict[int, Offer]] = {user: {} for user in problem.users}
-        for index, users in winners.items():
-            for user in users:
-                held[user][index] = problem.offers[index][user]
-        room = problem.most_wins()
-        self._holdings = {
-            user: _Holdings(each, held[user], room[user]) for user, each in problem.users.items()
-        }
+        self._room, self._holdings = _within_quotas(problem, self.winners)
         self._effort_left = _FREE_EFFORT + _EFFORT_PER_OFFER * sum(map(len, problem.offers))
 
     def improve(self, order: Sequence[int], bar: float) -> bool:
@@ -160,22 +172,34 @@ class _Moves:
 
     def _move(self, index: int, bar: float) -> bool:
         offers, users, holdings = self._problem.offers[index], self.winners[index], self._holdings
-        best_gain, taker = 0.0, None
-        for user, offer in offers.items():
-            each = holdings[user]
-            may_win = index not in each.offers and len(each.offers) < each.room
-            if may_win and (gain := each.gain(offer)) > best_gain:
-                best_gain, taker = gain, user
-        if taker is None:
+        room = self._room
+        takers = [
+            (gain, user)
+            for user, offer in offers.items()
+            if index not in holdings[user].offers
+            and room.wins_left(user)
+            and (gain := holdings[user].gain(offer)) > 0.0
+        ]
+        if not takers:
             return False
+        loss, giver = 0.0, None
         if len(users) >= self._problem.places(index):
             effort = 2 * sum(holdings[user].cost() for user in users)
             if not users or effort > self._effort_left:
                 return False
             self._effort_left -= effort
             loss, giver = min((holdings[user].loss(index), user) for user in users)
-            if best_gain <= loss * bar:
-                return False
+        if not (takers := [each for each in takers if each[0] > loss * bar]):
+            return False
+        if giver is not None:
+            room.add(index, giver, loss, -1.0)
+        takers.sort(key=lambda each: -each[0])
+        taker = next((user for gain, user in takers if room.take(index, user, gain)), None)
+        if taker is None:
+            if giver is not None:
+                room.add(index, giver, loss, 1.0)
+            return False
+        if giver is not None:
             users.remove(giver)
             holdings[giver].remove(index)
         users.append(taker)

@@ -5,11 +5,12 @@ over what is left of a budget, or both worthless) stay equal for good, and are m
 """
 
 import heapq
-from collections.abc import Callable, Container, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
+from allocator.messages.quotas import Costs
 from allocator.valuations.base import Offer, Offers
 from allocator.valuations.specs import Valuation
 
@@ -27,14 +28,26 @@ def identity(offer: Offer) -> Hashable:
 class OpenArrivals:
     """The arrivals with a place left. Of those that are alike, the earliest stands for all."""
 
-    def __init__(self, arrivals: list[Offers], places: list[int]) -> None:
+    def __init__(
+        self,
+        arrivals: list[Offers],
+        places: list[int],
+        costs: list[Costs | None],
+        fits: Callable[[int, str], bool] | None,
+    ) -> None:
+        """`fits` says whether a pair keeps within the named quotas, if there are any."""
         alike: dict[Hashable, list[int]] = {}
-        self.places = places
+        self.places, self._fits = places, fits
         # Who has won each arrival that still has a place. Such an arrival is like no other.
         self.winners: dict[int, set[str]] = {}
         # For each arrival, those like it that are open, the earliest last.
         self._alike = [
-            alike.setdefault(_content(offers) if places[index] == 1 else index, [])
+            alike.setdefault(
+                (_content(offers), _content(costs[index] or {}) if costs else None)
+                if places[index] == 1
+                else index,
+                [],
+            )
             for index, offers in enumerate(arrivals)
         ]
         for arrival in reversed(range(len(arrivals))):
@@ -45,7 +58,12 @@ class OpenArrivals:
     def like(self, arrival: int, user: str) -> int | None:
         """The earliest arrival that is like this one, and that `user` may still win."""
         alike = self._alike[arrival]
-        return alike[-1] if alike and user not in self.winners.get(arrival, ()) else None
+        return alike[-1] if alike and self.may_win(arrival, user) else None
+
+    def may_win(self, arrival: int, user: str) -> bool:
+        """Whether the user has not won the arrival yet, and could within the named quotas."""
+        is_new = user not in self.winners.get(arrival, ())
+        return is_new and (self._fits is None or self._fits(arrival, user))
 
     def take(self, arrival: int, user: str) -> None:
         """Give one of an arrival's places to a user, and close the arrival if it was the last."""
@@ -72,12 +90,12 @@ class Rivals:
         self._heap = [(-gain_of[x](offers[x]), place, x) for place, x in enumerate(offers)]
         heapq.heapify(self._heap)
 
-    def best(self, besides: str, winners: Container[str]) -> tuple[float, str]:
-        """The largest gain of another user who has not won it, and whose; or 0 and `besides`."""
+    def best(self, besides: str, may_win: Callable[[str], bool]) -> tuple[float, str]:
+        """The largest gain of another user who may win it, and whose; or 0 and `besides`."""
         heap, found, own = self._heap, (0.0, besides), None
         while heap and heap[0][0]:
             known, place, user = heap[0]
-            if user in winners:
+            if not may_win(user):
                 heapq.heappop(heap)
             elif user == besides:
                 own = heapq.heappop(heap)

@@ -7,27 +7,30 @@ from typing import Any, TypeAlias
 from msgspec.structs import replace
 
 from allocator.engine.applying import apply
-from allocator.engine.deciding import assess, decide, describe
+from allocator.engine.deciding import assess, block_beside_winners, decide, describe
 from allocator.engine.epoch import Epoch
 from allocator.engine.rulebook import Rulebook
 from allocator.engine.steps import Proposal
 from allocator.messages.arrivals import Arrival, Decision
 from allocator.messages.control import first_start
-from allocator.messages.definition import Definition, Options, PolicyName, rules_set_by
-from allocator.roster import UNLIMITED, Roster
-from allocator.rules.base import Rule
+from allocator.messages.definition import POOL_RULE_KEYS, Definition, Options, PolicyName
+from allocator.messages.quotas import Costs, Quota
+from allocator.policies.base import as_winners
+from allocator.roster import Roster
 from allocator.valuations.base import Offers
-from allocator.valuations.specs import AnyValuation
+from allocator.valuations.specs import AnyValuation, with_changes
 
 # An arrival's place in the problem, and one of its winners. None says that it has no more.
 Pick: TypeAlias = tuple[int, str | None]
+
+_NO_RULES = {key: getattr(Options(), key) for key in POOL_RULE_KEYS}
 
 
 @dataclass
 class Problem:
     """What is to be allocated. `users` is in the order that breaks ties.
 
-    Only the rules that the optimum obeys have a part here, whatever else is set.
+    Of the rules, only capacities and `quotas` have a part here, whatever else is set.
     """
 
     users: dict[str, AnyValuation]
@@ -43,21 +46,15 @@ class Problem:
     # What the log's pool had, and this problem leaves out.
     ignored: list[str] = field(default_factory=list)
     counterexample: str | None = None
+    # Each renews by epoch. `costs` has each arrival's, or is empty where none has any.
+    quotas: dict[str, Quota] = field(default_factory=dict)
+    costs: list[Costs | None] = field(default_factory=list)
 
     @property
     def has_rules(self) -> bool:
-        """Whether a rule that the optimum obeys is set, or arrivals may have several winners."""
-        keys = rules_set_by(self.options, self.users.values())
-        return self.options.winners is not None or any(x.key in keys for x in self._rules())
-
-    def most_wins(self) -> dict[str, int]:
-        """By user, how many arrivals the rules let them win, which may be `UNLIMITED`."""
-        keys = rules_set_by(self.options, self.users.values())
-        rules = [rule for rule in self._rules() if rule.key in keys]
-        return {
-            user: min((rule.most_wins(valuation) for rule in rules), default=UNLIMITED)
-            for user, valuation in self.users.items()
-        }
+        """Whether a quota is set, or arrivals may have several winners."""
+        has_capacity = any(each.capacity is not None for each in self.users.values())
+        return has_capacity or bool(self.quotas) or self.options.winners is not None
 
     def places(self, index: int) -> int:
         """How many winners the arrival at this place may have."""
@@ -65,9 +62,11 @@ class Problem:
 
     def open(self, policy: PolicyName = "greedy", **changes: Any) -> Epoch:
         """An empty epoch for these users, which expects just this problem's arrivals."""
-        options = replace(self.options, policy=policy, **changes)
-        roster = Roster(self.pool, first_start(Definition(self.users, {}, options)))
-        rulebook, count = Rulebook(roster, with_hindsight=True), len(self.offers)
+        options = replace(self.options, policy=policy, **_NO_RULES, **changes)
+        users = {name: _timeless(each) for name, each in self.users.items()}
+        start = first_start(Definition(users, {}, options, self.quotas))
+        roster, count = Roster(self.pool, start), len(self.offers)
+        rulebook = Rulebook(roster, start)
         epoch = Epoch(roster, rulebook, options, self.epoch, self.first_seq - 1, count, [])
         epoch.counterexample = self.counterexample
         return epoch
@@ -75,11 +74,14 @@ class Problem:
     def arrival(self, index: int) -> Arrival:
         """One of the arrivals. Where the problem has no ids, they are numbered from 1."""
         id, meta = (self.ids[index], self.metas[index]) if self.ids else (str(index + 1), None)
-        return Arrival(id, self.offers[index], meta=meta)
+        costs = self.costs[index] if self.costs else None
+        return Arrival(id, self.offers[index], meta=meta, costs=costs)
 
-    def _rules(self) -> list[Rule]:
-        roster = Roster(self.pool, first_start(Definition(options=self.options)))
-        return Rulebook(roster, with_hindsight=True).all
+
+def _timeless(valuation: AnyValuation) -> AnyValuation:
+    if valuation.concurrency is None and not valuation.has_dates:
+        return valuation
+    return with_changes(valuation, dict.fromkeys(("concurrency", "from_", "until")))
 
 
 @dataclass
@@ -129,7 +131,8 @@ def carry_out(problem: Problem, winners: dict[int, list[str]], *, greedy: bool) 
     """Apply the winners of every arrival, in their order.
 
     `greedy` says that each arrival goes to whoever gains most. That is all that the paper's bounds
-    need, whatever the order; without it they do not apply.
+    need, whatever the order; without it they do not apply. The engine has the last word on quotas,
+    so a win that a solver's rounding let past one is left out.
     """
     greedy = greedy and not problem.has_rules
     allocation = Allocation(epoch := problem.open())
@@ -140,16 +143,17 @@ def carry_out(problem: Problem, winners: dict[int, list[str]], *, greedy: bool) 
         assess(epoch, arrival, bids := bidding.bids)
         named = set(users)
         chosen = [bid for bid in bids if bid.bidder.user.name in named]
-        if len(chosen) > places or any(bid.blocked for bid in chosen):
-            raise AssertionError(f"arrival {arrival.id} was given against a rule")
+        if len(chosen) > places:
+            raise AssertionError(f"arrival {arrival.id} was given too many winners")
         if greedy and any(bid.gain > chosen[0].gain for bid in bids):
             raise AssertionError(
                 f"arrival {arrival.id} was not given greedily, so no bound would hold"
             )
         chosen = [bid for bid in chosen if bid.gain or not problem.options.decline_worthless]
         chosen.sort(key=lambda bid: (-bid.gain, bid.bidder.user.order))
-        for bid in chosen:
-            bid.has_won = True
+        chosen = as_winners([bid for bid in chosen if bid.blocked is None], places)
+        if places > 1:
+            block_beside_winners(bids)
         decision = describe(epoch, arrival, bids, chosen, places)
         if not greedy:
             # With hindsight, a user who is free now may be needed later, and so counts as full.

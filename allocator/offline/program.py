@@ -8,6 +8,8 @@ from typing import Any
 
 from allocator.offline.highs import maximise
 from allocator.offline.problem import Problem, grouped
+from allocator.offline.room import Room
+from allocator.quotas.accounts import QuotaAccount
 from allocator.valuations.base import Topics
 from allocator.valuations.specs import Budget, Coverage, Linear, TopK, Valuation
 
@@ -17,10 +19,11 @@ def is_piecewise_linear(valuation: Valuation) -> bool:
     return isinstance(valuation, Linear | Budget | TopK | Coverage)
 
 
-def _useful_pairs(problem: Problem, most_wins: dict[str, int]) -> list[tuple[int, str]]:
+def _useful_pairs(problem: Problem, room: Room) -> list[tuple[int, str]]:
     """The pairs of arrival and user that an optimum may need.
 
-    A `top_k` user has no use for an offer below k others for which nobody competes.
+    A `top_k` user has no use for an offer below k others for which nobody competes, unless a
+    quota makes it the cheaper one. No pair is needed that does not fit its quotas even alone.
     """
     uncontested: dict[str, list[Any]] = defaultdict(list)
     for index, offers in enumerate(problem.offers):
@@ -28,16 +31,22 @@ def _useful_pairs(problem: Problem, most_wins: dict[str, int]) -> list[tuple[int
             uncontested[user].append(offer)
     floors: dict[str, Any] = {}
     for user, valuation in problem.users.items():
-        counted = _counted_wins(valuation, most_wins[user])
-        if most_wins[user] == 0 or counted == 0 or valuation.parameter() == 0:
+        counted = _counted_wins(valuation, room.wins_left(user))
+        if room.wins_left(user) == 0 or counted == 0 or valuation.parameter() == 0:
             floors[user] = None
-        elif counted is not None and len(uncontested[user]) >= counted:
+        elif counted and len(uncontested[user]) >= counted and not room.has_named_quota(user):
             floors[user] = sorted(uncontested[user])[-counted]
-    return [
+    pairs = [
         (index, user)
         for index, offers in enumerate(problem.offers)
         for user, offer in (offers.items() if problem.places(index) else ())
         if user not in floors or (floors[user] is not None and offer >= floors[user])
+    ]
+    if not problem.quotas:
+        return pairs
+    alone = {user: valuation.open().gain for user, valuation in problem.users.items()}
+    return [
+        (i, user) for i, user in pairs if room.fits(i, user, alone[user](problem.offers[i][user]))
     ]
 
 
@@ -58,9 +67,12 @@ class Program:
     """
 
     def __init__(self, problem: Problem) -> None:
-        most_wins = problem.most_wins()
-        self._pairs = _useful_pairs(problem, most_wins)
+        room = Room(problem)
+        self._pairs = _useful_pairs(problem, room)
         self._profits = [0.0] * len(self._pairs)
+        # The variables that must be 0 or 1, beside the pairs.
+        self._switches: list[int] = []
+        self._is_flow = True
         self._rows: list[tuple[dict[int, float], float]] = []
         by_arrival: dict[int, dict[int, float]] = defaultdict(dict)
         by_user: dict[str, dict[int, Any]] = defaultdict(dict)
@@ -69,50 +81,87 @@ class Program:
             by_user[user][variable] = problem.offers[index][user]
         for index, row in by_arrival.items():
             self._limit(row, problem.places(index))
+        used: dict[QuotaAccount, dict[int, float]] = defaultdict(dict)
         for user, offers in by_user.items():
-            self._add_user(problem.users[user], offers, most_wins[user])
+            spends = room.spends_of(user)
+            value = self._add_user(problem.users[user], offers, room.wins_left(user), bool(spends))
+            for account in spends:
+                used[account] |= value
+        for variable, (index, user) in enumerate(self._pairs if problem.quotas else ()):
+            for charge in room.charges(index, user, 0.0):
+                if charge.account.terms.name in problem.quotas:
+                    used[charge.account][variable] = charge.amount
+        for account, row in used.items():
+            if math.fsum(row.values()) > account.limit:
+                self._rows.append(({at: x / account.limit for at, x in row.items()}, 1.0))
+                self._is_flow = False
 
     def solve(self, seconds_left: Callable[[], float]) -> tuple[dict[int, list[str]], float]:
         """The best winners found, and a bound on the optimum, which may be infinite."""
         if not any(self._profits):
             return {}, 0.0
-        # With no variable but the pairs the problem is a flow, whose vertices are whole.
-        whole = 0 if len(self._profits) == len(self._pairs) else len(self._pairs)
+        # With only the pairs and their counts the problem is a flow, whose vertices are whole.
+        whole = [] if self._is_flow else [*range(len(self._pairs)), *self._switches]
         values, bound = maximise(self._profits, self._rows, whole, seconds_left)
         return grouped(p for p, x in zip(self._pairs, values, strict=False) if x > 0.5), bound
 
     def _variable(self, profit: float) -> int:
         self._profits.append(profit)
+        self._is_flow = False
         return len(self._profits) - 1
 
     def _limit(self, variables: Collection[int], most: int) -> None:
         if len(variables) > most:
             self._rows.append((dict.fromkeys(variables, 1.0), float(most)))
 
-    def _add_user(self, valuation: Valuation, offers: dict[int, Any], most_wins: int) -> None:
+    def _add_user(
+        self, valuation: Valuation, offers: dict[int, Any], most_wins: int, is_spent: bool
+    ) -> dict[int, float]:
+        """Add a user's profits and rows.
+
+        With `is_spent`, it returns a sum that is never below their value before its weight. Their
+        profits would not do, since the solver could understate those to slip under a quota.
+        """
         counted = _counted_wins(valuation, most_wins)
         self._limit(offers, most_wins if counted is None else counted)
         if isinstance(valuation, Coverage):
-            self._add_coverage(valuation, offers)
-        elif isinstance(valuation, Budget) and math.fsum(offers.values()) > valuation.budget:
-            self._add_budget(valuation, offers, most_wins)
-        else:
-            for given, offer in offers.items():
-                self._profits[given] = valuation.weight * offer
+            return self._add_coverage(valuation, offers, is_spent)
+        if isinstance(valuation, Budget) and math.fsum(offers.values()) > valuation.budget:
+            return self._add_budget(valuation, offers, most_wins, is_spent)
+        for given, offer in offers.items():
+            self._profits[given] = valuation.weight * offer
+        return offers
 
-    def _add_coverage(self, valuation: Coverage, offers: dict[int, Topics]) -> None:
-        topics: dict[str, list[int]] = defaultdict(list)
+    def _add_coverage(
+        self, valuation: Coverage, offers: dict[int, Topics], is_spent: bool
+    ) -> dict[int, float]:
+        topics: dict[str, list[tuple[int, int, float]]] = defaultdict(list)
         for given, amounts in offers.items():
             for topic, amount in amounts.items():
                 counted = self._variable(valuation.weight * valuation.topic_weight(topic) * amount)
                 self._rows.append(({counted: 1.0, given: -1.0}, 0.0))
-                topics[topic].append(counted)
-        for variables in topics.values():
-            self._limit(variables, 1)
+                topics[topic].append((counted, given, amount))
+        value: dict[int, float] = {}
+        for topic, entries in topics.items():
+            self._limit([counted for counted, _, _ in entries], 1)
+            if is_spent:
+                best, largest = self._variable(0.0), max(amount for _, _, amount in entries)
+                self._rows += [({at: x / largest, best: -1.0}, 0.0) for _, at, x in entries]
+                value[best] = valuation.topic_weight(topic) * largest
+        return value
 
-    def _add_budget(self, valuation: Budget, offers: dict[int, float], most_wins: int) -> None:
+    def _add_budget(
+        self, valuation: Budget, offers: dict[int, float], most_wins: int, is_spent: bool
+    ) -> dict[int, float]:
         """The value is the part of the budget that is spent, which the offers won must cover."""
         largest = heapq.nlargest(most_wins, offers.values())
         reachable = min(valuation.budget, math.fsum(largest))
-        row = {given: -min(1.0, offer / reachable) for given, offer in offers.items()}
-        self._rows.append(({**row, self._variable(valuation.weight * reachable): 1.0}, 0.0))
+        parts = {given: min(1.0, offer / reachable) for given, offer in offers.items()}
+        spent = self._variable(valuation.weight * reachable)
+        self._rows.append(({given: -part for given, part in parts.items()} | {spent: 1.0}, 0.0))
+        if is_spent:
+            # Either all of the budget is spent, or each offer won is paid in full.
+            self._switches.append(is_full := self._variable(0.0))
+            self._rows.append(({is_full: 1.0, spent: -1.0}, 0.0))
+            self._rows.append((parts | {spent: -1.0, is_full: -math.fsum(parts.values())}, 0.0))
+        return {spent: reachable}

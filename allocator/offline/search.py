@@ -10,6 +10,7 @@ from allocator.certificate.dual import Pricing
 from allocator.certificate.solver import Solution
 from allocator.messages.certificates import Prices
 from allocator.offline.problem import Problem, run_online
+from allocator.offline.room import Room
 from allocator.roster import UNLIMITED
 
 # A branch must promise this much more than the best so far, which is far inside the 1e-9 allowed.
@@ -29,8 +30,12 @@ class Search:
         self._best_welfare = welfare_to_beat
         self._problem, self._upper_bound = problem, dual.upper_bound * (1 + _ROUNDING)
         self._accounts = {user: valuation.open() for user, valuation in problem.users.items()}
-        self._room = problem.most_wins()
-        self._unlimited = {user for user, most in self._room.items() if most == UNLIMITED}
+        self._room = room = Room(problem)
+        self._unlimited = {
+            x
+            for x in problem.users
+            if room.wins_left(x) == UNLIMITED and not room.has_named_quota(x)
+        }
         self._winners: dict[int, list[str]] = {}
         self._shares = _ranked_shares(problem, dual.prices)
         # The clearest choices come first, as their other branches are cut at once.
@@ -65,22 +70,23 @@ class Search:
         for chosen in self._choices(index):
             users = [user for _, user in chosen]
             before = {user: accounts[user] for user in users}
-            for user in users:
-                accounts[user] = self._problem.users[user].open()
-                accounts[user].load(before[user].dump())
-                accounts[user].take(offers[user])
-                self._room[user] -= 1
-            self._winners[index] = users
-            gain = sum(before[user].gain(offers[user]) for user in users)
-            given_up = most - sum(share for share, _ in chosen) if most < math.inf else 0.0
-            yield welfare + gain, bound - given_up, by_gains
-            accounts.update(before)
-            for user in users:
-                self._room[user] += 1
+            gains = {user: before[user].gain(offers[user]) for user in users}
+            taken = [user for user in users if self._room.take(index, user, gains[user])]
+            if taken == users:
+                for user in users:
+                    accounts[user] = self._problem.users[user].open()
+                    accounts[user].load(before[user].dump())
+                    accounts[user].take(offers[user])
+                self._winners[index] = users
+                given_up = most - sum(share for share, _ in chosen) if most < math.inf else 0.0
+                yield welfare + sum(gains.values()), bound - given_up, by_gains
+                accounts.update(before)
+            for user in taken:
+                self._room.add(index, user, gains[user], -1.0)
 
     def _choices(self, index: int) -> Iterator[tuple[tuple[float, str], ...]]:
-        """One more win never harms a user who has no capacity, so they fill what they can."""
-        free = [each for each in self._shares[index] if self._room[each[1]]]
+        """One more win never harms a user who has no quota, so they fill what they can."""
+        free = [each for each in self._shares[index] if self._room.wins_left(each[1])]
         unlimited = sum(user in self._unlimited for _, user in free)
         places = self._problem.places(index)
         for size in range(min(places, len(free)), min(places, unlimited) - 1, -1):
@@ -88,8 +94,9 @@ class Search:
 
     def _open_gains(self, index: int) -> float:
         offers = self._problem.offers[index].items()
-        gains = [self._accounts[user].gain(offer) for user, offer in offers if self._room[user]]
-        return sum(heapq.nlargest(self._problem.places(index), gains))
+        gains = [(self._accounts[user].gain(offer), user) for user, offer in offers]
+        fitting = [gain for gain, user in gains if self._room.fits(index, user, gain)]
+        return sum(heapq.nlargest(self._problem.places(index), fitting))
 
 
 def _ranked_shares(problem: Problem, prices: Prices) -> dict[int, list[tuple[float, str]]]:

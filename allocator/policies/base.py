@@ -32,6 +32,13 @@ class Policy:
         """`guarantee` is the share of the optimum to keep, which any rule lowers to 0."""
         self.progress, self.guarantee = progress, guarantee
 
+    def plan(self, bids: list[Bid]) -> object:
+        """In a pool with named quotas, what to remember of these bids' charges before any score.
+
+        The result is kept in the bids' `claims`, for `score` and `learn`.
+        """
+        return None
+
     def score(self, bid: Bid) -> float:
         """What to rank the bid by. Its gain is already set."""
         raise NotImplementedError
@@ -48,12 +55,18 @@ class Policy:
                 bids = _best_several(bids, len(bids))
                 while bids and not bids[-1].gain > 0.0:
                     bids.pop()
-                return _as_winners(bids[:places])
+                return as_winners(bids, places)
             bids = [bid for bid in bids if bid.gain > 0.0]
-        if places != 1:
-            return _as_winners(_best_several(bids, places))
+        claims = bids[0].claims if bids else None
+        if places != 1 or (claims is not None and claims.has_winners()):
+            return as_winners(_best_several(bids, places if claims is None else len(bids)), places)
         best = best_open(bids)
-        return [] if best is None else _as_winners([best])
+        if best is None:
+            return []
+        best.has_won = True
+        if claims is not None:
+            claims.add(best.charges)
+        return [best]
 
     def learn(self, bids: list[Bid], places: int) -> None:
         """Take note of a decided arrival, before its winners take their offers."""
@@ -74,10 +87,19 @@ class Policy:
         """Make a fresh policy into the one that `dump` described."""
 
 
-def _as_winners(bids: list[Bid]) -> list[Bid]:
-    for bid in bids:
+def as_winners(ranked: list[Bid], places: int) -> list[Bid]:
+    """The first bids that fit their quotas together, marked as having won."""
+    winners: list[Bid] = []
+    for bid in ranked:
+        if len(winners) == places:
+            break
+        if (claims := bid.claims) is not None:
+            if claims.refusal(bid.charges) is not None:
+                continue
+            claims.add(bid.charges)
         bid.has_won = True
-    return bids
+        winners.append(bid)
+    return winners
 
 
 def best_open(bids: list[Bid]) -> Bid | None:

@@ -1,7 +1,7 @@
 """`paced`: an offer is ranked by what it will turn out to be worth at the epoch's end.
 
-Valuations project their own gains. A budget and a capacity each get a price instead, which rises
-when the user wins and falls as arrivals pass (dual mirror descent: Balseiro, Lu and Mirrokni).
+Valuations project their own gains. A budget and a quota each get a price instead, which
+pacing.py moves. A quota that renews on release has no end to save for, and so no price.
 
 The guard. For any policy, optimum <= W + R, where W is the welfare and R adds up the largest gains
 that were passed over, one for each place. A greedy step never adds more to R than to W. So the
@@ -14,87 +14,45 @@ scores are followed only while W / (W + R) stays at the guarantee, and otherwise
 """
 
 import math
-from typing import Any, Final, cast, final
+from typing import Any, TypeAlias, cast, final
 
 from mypy_extensions import mypyc_attr
 
 from allocator.bids import Bid, Bidder, PolicyState, Progress
 from allocator.certificate.running import RunningBounds, proven_ratio
 from allocator.messages.certificates import Bounds
+from allocator.messages.quotas import QuotaKey
+from allocator.pacing import Pace
 from allocator.policies.balance import discounted_gain
 from allocator.policies.base import Policy
+from allocator.quotas.accounts import Charge, QuotaAccount
 from allocator.revisions import FIRST_REVISION
-from allocator.roster import UNLIMITED
-from allocator.valuations.budget import BudgetAccount
+from allocator.valuations.base import SMALLEST_NUMBER
 from allocator.valuations.summation import Sum
 
-# A price moves by (_FIRST_STEPS + the wins due so far) ** -_COOLING for each win.
-_FIRST_STEPS: Final = 3.0
-_COOLING: Final = 0.7
-# One win lowers a budget's rate by at most this, however far its offer is above the mean.
-_LARGEST_FALL: Final = 1.0
+_Paces: TypeAlias = dict[QuotaKey, Pace]
 
 
 @final
 @mypyc_attr(acyclic=True)
-class _Pace(PolicyState):
-    """One bidder's offers and prices so far. Scoring makes the next, and leaves this alone."""
+class _Offered:
+    """What one arrival's bids would take of one account. They count as one offer, their mean."""
 
     def __init__(self) -> None:
-        self.offers, self.last_offered = 0, 0
-        # The means, which give the steps their size, are over the last `counted` offers.
-        self.counted, self.total_amount, self.total_worth = 0, 0.0, 0.0
-        # The same sums and the best gain, since the number of offers was last a power of two.
-        self.recent_amount, self.recent_worth, self.recent_best = 0.0, 0.0, 0.0
-        # A budget's offers count by e ** log_rate, and a capacity takes `price` off each.
-        self.log_rate, self.price = 0.0, 0.0
-        # How far a win of the last offer moves each, with the rate's for each unit spent.
-        self.log_rate_step, self.price_step = 0.0, 0.0
+        self._amounts: list[float] = []
+        self._worths: list[float] = []
+        self._best = 0.0
 
-    def with_offer(self, bid: Bid, progress: Progress) -> "_Pace":
-        """A copy that counts this bid, for the arrival that is being decided."""
-        amount: float = 0.0 if bid.bidder.budget is None else bid.offer
-        after = _Pace()
-        after.offers, after.last_offered = self.offers + 1, progress.arrivals + 1
-        after.counted, after.log_rate, after.price = self.counted + 1, self.log_rate, self.price
-        after.total_amount = self.total_amount + amount
-        after.total_worth = self.total_worth + bid.gain
-        after.recent_amount = self.recent_amount + amount
-        after.recent_worth = self.recent_worth + bid.gain
-        after.recent_best = max(self.recent_best, bid.gain)
-        if not after.offers & self.offers:
-            if progress.revision > FIRST_REVISION:
-                after.forget_outliers()
-            after.recent_amount = after.recent_worth = after.recent_best = 0.0
-        return after
+    def add(self, amount: float, worth: float) -> None:
+        self._amounts.append(amount)
+        self._worths.append(worth)
+        self._best = max(self._best, worth / amount)
 
-    def forget_outliers(self) -> None:
-        """Drop a price, or a mean, that is more than twice what the recent offers bear out.
-
-        An early outlier would otherwise hold the price up, and size every step, for good.
-        """
-        if self.price > 2.0 * self.recent_best:
-            self.price = self.recent_best
-        count = (self.offers + 1) // 2
-        half = 0.5 * count / self.counted
-        if (
-            self.recent_worth < half * self.total_worth
-            or self.recent_amount < half * self.total_amount
-        ):
-            self.counted = count
-            self.total_amount, self.total_worth = self.recent_amount, self.recent_worth
-
-    def dump(self) -> list[Any]:
-        totals = self.total_amount, self.total_worth
-        recent = self.counted, self.recent_amount, self.recent_worth, self.recent_best
-        return [self.offers, self.last_offered, totals, self.log_rate, self.price, recent]
-
-    def load(self, state: list[Any]) -> None:
-        self.offers, self.last_offered, totals, self.log_rate, self.price = state[:5]
-        self.total_amount, self.total_worth = totals
-        # Saved pools of format 1 lack these, and end their epoch without needing them.
-        recent = state[5] if len(state) > 5 else (self.offers, 0.0, 0.0, 0.0)
-        self.counted, self.recent_amount, self.recent_worth, self.recent_best = recent
+    def after(self, pace: Pace, progress: Progress) -> Pace:
+        """The pace with this offer. The sums are exact, so the bids' order does not matter."""
+        count = len(self._amounts)
+        amount, worth = math.fsum(self._amounts) / count, math.fsum(self._worths) / count
+        return pace.with_offer(amount, worth, self._best, progress)
 
 
 @final
@@ -107,27 +65,55 @@ class Paced(Policy):
     def __init__(self, progress: Progress, guarantee: float) -> None:
         super().__init__(progress, guarantee)
         self._welfare, self._passed_over = Sum(), Sum()
+        # Those of the named quotas. A capacity's price is in its bidder's own.
+        self._paces: _Paces = {}
 
     def new_state(self) -> PolicyState | None:
-        return _Pace()
+        return Pace()
+
+    def plan(self, bids: list[Bid]) -> object:
+        """The next pace of each account that the bids would charge, with its price for them."""
+        offered: dict[QuotaAccount, _Offered] = {}
+        for bid in bids:
+            for charge in bid.charges:
+                account, amount = charge.account, charge.amount
+                if account.is_released or account is bid.bidder.capacity:
+                    continue
+                # A charge that could never fit, or is next to nothing, tells no price.
+                if not SMALLEST_NUMBER <= amount <= account.limit:
+                    continue
+                if (own := offered.get(account)) is None:
+                    own = offered[account] = _Offered()
+                own.add(amount, bid.gain)
+        paces: _Paces = {}
+        for account, own in offered.items():
+            before = self._paces.get(account.key) or Pace()
+            paces[account.key] = pace = own.after(before, self.progress)
+            if self._is_pacing():
+                pace.price_quota(account, self.progress.elapsed())
+        return paces
 
     def score(self, bid: Bid) -> float:
         bidder, progress = bid.bidder, self.progress
-        before = cast(_Pace, bidder.policy_state)
-        bid.next_state = pace = before.with_offer(bid, progress)
+        amount: float = 0.0 if bidder.budget is None else bid.offer
+        before = cast(Pace, bidder.policy_state)
+        bid.next_state = pace = before.with_offer(amount, bid.gain, bid.gain, progress)
         if not progress.expected:
             return discounted_gain(bid)
         if not self._is_pacing():
             return bid.gain
-        elapsed, since = progress.elapsed(), before.last_offered
-        # The part of the remaining arrivals that has passed since this user's last offer.
-        passed = (progress.arrivals + 1 - since) / (progress.expected - since)
+        elapsed = progress.elapsed()
         if bidder.budget is not None:
-            score = bid.gain * _move_budget_rate(bidder.budget, pace, elapsed, passed)
+            score = bid.gain * pace.raise_rate(bidder.budget, elapsed)
         else:
             score = bidder.account.projected_gain(bid.offer, elapsed)
-        if self._must_save(bidder):
-            score -= _move_capacity_price(bidder, pace, elapsed, passed)
+        if paces := _paces_of(bid):
+            if bidder.spends and bid.gain:
+                # Spend is the gain itself, so it will turn out smaller just as that does.
+                score *= max(0.0, 1.0 - _charged(bid, paces, by_spend=True) / bid.gain)
+            score -= _charged(bid, paces, by_spend=False)
+        if bidder.capacity is not None and self._must_save(bidder):
+            score -= pace.price_capacity(bidder.capacity, elapsed)
         return score
 
     def choose(self, bids: list[Bid], places: int, declines_worthless: bool) -> list[Bid]:
@@ -142,6 +128,13 @@ class Paced(Policy):
         return self.pick(bids, places, declines_worthless)
 
     def learn(self, bids: list[Bid], places: int) -> None:
+        paces = _paces_of(bids[0]) if bids else None
+        if paces:
+            self._paces.update(paces)
+            won = [each for bid in bids if bid.has_won for each in bid.charges]
+            for charge in sorted(won, key=_amount_of) if places > 1 else won:
+                if (of_quota := paces.get(charge.account.key)) is not None:
+                    of_quota.raise_price(charge.amount)
         for bid in bids:
             bidder = bid.bidder
             # A bid has no next state only if its custom code failed during recovery.
@@ -149,11 +142,10 @@ class Paced(Policy):
                 bidder.policy_state = bid.next_state
             if bid.has_won:
                 self._welfare.add(bid.gain)
-                pace = cast(_Pace, bidder.policy_state)
-                fall = pace.log_rate_step * bid.gain / bidder.account.weight
+                pace = cast(Pace, bidder.policy_state)
                 is_limited = self.progress.revision > FIRST_REVISION
-                pace.log_rate -= min(fall, _LARGEST_FALL) if is_limited else fall
-                pace.price += pace.price_step
+                pace.lower_rate(bid.gain, bidder.account.weight, is_limited)
+                pace.raise_price(1.0)
         self._passed_over.add(_largest_losing_gains(bids, places))
 
     def bounds(self, running: RunningBounds) -> Bounds:
@@ -163,10 +155,14 @@ class Paced(Policy):
         return Bounds(None, None, proven_ratio(welfare, welfare + passed_over), None)
 
     def dump(self) -> list[Any]:
-        return [self._welfare.dump(), self._passed_over.dump()]
+        paces = [(key, pace.dump()) for key, pace in self._paces.items()]
+        return [self._welfare.dump(), self._passed_over.dump(), *paces]
 
     def load(self, state: list[Any]) -> None:
         self._welfare, self._passed_over = Sum(*state[0]), Sum(*state[1])
+        for (quota, user), dumped in state[2:]:
+            self._paces[quota, user] = pace = Pace()
+            pace.load(dumped)
 
     def _is_pacing(self) -> bool:
         """From the last expected arrival on, there is nothing left to save for."""
@@ -174,13 +170,13 @@ class Paced(Policy):
 
     def _must_save(self, bidder: Bidder) -> bool:
         """Whether the user has a capacity that the arrivals still expected could use up."""
-        progress = self.progress
-        if bidder.capacity == UNLIMITED or progress.revision == FIRST_REVISION:
-            return bidder.capacity < UNLIMITED
-        return bidder.capacity - bidder.wins < progress.expected - progress.arrivals
+        progress, capacity = self.progress, bidder.capacity
+        if capacity is None or progress.revision == FIRST_REVISION:
+            return capacity is not None
+        return capacity.limit - bidder.wins < progress.expected - progress.arrivals
 
     def _pick_paced(self, bids: list[Bid], places: int, declines_worthless: bool) -> list[Bid]:
-        """Positive scores win first. Other places go by gain, less the price of any capacity."""
+        """Positive scores win first. Other places go by gain, less the prices of any quotas."""
         winners = self.pick([bid for bid in bids if bid.score > 0.0], places, declines_worthless)
         if len(winners) == places:
             return winners
@@ -189,8 +185,10 @@ class Paced(Policy):
             must_save = self._must_save(bid.bidder)
             if bid.has_won or (must_save and self.progress.revision == FIRST_REVISION):
                 continue
-            price = cast(_Pace, bid.next_state).price if must_save else 0.0
-            if bid.gain > price or not must_save:
+            price = cast(Pace, bid.next_state).price if must_save else 0.0
+            if paces := _paces_of(bid):
+                price += _charged(bid, paces, by_spend=False) + _charged(bid, paces, by_spend=True)
+            if bid.gain > price or not (must_save or price):
                 bid.score = bid.gain - price
                 others.append(bid)
         return winners + self.pick(others, places - len(winners), declines_worthless)
@@ -206,22 +204,22 @@ class Paced(Policy):
         return welfare >= self.guarantee * (welfare + passed_over)
 
 
-def _move_budget_rate(account: BudgetAccount, pace: _Pace, elapsed: float, passed: float) -> float:
-    """Raise the rate by the spending that was due, and return how much a gain counts by."""
-    mean = pace.total_amount / pace.counted
-    step = math.pow(_FIRST_STEPS + elapsed * account.budget / mean, -_COOLING)
-    pace.log_rate_step = step / mean
-    pace.log_rate = min(step, pace.log_rate + pace.log_rate_step * account.left * passed)
-    return math.exp(min(0.0, pace.log_rate))
+def _paces_of(bid: Bid) -> _Paces | None:
+    return None if bid.claims is None else cast(_Paces | None, bid.claims.next_state)
 
 
-def _move_capacity_price(bidder: Bidder, pace: _Pace, elapsed: float, passed: float) -> float:
-    """Lower the price by the wins that were due, and return it."""
-    mean = pace.total_worth / pace.counted
-    pace.price_step = mean * math.pow(_FIRST_STEPS + elapsed * bidder.capacity, -_COOLING)
-    due = max(0, bidder.capacity - bidder.wins) * passed
-    pace.price = max(0.0, pace.price - pace.price_step * due)
-    return pace.price
+def _amount_of(charge: Charge) -> float:
+    return charge.amount
+
+
+def _charged(bid: Bid, paces: _Paces, by_spend: bool) -> float:
+    """What a bid's charges by spend, or its others, come to at the named quotas' prices."""
+    total = 0.0
+    for charge in bid.charges:
+        if charge.account.terms.is_by_spend == by_spend:
+            pace = paces.get(charge.account.key)
+            total += 0.0 if pace is None else pace.price * charge.amount
+    return total
 
 
 def _largest_losing_gains(bids: list[Bid], places: int) -> float:

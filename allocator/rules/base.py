@@ -6,8 +6,7 @@ from mypy_extensions import mypyc_attr
 
 from allocator.bids import Bid, Progress
 from allocator.messages.arrivals import Arrival, Reason
-from allocator.roster import UNLIMITED, Roster
-from allocator.valuations.specs import AnyValuation
+from allocator.roster import Roster
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -16,19 +15,15 @@ class Rule:
 
     `blocks` and `admit` only read, so a rejected arrival leaves no trace. Every default here is
     the safe one: it can cost time or tightness, but cannot make a result wrong.
+
+    The best allocation in hindsight obeys only quotas. The certificate names any other rule under
+    `ignores`, and the offline methods leave it out.
     """
 
     # A value of the key under which some bids are blocked. The contract tests run with it.
     example: ClassVar[object]
-    # Whether the best allocation in hindsight must obey it too, as `most_wins` then describes.
-    # Otherwise the certificate names it under `ignores`, and the offline methods leave it out.
-    optimum_obeys: ClassVar[bool] = False
     # Whether it reads a bid's gain, which recovery must then compute again.
     reads_gains: ClassVar[bool] = True
-    # Whether it waits for releases. Those answer the real winners, so no shadow can follow them.
-    needs_releases: ClassVar[bool] = False
-    # Whether `adjust` can impose it in a pool that does not set it.
-    is_adjustable: ClassVar[bool] = False
     # If it paces by the expected count of arrivals: what it does while that is unknown.
     without_count: ClassVar[str | None] = None
 
@@ -54,7 +49,3 @@ class Rule:
 
     def load(self, state: Any) -> None:
         """Make a fresh rule into the one that `dump` described."""
-
-    def most_wins(self, valuation: AnyValuation) -> int:
-        """How many arrivals of an epoch the best allocation may give to such a user."""
-        return UNLIMITED

@@ -1,6 +1,6 @@
-"""`spread`: nobody uses their budget or capacity much faster than the epoch passes.
+"""`spread`: no budget, capacity or other quota is used much faster than the epoch passes.
 
-With the fraction f of the expected arrivals decided, a user may have used f + 0.02 of either.
+With the fraction f of the expected arrivals decided, f + 0.02 of each may have been used.
 
 >>> from allocator import Budget, Pool
 >>> pool = Pool({"a": Budget(2)}, spread=True, expected_arrivals=4)
@@ -12,7 +12,6 @@ from typing import Final, final
 
 from allocator.bids import Bid, Progress
 from allocator.messages.arrivals import Arrival, Reason
-from allocator.roster import UNLIMITED
 from allocator.rules.base import Rule
 
 # How far ahead of an even use a user may run, with room for rounding.
@@ -28,8 +27,11 @@ class Spread(Rule):
 
     def blocks(self, bid: Bid, arrival: Arrival, progress: Progress) -> Reason | None:
         bidder, most = bid.bidder, progress.elapsed() + _MOST_AHEAD
-        if bidder.capacity < UNLIMITED and bidder.wins + 1 > most * bidder.capacity:
-            return "ahead"
+        if bid.claims is not None:
+            bid.claims.share = most  # It also holds for the arrival's winners together.
+        for charge in bid.charges:
+            if charge.account.is_ahead(charge.amount, most):
+                return "ahead"
         account = bidder.budget
         if account is None or not bid.gain:
             return None

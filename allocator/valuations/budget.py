@@ -68,13 +68,22 @@ class BudgetAccount(SumAccount):
         self.left = state[2]
 
     def _left_after(self, spent: float) -> float:
-        """Rounded to a decimal, so that 1 - 0.7 ties with an offer of 0.3 and can reach 0."""
-        if not spent:
-            return self.budget
-        if spent >= self.budget:
-            return 0.0
-        steps = (self.budget - spent) * self._steps_per_unit
-        return (steps + _NO_FRACTIONS - _NO_FRACTIONS) / self._steps_per_unit
+        return _rounded_rest(self.budget, spent, self._steps_per_unit)
+
+
+def left_of(amount: float, spent: float) -> float:
+    """What is left of any amount, rounded as that of a budget is."""
+    return _rounded_rest(amount, spent, _steps_per_unit(amount)) if spent else amount
+
+
+def _rounded_rest(budget: float, spent: float, steps_per_unit: float) -> float:
+    """Rounded to a decimal, so that 1 - 0.7 ties with an offer of 0.3 and can reach 0."""
+    if not spent:
+        return budget
+    if spent >= budget:
+        return 0.0
+    steps = (budget - spent) * steps_per_unit
+    return (steps + _NO_FRACTIONS - _NO_FRACTIONS) / steps_per_unit
 
 
 def _steps_per_unit(budget: float) -> float:

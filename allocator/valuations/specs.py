@@ -7,14 +7,14 @@ floats and integers, and nothing that the caller can still change.
 
 import copy
 import math
-from typing import Annotated, Any, ClassVar, TypeAlias, TypeVar, get_args
+from datetime import datetime, timedelta
+from typing import Any, ClassVar, TypeAlias, TypeVar, get_args
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import force_setattr
 
 from allocator.errors import quote
 from allocator.names import canonical
-from allocator.registry import RuleKey, rule_keys
 from allocator.valuations.base import (
     LARGEST_NUMBER,
     LARGEST_WEIGHT,
@@ -29,7 +29,7 @@ from allocator.valuations.custom import CustomAccount
 from allocator.valuations.custom_code import Factory, Incremental, build
 from allocator.valuations.linear import LinearAccount, LinearMajorant
 from allocator.valuations.log import LogAccount, LogMajorant
-from allocator.valuations.parameters import to_count, to_number
+from allocator.valuations.parameters import Date, to_count, to_date, to_number
 from allocator.valuations.power import PowerAccount, PowerMajorant
 from allocator.valuations.reach import ReachAccount, ReachMajorant
 from allocator.valuations.top_k import ThresholdMajorant, TopKAccount
@@ -47,11 +47,14 @@ class Valuation(
     """How a user values a set of offers: monotone, submodular, and 0 for the empty set.
 
     `capacity` limits the user's wins in an epoch, and `concurrency` those not yet released.
+    Offers count only from `from_` to `until`, each a date or a time.
     """
 
     weight: float = 1.0
-    capacity: Annotated[int | None, RuleKey()] = None
-    concurrency: Annotated[int | None, RuleKey(is_immediate=True)] = None
+    capacity: int | None = None
+    concurrency: int | None = None
+    from_: Date = field(default=None, name="from")
+    until: Date = None
 
     # None where the price is a set of offers and not a number.
     majorant: ClassVar[Majorant | None]
@@ -63,6 +66,12 @@ class Valuation(
         for rule in USER_RULE_KEYS:
             if (limit := getattr(self, rule)) is not None:
                 force_setattr(self, rule, to_count(rule, limit))
+        if self.has_dates:
+            self._convert_dates()
+
+    @property
+    def has_dates(self) -> bool:
+        return self.from_ is not None or self.until is not None
 
     def open(self) -> Account:
         """An account that holds nothing and has seen nothing."""
@@ -81,12 +90,29 @@ class Valuation(
     ) -> None:
         force_setattr(self, name, to_number(name, getattr(self, name), lowest, highest))
 
+    def _convert_dates(self) -> None:
+        for key in "from_", "until":
+            if (value := getattr(self, key)) is not None:
+                force_setattr(self, key, to_date(key.rstrip("_"), value))
+        if self.from_ and self.until and _is_reversed(self.from_, self.until):
+            raise ValueError(f"`until`, {self.until}, is before `from`, {self.from_}")
+
+
+def _is_reversed(first: str, last: str) -> bool:
+    """Where only one has an offset, the pool's zone would tell, so a day's doubt is allowed."""
+    start, end = datetime.fromisoformat(first), datetime.fromisoformat(last)
+    if "T" not in last:
+        end += timedelta(days=1, microseconds=-1)
+    if (start.tzinfo is None) == (end.tzinfo is None):
+        return end < start
+    return end.replace(tzinfo=None) + timedelta(days=1) < start.replace(tzinfo=None)
+
 
 ValuationT = TypeVar("ValuationT", bound=Valuation)
 
-# Each is a count, or None where the user is free of the rule.
-USER_RULE_KEYS = rule_keys(Valuation)
-_IMMEDIATE_KEYS = [key for key, mark in USER_RULE_KEYS.items() if mark.is_immediate]
+# The quotas that a user's own keys set. Each is a count, or None where the user is free of it.
+USER_RULE_KEYS = "capacity", "concurrency"
+_IMMEDIATE_KEYS = "concurrency", "from_", "until"
 
 
 def immediate_changes(old: Valuation, new: Valuation) -> dict[str, Any]:

@@ -74,6 +74,17 @@ groups:
           summary: One in a hundred decisions of pool {{ $labels.pool }} takes over half a second.
           runbook: docs/monitoring.md#allocatorslowdecisions
 
+      - alert: AllocatorQuotaUsedUp
+        # One that lasts until the epoch is nearly over has been used well.
+        expr: |
+          allocator_quota_used_ratio{renews!="release"} > 0.98
+          unless on (instance, pool) allocator_epoch_progress > 0.9
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The quota {{ $labels.quota }} of pool {{ $labels.pool }} is used up early.
+          runbook: docs/monitoring.md#allocatorquotausedup
+
       - alert: AllocatorLineStuck
         expr: |
           increase(allocator_unplaced_total{reason="expired"}[15m]) > 0

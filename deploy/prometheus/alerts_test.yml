@@ -193,3 +193,22 @@ tests:
             exp_annotations:
               summary: Arrivals of pool tickets expire, or wait for over 15 minutes.
               runbook: docs/monitoring.md#allocatorlinestuck
+
+  - name: only a quota that is used up early fires
+    interval: 1m
+    input_series:
+      - series: 'allocator_quota_used_ratio{pool="llm",quota="dollars",renews="epoch"}'
+        values: 1x30
+      - series: 'allocator_quota_used_ratio{pool="llm",quota="cpu",renews="release"}'
+        values: 1x30
+      - series: 'allocator_epoch_progress{pool="llm"}'
+        values: 0.6+0.02x20
+    alert_rule_test:
+      - alertname: AllocatorQuotaUsedUp
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { pool: llm, quota: dollars, renews: epoch, severity: warning }
+            exp_annotations:
+              summary: The quota dollars of pool llm is used up early.
+              runbook: docs/monitoring.md#allocatorquotausedup
+      - { alertname: AllocatorQuotaUsedUp, eval_time: 18m, exp_alerts: [] }

@@ -64,7 +64,7 @@ def test_the_readme_session(site):
         process.wait_for_output(text)
 
 
-@pytest.mark.parametrize("name", ["ads", "dispatch", "reviewers", "subcarriers"])
+@pytest.mark.parametrize("name", ["ads", "dispatch", "llm", "reviewers", "subcarriers"])
 def test_a_guide_shows_what_its_commands_print(site, name):
     """Each part of a line shown, between any `...`, must be in the command's output."""
     steps = "".join(blocks(ROOT / "docs" / f"guide-{name}.md", "console")).split("$ ")[1:]

@@ -21,7 +21,7 @@ from adapters.daemon.journaled import JournaledEngine
 from adapters.factories import encode_json, encode_msgpack, from_name
 from adapters.journal.entries import Checkpoint, decode_block
 from adapters.solver.shadows import Shadows
-from allocator import Budget, Pool, Rejected
+from allocator import Budget, Pool, Quota, Rejected
 from allocator.engine import commands, snapshot
 from allocator.engine.certifying import certificate_of
 from allocator.engine.engine import Engine
@@ -37,18 +37,24 @@ from allocator.rules.base import Rule
 from allocator.saving import from_bytes
 from allocator.valuations.specs import VALUATIONS
 from tests.support import definitions, instances, mixes
-from tests.support.engines import answer, decoded, examples, mixed, rule
+from tests.support.engines import RULE_KEYS, answer, decoded, examples, mixed
 from tests.support.processes import ROOT
 
 SEEDS = range(6)
+# The optimum obeys these rules. Where a check makes its own pool, each allows so many wins.
+OBEYED, MOST_WINS = ("capacity", "quotas"), 3
 # Each policy with no rule, with each rule, and with all of them.
-CASES = [(policy, keys) for policy in POLICIES for keys in [(), *zip(RULES), tuple(RULES)]]
+CASES = [(policy, keys) for policy in POLICIES for keys in [(), *zip(RULE_KEYS), RULE_KEYS]]
 every_case = pytest.mark.parametrize(
     ("policy", "keys"), CASES, ids=["+".join([policy, *keys]) for policy, keys in CASES]
 )
 
 # And each with a waiting line, for the checks that are made of mixes alone.
-LINE_CASES = [(policy, keys) for policy in POLICIES for keys in [("wait",), ("capacity", "wait")]]
+LINE_CASES = [
+    (policy, keys)
+    for policy in POLICIES
+    for keys in [("wait",), ("capacity", "wait"), ("quotas", "wait")]
+]
 every_mix = pytest.mark.parametrize(
     ("policy", "keys"),
     CASES + LINE_CASES,
@@ -158,6 +164,7 @@ def library_pool(rng, policy, keys, arrivals, users):
     for each in offers:
         each["u0"] = rng.uniform(0.5, 2)
     valuations = {name: replace(each, **of_users) for name, each in valuations.items()}
+    of_pool |= {"quotas": {"wins": Quota(MOST_WINS, charge="win")}} if "quotas" in keys else {}
     pool = Pool(valuations, policy=policy, expected_arrivals=arrivals, **of_pool)
     return pool, valuations, offers
 
@@ -184,14 +191,17 @@ def test_the_certificate_is_true_and_names_what_it_ignores(policy, keys):
         for each in offers:
             pool.allocate(each)
         certificate = pool.tighten()
-        obeyed = [rule(key) for key in keys if rule(key).optimum_obeys]
-        assert certificate.ignores == tuple(key for key in keys if not rule(key).optimum_obeys)
+        assert certificate.ignores == tuple(key for key in keys if key not in OBEYED)
         optimum = 0.0
         for winners in itertools.product(*([*each, None] for each in offers)):
             held = {
                 u: [x[u] for x, won in zip(offers, winners, strict=True) if won == u] for u in users
             }
-            if all(len(held[u]) <= each.most_wins(users[u]) for u in users for each in obeyed):
+            wins = {
+                "capacity": max(map(len, held.values())),
+                "quotas": sum(map(len, held.values())),
+            }
+            if all(wins[key] <= MOST_WINS for key in keys if key in OBEYED):
                 optimum = max(
                     optimum, math.fsum(definitions.value(users[u], held[u]) for u in users)
                 )
@@ -204,7 +214,7 @@ def test_a_shadow_of_the_pools_own_policy_earns_what_the_pool_does(policy, keys)
     for seed in SEEDS:
         start, records = mixed(seed, policy, keys, 60)
         engine = Engine("p", start)
-        shadows = Shadows(engine, 1, (policy,))
+        shadows, is_off = Shadows(engine, 1, (policy,)), False
         for record in records:
             try:
                 given = decoded(record)
@@ -219,16 +229,15 @@ def test_a_shadow_of_the_pools_own_policy_earns_what_the_pool_does(policy, keys)
             shadows.follow(outcome)
             for epoch in (each.epoch for each in outcome.decided):
                 result = shadows.result(epoch)
-                assert result.welfare == (
-                    {} if epoch.needs_releases else {policy: result.own_welfare}
-                )
+                is_off = is_off or epoch.needs_releases
+                assert result.welfare == ({} if is_off else {policy: result.own_welfare})
                 compared += 1
             if outcome.ended:
-                shadows = Shadows(engine, engine.epoch.number, (policy,))
+                shadows, is_off = Shadows(engine, engine.epoch.number, (policy,)), False
     assert compared > 60
 
 
-@pytest.mark.parametrize("key", RULES)
+@pytest.mark.parametrize("key", RULE_KEYS)
 def test_a_rules_example_blocks_some_bids_and_none_of_those_wins(key):
     """Otherwise the checks above would say nothing about the rule."""
     blocked = 0
@@ -247,19 +256,19 @@ def test_a_rules_example_blocks_some_bids_and_none_of_those_wins(key):
     assert blocked > 20
 
 
-@pytest.mark.parametrize("key", RULES)
+@pytest.mark.parametrize("key", RULE_KEYS)
 def test_a_rule_is_a_key_of_the_configuration_which_hindsight_obeys_or_names(site, key):
     of_pool, of_users = (
         [f"{x} = {json.dumps(value)}" for x, value in each.items()] for each in examples([key])
     )
+    of_pool += [f"quotas.wins = {{ amount = {MOST_WINS}, charge = 'win' }}"] * (key == "quotas")
     user = ", ".join(['valuation = "budget"', "budget = 9", *of_users])
     site.configure(
         "\n".join(["[pools.p]", "expected_arrivals = 50", *of_pool, f"users.a = {{ {user} }}"])
     )
     log = site.write("log.jsonl", [{"id": number, "offers": {"a": 1}} for number in range(8)])
     solved = json.loads(site.run("solve", site.config, log, "--exact", "--json").out)["pools"]["p"]
-    most = rule(key).most_wins(Budget(9, **examples([key])[1]))
-    expected = (min(8, most), None) if rule(key).optimum_obeys else (8, [key])
+    expected = (MOST_WINS, None) if key in OBEYED else (8, [key])
     assert (solved["welfare"], solved.get("ignored")) == expected
     site.run("replay", site.config, log, "--decisions", "decisions.csv")
     assert "reason" in (site.path / "decisions.csv").read_text().splitlines()[0]
@@ -283,7 +292,9 @@ def test_every_policy_is_on_the_command_line_and_in_compare(site):
     assert all(policy in refusal for policy in POLICIES)
 
 
-@pytest.mark.parametrize(("package", "names"), [("policies", POLICIES), ("rules", RULES)])
+@pytest.mark.parametrize(
+    ("package", "names"), [("policies", POLICIES), ("rules", [*RULES, "quotas"])]
+)
 def test_each_file_is_registered_and_compiled_with_the_engine(package, names):
     files = {file.stem for file in Path(ROOT, "allocator", package).glob("*.py")}
     assert files - {"__init__", "base"} == set(names)

@@ -114,4 +114,4 @@ def test_what_is_overdue_happens_now_in_todays_epoch_and_is_given_to_nobody():
     pool.restart()
     (late,) = pool.decisions
     assert (late.reason, late.waited, late.epoch) == ("expired", 3 * DAY, 2)
-    assert pool.state.engine.rulebook.slots.count == 0
+    assert pool.state.engine.rulebook.ledger.slot_count == 0

@@ -233,7 +233,7 @@ def test_the_routes_follow_the_openapi_document(site):
         call(f"{pool}/decisions", status, query)
     for path in document["paths"].keys() - called:
         call(path, 200)
-    assert len(called) == 12
+    assert len(called) == 13
 
 
 def test_the_page_opens_on_the_first_configured_pool_whichever_recovered_first(monkeypatch):

@@ -1,5 +1,7 @@
 """The status page, in headless Chromium."""
 
+import json
+
 import pytest
 from playwright.sync_api import expect
 
@@ -76,3 +78,19 @@ def test_the_page_asks_for_the_token(site, visit):
         page.get_by_label("Token").fill(token)
         page.keyboard.press("Enter")
         expect(page.locator("#state")).to_have_text(state)
+
+
+def test_quotas_have_a_card_only_where_there_are_any(site, visit):
+    name = json.dumps(HOSTILE)
+    quotas = f"[pools.llm.quotas]\ndollars = {{ amount = 2.5 }}\n{name} = {{ each = 9 }}\n"
+    site.configure(f'{ADS}[pools.llm]\ndefault = {{ valuation = "linear" }}\n{quotas}')
+    page = visit(site.serve(), viewport={"width": 375, "height": 700})
+    expect(page.locator("#meaning")).to_contain_text("No arrivals")
+    expect(page.locator("#quotas-card")).to_be_hidden()
+    page.get_by_role("link", name="llm").click()
+    site.client().ask(
+        [{"id": n, "offers": {"m": 41}, "costs": {"dollars": 1}} for n in range(3)], pool="llm"
+    )
+    for words in "2 of 2.5", "one more dollar would have added about 41", f"{HOSTILE}, for m":
+        expect(page.locator("#quotas")).to_contain_text(words)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375

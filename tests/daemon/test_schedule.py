@@ -3,7 +3,7 @@ from datetime import datetime
 
 import pytest
 
-from adapters.schedule import Schedule
+from allocator.schedule import Schedule
 
 
 def boundaries(every, zone, start, hours):

@@ -170,7 +170,7 @@ def test_the_library_and_the_configuration_take_each_option():
     assert keys <= set(schema.Pool.__struct_fields__)
     assert "limits" not in schema.Pool.__struct_fields__
     parameters = inspect.signature(Pool).parameters
-    assert set(parameters) == keys - {"epoch"} | {"users", "name", "history", "catalog"}
+    assert set(parameters) == keys | {"users", "name", "history", "catalog", "quotas"}
     defaults = {key: each.default for key, each in parameters.items()}
     assert from_bytes(Pool(**defaults).save(), ()) == from_bytes(Pool().save(), ())
     assert Pool({"a": Linear()}, negative_offers="ignore").allocate({"a": -1}).user is None
@@ -181,7 +181,7 @@ def test_the_library_and_the_configuration_take_each_option():
     [
         ({"polcy": "paced"}, TypeError, "did you mean 'policy'"),
         ({"limits": Limits()}, TypeError, "unexpected keyword argument 'limits'"),
-        ({"epoch": EpochRule(3)}, TypeError, "unexpected keyword argument 'epoch'"),
+        ({"epoch": {"every": "daily"}}, ValueError, "epoch.every: expected a duration"),
         ({"policy": None}, ValueError, "must be one of balance, greedy"),
         ({"unknown_kinds": "drop"}, ValueError, "must be one of"),
         ({"winners": 0}, ValueError, "from 1 to 1,000"),

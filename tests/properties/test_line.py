@@ -142,5 +142,5 @@ def test_a_freed_user_is_asked_about_one_ticket_however_long_the_line():
     pool.allocate({"b": 1}), pool.allocate({"b": 1}, id="for b")
     index, asked = pool._core.engine.dispatch.line, []
     index.wake(["b"])
-    assert index.first_taken(lambda ticket, *_: asked.append(ticket.id) or "busy") is None
+    assert index.first_taken(lambda ticket, *_: asked.append(ticket.id) or "busy", None) is None
     assert asked == ["for b"]

@@ -7,7 +7,9 @@ from msgspec.structs import replace
 
 from allocator import Budget, Linear, Log, Pool, Power, TopK, Waterfilling
 from allocator.engine.engine import Engine
+from allocator.engine.views import view_of
 from allocator.messages.arrivals import Decision, winners_of
+from allocator.messages.certificates import Prices
 from allocator.rules import RULES
 from allocator.valuations.specs import USER_RULE_KEYS
 from tests.support import definitions, instances
@@ -55,7 +57,9 @@ def test_in_any_mix_no_step_without_an_active_rule_takes_it_below_the_guarantee(
     """W and R are added up here, since a pool reports no such bound after a rule or an `adjust`."""
     guarded = 0
     for seed in seeds(60):
-        start, records = mixed(seed, "paced", (random.Random(seed).choice(list(RULES)),), 150)
+        start, records = mixed(
+            seed, "paced", (random.Random(seed).choice([*USER_RULE_KEYS, *RULES]),), 150
+        )
         options = replace(start.definition.options, expected_arrivals=10**6)
         engine = Engine("p", replace(start, definition=replace(start.definition, options=options)))
         for user in list(engine.roster.users.values()):
@@ -65,7 +69,8 @@ def test_in_any_mix_no_step_without_an_active_rule_takes_it_below_the_guarantee(
             epoch, roster = engine.epoch, engine.roster
             active = [user for user in roster.users.values() if not user.is_retired]
             has_rule = roster.options.spread or any(
-                user.valuation.concurrency is not None or epoch.bidders.find(user).capacity < 2**61
+                user.valuation.concurrency is not None
+                or view_of(user, epoch, Prices()).capacity is not None
                 for user in active
             )
             before = [sum(each) for each in epoch.policy.dump()]

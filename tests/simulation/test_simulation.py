@@ -62,6 +62,23 @@ MORE_USERS = """
 wayne = { valuation = "custom", factory = "tests.support.definitions:sum_of_topics" }
 stark = { valuation = "linear", weight = 3, concurrency = 2, capacity = 5 }
 """
+# Two seeds in five have these too. Each restart and each reload takes one of the first's terms.
+QUOTAS = """
+[pools.ads.quotas]
+purse = {{ {} }}
+cores = {{ each = 1.5, renews = "release", users = ["stark"] }}
+flight = {{ amount = 9, users = ["acme", "hooli"], charge = "spend", renews = "never" }}
+"""
+PURSES = ["amount = 2", "amount = 3", 'amount = 2, users = ["acme", "stark"]', "each = 1"]
+QUOTA_COMMANDS = [
+    {"command": "adjust", "quota": "purse", "add": 0.7},
+    {"command": "adjust", "quota": "flight", "add": -1},
+    {"command": "adjust", "quota": "cores", "user": "stark", "amount": 3},
+    {"command": "set_quota", "quota": "wins", "spec": {"amount": 4, "charge": "win"}},
+    {"command": "set_quota", "quota": "wins", "spec": None},
+    {"command": "set_offers", "kind": "k", "offers": {"acme": 1}, "costs": {"purse": 0.3}},
+    {"command": "set_user", "user": "new", "spec": {"valuation": "linear", "until": "2999-01-01"}},
+]
 # Each restart and each reload takes one of these.
 LIMITS = ["", "", "topics = 2", "topics = 5\nusers = 7", "remembered_ids = 25", "open_slots = 1"]
 COMMANDS = [
@@ -90,7 +107,7 @@ class Simulation:
         self.rng = rng = random.Random(seed)
         random.seed(seed)
         self.seed, self._path = seed, folder / "allocator.toml"
-        self.has_line = seed % 3 == 2
+        self.has_line, self._has_quotas = seed % 3 == 2, seed // GROUPS % 5 in (1, 3)
         settings = rng.choice(LINE_SETTINGS if self.has_line else SETTINGS)
         self._file = f"[mqtt]\ncontrol = true\n[pools.ads]\n{settings}\n{ADS}{MORE_USERS}"
         self._is_poisoned, self._has_broker = seed % 4 == 0, seed // GROUPS % 4 != 3
@@ -103,7 +120,8 @@ class Simulation:
         self.lives = 0
 
     def _edited_config(self):
-        self._path.write_text(f"{self._file}[limits]\n{self.rng.choice(LIMITS)}")
+        quotas = QUOTAS.format(self.rng.choice(PURSES)) if self._has_quotas else ""
+        self._path.write_text(f"{self._file}{quotas}[limits]\n{self.rng.choice(LIMITS)}")
         return load_config(self._path)
 
     def entries(self, kind):
@@ -219,12 +237,16 @@ class Simulation:
     async def _produce(self):
         """The producer never sends again what it has sent, except as a deliberate duplicate."""
         rng, stream, sent = self.rng, [self._varied(x) for x in arrivals(60, seed=self.seed)], []
+        stream = list(map(self._with_costs, stream))
         for number in range(1000):
             if not stream:
                 return
             await asyncio.sleep(rng.expovariate(5))
             topic, chance, qos = "allocator/ads/arrivals", rng.random(), int(rng.random() > 0.1)
-            if chance < 0.08:
+            if self._has_quotas and rng.random() < 0.1:
+                topic = "allocator/ads/control"
+                message = {"id": f"c{number}", **rng.choice(QUOTA_COMMANDS)}
+            elif chance < 0.08:
                 topic, message = (
                     "allocator/ads/control",
                     {"id": f"c{number}", **rng.choice(COMMANDS)},
@@ -248,6 +270,12 @@ class Simulation:
             payload = json.dumps(message).encode()
             self.promised.update(record["id"] for record in records(payload) if qos)
             self.broker.queue[number] = topic, payload, qos
+
+    def _with_costs(self, arrival):
+        if not self._has_quotas:
+            return arrival
+        purse = {user: self.rng.randint(0, 6) / 10 for user in arrival.get("offers", ())}
+        return arrival | {"costs": {"purse": purse, "cores": self.rng.choice([0.5, 1])}}
 
     def _varied(self, arrival):
         chance, offers = self.rng.random(), arrival["offers"]

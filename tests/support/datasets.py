@@ -6,7 +6,8 @@ import gzip
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
-from allocator import Budget, TopK, Waterfilling
+from allocator import Budget, Quota, TopK, Waterfilling
+from allocator.offline.problem import Problem
 from allocator.valuations.specs import Linear
 from tests.support.outside import folder
 
@@ -64,3 +65,32 @@ def pmed(number):
     for one, other, cost in (map(int, edge.split()) for edge in edges):
         lengths[one - 1, other - 1] = lengths[other - 1, one - 1] = cost
     return shortest_path(lengths), medians
+
+
+def gap(name):
+    """A generalized assignment problem, to be maximised."""
+    agents, jobs, *numbers = map(int, (folder("gap") / name).read_text().split())
+    worths, sizes = (
+        np.reshape(numbers[:-agents], (2, agents, jobs)).transpose(0, 2, 1).astype(float)
+    )
+    names = [f"agent-{number}" for number in range(agents)]
+    offers = [dict(zip(names, row, strict=True)) for row in worths.tolist()]
+    costs = [{"size": dict(zip(names, row, strict=True))} for row in sizes.tolist()]
+    size = Quota(each=dict(zip(names, numbers[-agents:], strict=True)))
+    return Problem(dict.fromkeys(names, Linear()), offers, quotas={"size": size}, costs=costs)
+
+
+def llm():
+    """Real token counts, with seeded qualities for three models that share one budget."""
+    rng, offers, costs = np.random.default_rng(0), [], []
+    prices, errors = {"small": 0.2, "medium": 1.0, "large": 5.0}, np.array([1.0, 0.5, 0.2])
+    with gzip.open(folder("llm") / "conversation.csv.gz", "rt") as file:
+        for row in csv.DictReader(file):
+            tokens = float(row["ContextTokens"]) + float(row["GeneratedTokens"])
+            qualities = 1 - 0.9 * rng.beta(2, 2) * errors * rng.uniform(0.8, 1, 3)
+            offers.append(dict(zip(prices, qualities.tolist(), strict=True)))
+            dollars = {model: price * tokens / 1e6 for model, price in prices.items()}
+            costs.append({"dollars": dollars, "tokens": tokens})
+    total = sum(each["tokens"] for each in costs)
+    quotas = {"dollars": Quota(total / 1e6), "tokens": Quota(0.05 * total, users=["large"])}
+    return Problem(dict.fromkeys(prices, Linear()), offers, quotas=quotas, costs=costs)

@@ -8,35 +8,31 @@ from adapters.factories import NamedFactory
 from allocator import Rejected
 from allocator.engine.steps import Duplicate
 from allocator.messages.arrivals import Arrival, Waiting
-from allocator.messages.control import Advance, first_start
+from allocator.messages.control import Advance
 from allocator.messages.decoding import Decoder, is_control
-from allocator.messages.definition import POOL_RULE_KEYS, Definition
 from allocator.messages.limits import Limits
 from allocator.revisions import REVISION
-from allocator.roster import Roster
 from allocator.rules import RULES
 from allocator.times import moment_of
 from allocator.valuations.specs import USER_RULE_KEYS
 from tests.support import mixes
 
 DECODER = Decoder(Limits())
-_ROSTER = Roster("p", first_start(Definition()))
-
-
-def rule(key):
-    return RULES[key](key, _ROSTER)
+# Each rule by its key. A user's own two are quotas too, and "quotas" stands for named ones.
+RULE_KEYS = (*USER_RULE_KEYS, *RULES, "quotas")
+_OF_USERS = {"capacity": 3, "concurrency": 2}
 
 
 def examples(keys):
     """The settings of these rules: the pool's, and each user's."""
-    return [
-        {x: rule(x).example for x in keys if x in own} for own in (POOL_RULE_KEYS, USER_RULE_KEYS)
-    ]
+    of_pool = {key: RULES[key].example for key in keys if key in RULES}
+    return of_pool, {key: _OF_USERS[key] for key in keys if key in USER_RULE_KEYS}
 
 
 def mixed(seed, policy, keys, count=90, has_flawed_code=False):
     """A pool's start, and its records. Beside those of rules, a key may be `wait`."""
-    mix = (mixes.LineMix if "wait" in keys else mixes.Mix)(
+    kinds = (mixes.Mix, mixes.LineMix), (mixes.QuotaMix, mixes.QuotaLineMix)
+    mix = kinds["quotas" in keys]["wait" in keys](
         random.Random(f"{seed} {policy} {keys}"), policy, *examples(keys), has_flawed_code
     )
     start = {"id": "start", "command": "start", "source": "config", "definition": mix.definition}
@@ -83,5 +79,6 @@ def _take(pool, given, served):
 def random_mix(seed, policies, count, has_line=False):
     """A mix's start and records, with any of these policies, any rules, and maybe flawed code."""
     rng = random.Random(seed)
-    keys = tuple(key for key in RULES if rng.random() < 0.35) + (("wait",) if has_line else ())
+    keys = tuple(key for key in RULE_KEYS if rng.random() < (0.5 if key == "quotas" else 0.35))
+    keys += ("wait",) if has_line else ()
     return mixed(seed, rng.choice(list(policies)), keys, count, has_flawed_code=seed % 4 == 0)

@@ -18,6 +18,7 @@ KINDS = {
 }
 _FLAWED = {"factory": "tests.support.definitions:doubles_late", "options": {"after": 9}}
 _GUESTS = ["guest", "visitor", "caf\u00e9", "cafe\u0301"]
+_QUOTAS = ["q", "r", "caf\u00e9"]
 _LIMITS = {"users": 10, "topics": 12, "kinds": 2, "open_slots": 3, "remembered_ids": 15}
 
 
@@ -178,6 +179,90 @@ class LineMix(Mix):
         return dict(list(super()._offers().items())[: self._rng.randint(1, 3)])
 
 
+class WithQuotas:
+    """Adds quotas of every kind, costs and dates to a mix. Its days last ten seconds."""
+
+    def __init__(self, rng, *others):
+        self._is_dated, self._time = rng.random() < 0.6, 0
+        super().__init__(rng, *others)
+        self.definition["quotas"] = {name: self._quota() for name in _QUOTAS}
+
+    def _record(self):
+        rng = self._rng
+        if self._is_dated and not isinstance(self, LineMix) and rng.random() < 0.1:
+            self._time += rng.choice([1, 4, 10])
+            command = rng.choice(["advance", "advance", "new_epoch"])
+            return {"id": "clock", "source": "clock", "at": self._time, "command": command}
+        record = super()._record()
+        is_new = record["id"] == f"r{self._count}" or record.get("command") == "set_offers"
+        if is_new and rng.random() < 0.8:
+            record["costs"] = self._costs(record.get("offers", KINDS))
+        return record
+
+    def _command(self):
+        rng = self._rng
+        if rng.random() < 0.55:
+            return super()._command()
+        quota = {"quota": rng.choice(_QUOTAS)}
+        change = rng.choice([{"amount": rng.choice([0, 1, 6])}, {"add": rng.choice([-0.5, 2])}])
+        adjust = quota | change | {"command": "adjust"}
+        edit = quota | {"command": "set_quota", "spec": self._quota()}
+        kept = self.definition["quotas"][quota["quota"]]
+        other_users = {"users": rng.sample(list(KINDS), 4)}
+        return rng.choice(
+            [
+                adjust,
+                adjust | {"user": rng.choice(list(KINDS))},
+                edit,
+                edit | {"source": "config"},
+                edit | {"spec": kept | other_users},
+                edit | {"spec": rng.choice([None, kept])},
+            ]
+        )
+
+    def _quota(self):
+        rng = self._rng
+        users, amount = rng.sample([*KINDS, "guest"], rng.randint(2, 6)), rng.choice([1, 2.5, 6])
+        table = {user: rng.choice([0, 1, 2]) for user in users}
+        shapes = [{"amount": amount}, {"amount": amount, "users": users}, {"each": amount / 2}]
+        quota = rng.choice([*shapes, {"each": table}, {"each": table, "others": 2}])
+        quota["charge"] = rng.choice(["cost", "cost", "spend", "win"])
+        quota["renews"] = rng.choice(["epoch", "epoch", "release", "never"])
+        if quota["renews"] == "never" and self._is_dated and rng.random() < 0.5:
+            quota["until"] = rng.choice([25, 60, 200])
+        return quota
+
+    def _costs(self, users):
+        rng = self._rng
+
+        def cost():
+            return rng.choice([0, 0.1, 0.25, 0.5, 1, round(rng.uniform(0, 2), 2)])
+
+        if rng.random() < 0.04:
+            return rng.choice([{"none": 1}, {"q": -1}, {"q": {"log": "much"}}, 3])
+        names = rng.sample(_QUOTAS, rng.randint(1, 3))
+        return {x: rng.choice([cost(), {user: cost() for user in users}]) for x in names}
+
+    def _spec(self, kind):
+        dates = {"from": self._rng.choice([5, 20]), "until": self._rng.choice([30, 90])}
+        some = {key: x for key, x in dates.items() if self._is_dated and self._rng.random() < 0.2}
+        return super()._spec(kind) | some
+
+    def _options(self):
+        options = super()._options()
+        if self._is_dated:
+            options["epoch"] = options.get("epoch", {}) | {"every": "10s"}
+        return options
+
+
+class QuotaMix(WithQuotas, Mix):
+    pass
+
+
+class QuotaLineMix(WithQuotas, LineMix):
+    pass
+
+
 def as_toml(definition):
     """A definition in the form of a log's JSON, as the configuration of the pool `p`."""
 
@@ -187,6 +272,7 @@ def as_toml(definition):
         return "{" + ", ".join(f"{json.dumps(key)} = {inline(x)}" for key, x in value.items()) + "}"
 
     keys = {**definition.get("options", {}), "users": definition.get("users", {})}
+    keys["quotas"] = definition.get("quotas", {})
     sections = {"limits": keys.pop("limits", {}), "pools.p": keys}
     return "".join(
         f"[{name}]\n" + "".join(f"{key} = {inline(x)}\n" for key, x in section.items())

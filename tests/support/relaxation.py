@@ -7,11 +7,13 @@ import itertools
 import math
 from collections import Counter, defaultdict
 
+import msgspec
 import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
 from allocator import Budget, Coverage, Linear, Log, Power, Reach, TopK, Waterfilling
+from tests.support import quota_books
 
 
 class Program:
@@ -58,6 +60,22 @@ def assignment_optimum(users, arrivals, winners):
             given = program.variable(offer)
             program.put(index, winners, given, 1)
             program.put(user, users[user].capacity, given, 1)
+    return program.maximum()
+
+
+def quota_optimum(problem):
+    """The linear program for users who are linear or have a budget, under a problem's quotas."""
+    program, quotas = Program(), msgspec.to_builtins(problem.quotas)
+    amounts = quota_books.amounts_of(quotas, problem.users)
+    for index, offers in enumerate(problem.offers):
+        for user, offer in offers.items():
+            valuation, costs = problem.users[user], problem.costs and problem.costs[index]
+            given = program.variable(valuation.weight * offer)
+            program.put(index, problem.places(index), given, 1)
+            if isinstance(valuation, Budget):
+                program.put(user, valuation.budget, given, offer)
+            for key, charge in quota_books.charges(quotas, user, costs, offer).items():
+                program.put(key, 1, given, float(charge / amounts[key]))
     return program.maximum()
 
 

@@ -2,7 +2,8 @@
 
 import random
 
-from allocator import Budget, Coverage, Linear, Log, Power, Reach, TopK, Waterfilling
+from allocator import Budget, Coverage, Linear, Log, Power, Quota, Reach, TopK, Waterfilling
+from allocator.offline.problem import Problem
 
 STEADY_KINDS = "log", "power", "top_k", "waterfilling"
 
@@ -62,3 +63,21 @@ def conference(papers=1000, reviewers=600, capacity=6, seed=0):
         scores = {r: round(5 - place / 15 + rng.random(), 1) for place, r in enumerate(near[:60])}
         arrivals.append({r: score for r, score in scores.items() if rng.random() > 0.05})
     return dict.fromkeys(subjects, Linear(capacity=capacity)), arrivals
+
+
+def advertisers(count=8000, seed=0):
+    """Ten advertisers, whose three campaigns each have a budget, and share one by spend."""
+    rng = random.Random(seed)
+    users = {
+        f"{number}-{campaign}": Budget(count * rng.uniform(0.005, 0.04), weight=rng.choice([1, 2]))
+        for number in range(10)
+        for campaign in "abc"
+    }
+    quotas = {
+        str(n): Quota(
+            count * rng.uniform(0.02, 0.08), users=[f"{n}-{x}" for x in "abc"], charge="spend"
+        )
+        for n in range(10)
+    }
+    offers = [{user: rng.random() for user in rng.sample(list(users), 3)} for _ in range(count)]
+    return Problem(users, offers, quotas=quotas)

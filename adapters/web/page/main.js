@@ -47,6 +47,14 @@ function showTables({ certificate, users, user_count, decisions, rejections, out
     "None since the daemon started.");
 }
 
+function showQuotas({ quotas, has_more_quotas }) {
+  byId("quotas-card").hidden = !quotas.length;
+  byId("quotas-title").textContent = has_more_quotas ? `Quotas (the ${quotas.length} fullest)` : "Quotas";
+  const wraps = (text) => element("td", { class: "wraps" }, text);
+  table(byId("quotas"), ["quota", "#this epoch", "used", "price"],
+    quotas.map(([name, used, price, share]) => [name, meter(share), wraps(used), wraps(price)]), "");
+}
+
 function showPools({ pools, chosen }) {
   // Rebuilt only on a change, so that keyboard focus and scrolling survive a poll.
   const state = JSON.stringify([pools, chosen]);
@@ -75,6 +83,7 @@ function show(status) {
   byId("ratio").textContent = detail.ratio;
   byId("title").textContent = `Pool ${chosen}, epoch ${epoch}${detail.started_at ? ` from ${date(detail.started_at)}` : ""}: ${arrivals.toLocaleString("en")} arrivals, ${detail.policy} policy`;
   for (const part of ["meaning", "fill", "placed", "shadows"]) byId(part).textContent = detail[part];
+  showQuotas(detail);
   showCharts(detail);
   showTables(detail);
 }

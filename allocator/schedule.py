@@ -1,20 +1,18 @@
-"""The moments at which epochs end by the clock, and how a timed pool passes through them."""
+"""The calendar: when epochs end by the clock, and which moments a date stands for.
 
-from collections.abc import Iterator
+The table of time zones is the only thing that the library looks up outside itself.
+"""
+
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo, available_timezones
 
-from allocator.engine.engine import Engine
 from allocator.errors import quote, suggest
-from allocator.messages.control import Control, NewEpoch
-from allocator.messages.definition import EpochRule
 from allocator.times import UNIT_SECONDS, duration_seconds, parse_duration
 
 # A Monday, so that weeks start on one.
 _ORIGIN = datetime(1970, 1, 5)
-# After so many boundaries with no input between them, the rest of that gap is one epoch.
-_MOST_BOUNDARIES = 1000
+_START_OF_1970 = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def time_zone(name: str) -> ZoneInfo:
@@ -36,11 +34,12 @@ class Schedule:
         self._count, self._unit = parse_duration(every)
         self._zone = time_zone(timezone)
         self.period_seconds = duration_seconds(every)
+        self.epochs_left = lru_cache(maxsize=4096)(self._epochs_left)
         self.next_boundary = lru_cache(maxsize=16)(self._next_boundary)
 
     def latest_boundary(self, now: float) -> float:
         """The last boundary at or before `now`. Both are seconds since 1970."""
-        local = datetime.fromtimestamp(now, self._zone)
+        local = self._local(now)
         if self._unit == "mo":
             months = (local.year * 12 + local.month - 1) // self._count * self._count
             year, month = divmod(max(months, 1970 * 12), 12)
@@ -57,6 +56,20 @@ class Schedule:
             wall -= period
         return boundary
 
+    def _epochs_left(self, now: float, last: float) -> int:
+        """How many epochs there are from that of `now` to that of `last`, both included."""
+        first, final = self.latest_boundary(now), self.latest_boundary(last)
+        if self.period_seconds <= 3600:
+            return round((final - first) / self.period_seconds) + 1
+        start, end = (self._local(each).replace(tzinfo=None) for each in (first, final))
+        if self._unit == "mo":
+            return ((end.year - start.year) * 12 + end.month - start.month) // self._count + 1
+        period = timedelta(seconds=self.period_seconds)
+        return (end - _ORIGIN) // period - (start - _ORIGIN) // period + 1
+
+    def _local(self, seconds: float) -> datetime:
+        return self._zone.fromutc(_in_utc(seconds).replace(tzinfo=self._zone))
+
     def _next_boundary(self, after: float) -> float:
         # In steps that cannot pass over an epoch, however much the calendar has shortened it.
         probe = after
@@ -66,31 +79,26 @@ class Schedule:
 
 
 @lru_cache(maxsize=256)
-def schedule_of(rule: EpochRule) -> Schedule | None:
+def schedule_for(every: str | None, timezone: str) -> Schedule | None:
     """The schedule of a pool's epochs, if they follow the clock."""
-    return Schedule(rule.every, rule.timezone) if rule.every else None
+    return Schedule(every, timezone) if every else None
 
 
-def epoch_end(boundary: float, at: float | None = None) -> NewEpoch:
-    """The command that ends an epoch for this boundary, or that does so later, at `at`."""
-    return NewEpoch(id=f"clock-{timestamp(boundary)}", source="clock", at=at or boundary)
-
-
-def steps_until(engine: Engine, schedule: Schedule | None, moment: int) -> Iterator[Control]:
-    """The commands that let time pass, with each timer and each epoch's end when it is due.
-
-    Apply each, and serve the line, before taking the next.
-    """
-    passed = 0
-    while schedule and (boundary := schedule.next_boundary(engine.clock_mark)) * 1000 <= moment:
-        passed += 1
-        if passed > _MOST_BOUNDARIES:
-            boundary = schedule.latest_boundary(moment / 1000)
-        yield from engine.steps_to(round(boundary * 1000) - 1)
-        yield epoch_end(boundary)
-    yield from engine.steps_to(moment)
+@lru_cache(maxsize=4096)
+def moment_in(timezone: str, text: str, is_end: bool) -> int:
+    """The pool's time for a date or a time as `to_date` gives it. A last day counts in full."""
+    time = datetime.fromisoformat(text)
+    if is_end and "T" not in text:
+        time += timedelta(days=1)
+    if time.tzinfo is None:
+        time = time.replace(tzinfo=time_zone(timezone))
+    return round(time.timestamp() * 1000)
 
 
 def timestamp(seconds: float) -> str:
     """Seconds since 1970 as a time in UTC, as RFC 3339 writes it."""
-    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%SZ}"
+    return f"{_in_utc(seconds):%Y-%m-%dT%H:%M:%SZ}"
+
+
+def _in_utc(seconds: float) -> datetime:
+    return _START_OF_1970 + timedelta(seconds=seconds)

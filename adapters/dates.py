@@ -1,4 +1,4 @@
-"""A record's `at`, as people's files spell it. What could be read in two ways is refused."""
+"""A time, as people's files spell it. What could be read in two ways is refused."""
 
 import re
 from datetime import datetime
@@ -32,11 +32,6 @@ def read_time(at: object, order: DateOrder | None) -> float | datetime:
         return datetime.fromisoformat(text)
     except ValueError:
         return _spelt_otherwise(text, order)
-
-
-def is_packed_date(number: float) -> bool:
-    """Whether a number is also a date in the style of 20260304."""
-    return bool(re.fullmatch(r"(19|20)..(0[1-9]|1[0-2])([0-2].|3[01])(\.0)?", str(number)))
 
 
 def _spelt_otherwise(text: str, order: DateOrder | None) -> datetime:

@@ -1,0 +1,1 @@
+"""Quotas: their terms, what an epoch has used of them, and what outlasts epochs."""
