@@ -1,11 +1,13 @@
 import os
 import shutil
+import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from adapters.cli.demo.run import reserve_port
 from allocator.engine import engine
 from tests.support.processes import ROOT, need
 
@@ -48,6 +50,13 @@ def test_init_writes_what_works_and_overwrites_nothing(site):
 def test_a_mistake_exits_2_with_its_cause(site, arguments, words):
     site.write("bad.toml", "[pools.ads]\npolcy = 1")
     assert words in site.run(*arguments, status=2).err
+
+
+def test_the_demo_s_port_stays_taken_until_its_broker_listens():
+    address = ("127.0.0.1", reserve_port())
+    with socket.socket() as other, pytest.raises(OSError, match="in use"):
+        other.bind(address)
+    socket.create_server(address).close()
 
 
 @pytest.mark.system

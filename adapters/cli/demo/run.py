@@ -40,16 +40,22 @@ def run(name: str, duration_seconds: float | None, http: str | None) -> int:
     with tempfile.TemporaryDirectory(prefix="allocator-demo-") as directory:
         path = Path(directory, "demo.toml")
         path.write_text(f"[pools.{name}]\n{scenario.pool}\n")
-        flags = {"mqtt.listen": f"127.0.0.1:{_free_port()}", "http.listen": http or "127.0.0.1:0"}
+        flags = {"mqtt.listen": f"127.0.0.1:{reserve_port()}", "http.listen": http or "127.0.0.1:0"}
         # Without the environment, which may well point at a real broker and a real journal.
         config = load_config(path, flags, environment={})
         asyncio.run(_Demo(config, name, scenario, count, seconds).run())
     return 0
 
 
-def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
+def reserve_port() -> int:
+    """A loopback port that a server can ask for, and that the system gives to nobody else.
+
+    A connection that the listening side closes first holds the port for a minute, in TIME_WAIT.
+    """
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        with socket.create_connection(server.getsockname()):
+            server.accept()[0].close()
+        return int(server.getsockname()[1])
 
 
 class _Demo:
