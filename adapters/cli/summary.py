@@ -24,7 +24,7 @@ _NOTHING_OFFERED = "No arrival had an offer that a user could take, so the ratio
 _PRICES = (
     "Appetite is what a user's price leaves of their offers' face value. Near 0%, that user's "
     "capacity is scarce, and more of it would raise the optimum. Near 100%, more would add "
-    "little: what is scarce is arrivals for them."
+    "little: what is scarce is arrivals for them, or a quota that they share."
 )
 
 

@@ -15,7 +15,7 @@ from allocator.certificate.descent import Descent
 from allocator.certificate.dual import Pricing
 from allocator.certificate.history import OfferHistory
 from allocator.certificate.table import OfferTable, concatenate, starts
-from allocator.messages.certificates import Price, Prices, with_quota_prices
+from allocator.messages.certificates import Price, Prices, quota_prices, with_quota_prices
 from allocator.valuations.base import Floats, Offer
 
 # The sample grows with the number of prices, since each needs its own evidence.
@@ -80,10 +80,11 @@ def evaluate(history: OfferHistory, prices: Prices) -> Solution:
 
 
 def appetites(history: OfferHistory, prices: Prices) -> dict[str, float]:
-    """For each user, the part of their offers' value alone that still counts at these prices."""
+    """For each user, the part of their offers' value alone that counts at their own prices."""
     columns = history.columns
+    own = with_quota_prices(prices, (each for each in quota_prices(prices) if each[0][1]))
     priced, alone = np.zeros((2, len(columns.users)))
-    for totals, each in (priced, prices), (alone, Prices(budgets=prices.budgets)):
+    for totals, each in (priced, own), (alone, Prices(budgets=prices.budgets)):
         pricing = Pricing(columns, each)
         for table in history.tables():
             users = columns.user_of(table.first_columns())
@@ -168,7 +169,8 @@ class _Solver:
                     groups.append([])
                     room = _PART_ENTRIES
                 groups[-1].append((drawn := table.select(chosen), 1.0 / chances[chosen]))
-                room -= len(drawn.column)
+                # A part must stay small enough for the cache, and a cost is as large as an entry.
+                room -= len(drawn.column) + (len(drawn.costs.entry) if drawn.costs else 0)
         return [_merge_equal(group) for group in groups]
 
     def _named(self, of_columns: Floats, of_quotas: Floats) -> Prices:

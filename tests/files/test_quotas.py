@@ -133,6 +133,14 @@ def test_replay_says_what_a_price_means_and_solve_obeys_the_quota(folder):
         assert ("try --best" in result.err) == (not flag)
 
 
+def test_a_shared_quota_makes_no_users_own_capacity_look_scarce(folder):
+    folder.write("a.toml", POOL)
+    folder.write("log.csv", LONG.format("dollars"))
+    rows = folder.run("replay a.toml log.csv").out.splitlines()
+    users = [row for row in rows if row.startswith(("  ann", "  bob"))]
+    assert [row.split()[-3:] for row in users] == [["100%", "not", "scarce"]] * 2
+
+
 def test_solve_gives_a_flight_only_that_epochs_part(folder):
     flight = 'amount = 6, charge = "spend", renews = "never", until = 2027-01-03'
     folder.write("roster.csv", "user,weight\nann,1\n"), folder.write("a.toml", ROSTER % flight)
