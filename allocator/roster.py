@@ -294,7 +294,7 @@ class Roster:
         for key in USER_RULE_KEYS:
             if getattr(user.valuation, key) is not None:
                 counts[key] += change
-        if user.valuation.from_ is not None or user.valuation.until is not None:
+        if user.valuation.has_dates:
             self._dated += change
 
 

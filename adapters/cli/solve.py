@@ -90,10 +90,8 @@ def solve(
             for decision in allocation.decisions:
                 writer.write(decision, allocation.epoch)
             empty = empty_places(problem, allocation) if problem.has_rules else None
-            certificate, quotas = (
-                certificate_of(allocation.epoch),
-                summary.fullest_of(allocation.epoch),
-            )
+            certificate = certificate_of(allocation.epoch)
+            quotas = summary.fullest_of(allocation.epoch)
             return _Result(certificate, optimal, empty, problem.ignored, quotas)
 
         problems = Problems(allocate) if decisions or users else Problems()

@@ -270,10 +270,9 @@ def _date(name: str, cell: str) -> str:
             f"{name}: {str(error).partition(';')[0]}; write it as in 2027-01-31"
         ) from None
     # Spreadsheets and pandas give a date a time of midnight, and its last day must still count.
-    is_day = isinstance(time, datetime) and time == datetime.combine(
-        time, datetime.min.time(), None
-    )
-    return to_date(name, time.date() if isinstance(time, datetime) and is_day else time)
+    if isinstance(time, datetime) and time == datetime(time.year, time.month, time.day):
+        return to_date(name, time.date())
+    return to_date(name, time)
 
 
 def _merge(

@@ -58,7 +58,7 @@ class QuotaColumns:
 
     def __init__(self) -> None:
         self.all: Final[list[QuotaColumn]] = []
-        self.by_cost: Final[list[QuotaColumn]] = []
+        # The number of each column by cost, at the place by which tables name it.
         self._cost_numbers = array("q")
         # For each user in turn, their quotas by win: where they start, how many, and which.
         self._win_starts, self._win_counts, self._wins = array("q"), array("q"), array("q")
@@ -73,8 +73,7 @@ class QuotaColumns:
     def place_in_tables(self, column: QuotaColumn) -> int:
         """The place by which tables name a column by cost, which it gets at its first charge."""
         if column.cost_number < 0:
-            column.cost_number = len(self.by_cost)
-            self.by_cost.append(column)
+            column.cost_number = len(self._cost_numbers)
             self._cost_numbers.append(column.number)
         return column.cost_number
 
@@ -106,11 +105,8 @@ class QuotaColumns:
         """The charges of a table's offers, which are to these users. A win costs 1."""
         offer, quota = np.zeros((2, 0), np.intp)
         if self._wins:
-            every = np.frombuffer(self._win_counts, np.int64)
-            counts, firsts = (
-                every.take(users),
-                np.frombuffer(self._win_starts, np.int64).take(users),
-            )
+            counts = np.frombuffer(self._win_counts, np.int64).take(users)
+            firsts = np.frombuffer(self._win_starts, np.int64).take(users)
             offer = np.arange(len(users)).repeat(counts)
             link = np.arange(len(offer)) + (firsts - starts(counts)).repeat(counts)
             quota = np.frombuffer(self._wins, np.int64).take(link)

@@ -104,10 +104,8 @@ class Decoder:
             arrival = Arrival(id, offers, kind, meta)
             # Most arrivals have nothing beside their id, their offers or kind, and their meta.
             if len(fields) > (2 if meta is None else 3):
-                arrival.winners, arrival.costs = (
-                    _winners(fields.get("winners")),
-                    fields.get("costs"),
-                )
+                arrival.winners = _winners(fields.get("winners"))
+                arrival.costs = fields.get("costs")
                 for key in _TERMS:
                     if key in fields:
                         setattr(arrival, key, _term(fields[key]))

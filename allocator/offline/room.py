@@ -50,15 +50,23 @@ class Room:
         return bid.charges
 
     def fits(self, index: int, user: str, gain: float) -> bool:
-        return all(x.amount <= x.account.room() for x in self.charges(index, user, gain))
+        return _fit(self.charges(index, user, gain))
 
     def take(self, index: int, user: str, gain: float) -> bool:
         """Charge the pair if it fits, and say whether it does."""
-        if fits := self.fits(index, user, gain):
-            self.add(index, user, gain, 1.0)
+        if fits := _fit(charges := self.charges(index, user, gain)):
+            _add(charges, 1.0)
         return fits
 
     def add(self, index: int, user: str, gain: float, times: float) -> None:
         """Charge the pair with no check. With -1 `times`, that gives its charges back."""
-        for charge in self.charges(index, user, gain):
-            charge.account.used.add(times * charge.amount)
+        _add(self.charges(index, user, gain), times)
+
+
+def _fit(charges: list[Charge]) -> bool:
+    return all(charge.amount <= charge.account.room() for charge in charges)
+
+
+def _add(charges: list[Charge], times: float) -> None:
+    for charge in charges:
+        charge.account.used.add(times * charge.amount)
