@@ -21,6 +21,7 @@ from allocator.errors import Rejected
 from allocator.messages.arrivals import Arrival, Decision, Reason
 from allocator.messages.digest import timed_fingerprint
 from allocator.messages.quotas import QuotaKey
+from allocator.quotas.accounts import first_unfitting
 from allocator.times import rfc_3339
 from allocator.valuations.base import Offer
 
@@ -113,9 +114,9 @@ class Serving:
 
     def _blocked(self, bid: Bid) -> Verdict:
         """Apart from named quotas, the rules that go with `wait` block every offer alike."""
-        for each in bid.charges:
-            if each.amount > each.account.room():
-                return each if each.account.terms.name in self._epoch.charging.terms else "busy"
+        charge = first_unfitting(bid.charges)
+        if charge is not None and charge.account.terms.name in self._epoch.charging.terms:
+            return charge
         return "busy"
 
     def _room(self, key: QuotaKey) -> float:

@@ -3,7 +3,7 @@
 from allocator.bids import Bid
 from allocator.engine.adjusting import join
 from allocator.offline.problem import Problem
-from allocator.quotas.accounts import Charge, QuotaAccount
+from allocator.quotas.accounts import Charge, QuotaAccount, first_unfitting
 from allocator.roster import UNLIMITED
 
 
@@ -50,21 +50,18 @@ class Room:
         return bid.charges
 
     def fits(self, index: int, user: str, gain: float) -> bool:
-        return _fit(self.charges(index, user, gain))
+        return first_unfitting(self.charges(index, user, gain)) is None
 
     def take(self, index: int, user: str, gain: float) -> bool:
         """Charge the pair if it fits, and say whether it does."""
-        if fits := _fit(charges := self.charges(index, user, gain)):
+        charges = self.charges(index, user, gain)
+        if fits := first_unfitting(charges) is None:
             _add(charges, 1.0)
         return fits
 
     def add(self, index: int, user: str, gain: float, times: float) -> None:
         """Charge the pair with no check. With -1 `times`, that gives its charges back."""
         _add(self.charges(index, user, gain), times)
-
-
-def _fit(charges: list[Charge]) -> bool:
-    return all(charge.amount <= charge.account.room() for charge in charges)
 
 
 def _add(charges: list[Charge], times: float) -> None:

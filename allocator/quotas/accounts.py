@@ -81,6 +81,14 @@ class Charge:
         self.amount: Final = amount
 
 
+def first_unfitting(charges: list[Charge]) -> Charge | None:
+    """The first charge for which its account has no room, or None if all fit."""
+    for charge in charges:
+        if charge.amount > charge.account.room():
+            return charge
+    return None
+
+
 @final
 @mypyc_attr(acyclic=True)
 class Claims:

@@ -17,6 +17,7 @@ from typing import final
 from allocator.bids import Bid, Progress
 from allocator.errors import Rejected
 from allocator.messages.arrivals import Arrival, Reason
+from allocator.quotas.accounts import first_unfitting
 from allocator.quotas.ledger import Ledger
 from allocator.roster import Roster
 from allocator.rules.base import Rule
@@ -31,10 +32,7 @@ class Quotas(Rule):
         self._ledger = ledger
 
     def blocks(self, bid: Bid, arrival: Arrival, progress: Progress) -> Reason | None:
-        for charge in bid.charges:
-            if charge.amount > charge.account.room():
-                return "full"
-        return None
+        return None if first_unfitting(bid.charges) is None else "full"
 
     def admit(self, bids: list[Bid]) -> None:
         opened = 0
