@@ -13,6 +13,7 @@ from allocator.valuations.specs import Valuation
 # Custom code runs in this process, and may have changed the thread's own context.
 _DECIMALS = Context(prec=28)
 _LARGEST_WRITTEN_OUT = 1e15
+ON_OVERRUNS = "Raise expected_arrivals, or set learn = true so that pacing follows the clock."
 
 
 def title(certificate: Certificate) -> str:
@@ -96,7 +97,14 @@ def pacing(epoch: Epoch) -> str:
     """What a reader of the ratio must know about `paced` and `spread`, if anything."""
     if not epoch.progress.expected and (pacers := epoch.pacers()):
         effects = " and ".join(f"{name} {effect}" for name, effect in pacers.items())
+        if epoch.roster.options.learn:
+            return f"Until the pool is given a time, it has no forecast, and {effects}."
         return f"With no expected_arrivals and no earlier epoch, {effects}."
+    if epoch.has_overrun:
+        return (
+            f"More than the {epoch.progress.expected:,} expected arrivals have come, and nothing "
+            f"was saved for the rest. {ON_OVERRUNS}"
+        )
     if epoch.is_saving and epoch.arrivals:
         return (
             f"The pool is saving for {epoch.progress.expected:,} expected arrivals. The best "

@@ -7,6 +7,7 @@ from mypy_extensions import mypyc_attr
 
 from allocator.certificate.columns import UserColumns
 from allocator.certificate.running import Winnings
+from allocator.learning.learner import Learner
 from allocator.messages.arrivals import Reason
 from allocator.quotas.accounts import Charge, Claims, QuotaAccount
 from allocator.revisions import REVISION
@@ -27,6 +28,8 @@ class Progress:
         self.arrivals = 0
         # The arrivals expected in all, or 0 while that is not known.
         self.expected = 0
+        # Set while `expected` is a learner's forecast, whose prices then serve too.
+        self.learner: Learner | None = None
         # The pool's, which an upgrade can raise in the middle of the epoch.
         self.revision = REVISION
 

@@ -84,6 +84,9 @@ class Pace(PolicyState):
     def mean_amount(self) -> float:
         return self.total_amount / self.counted
 
+    def mean_worth(self) -> float:
+        return self.total_worth / self.counted
+
     def raise_rate(self, account: BudgetAccount, elapsed: float) -> float:
         """Raise the rate by the spending that was due, and return how much a gain counts by."""
         mean = self.mean_amount()
@@ -99,7 +102,7 @@ class Pace(PolicyState):
 
     def price_capacity(self, account: QuotaAccount, elapsed: float) -> float:
         """Lower the price of a bidder's capacity by the wins that were due, and return it."""
-        return self._lower_price(account, 1.0, self.total_worth / self.counted, elapsed)
+        return self._lower_price(account, 1.0, self.mean_worth(), elapsed)
 
     def price_quota(self, account: QuotaAccount, elapsed: float) -> float:
         """The same for a named quota, of which one win can take a large part.

@@ -155,10 +155,15 @@ class Roster:
         """The first moment after a date or a time, in the pool's time zone."""
         return NEVER if until is None else moment_in(self.options.epoch.timezone, until, True)
 
+    def dates_of(self, valuation: AnyValuation) -> tuple[int, int]:
+        """The first moment within a user's dates, and the first after them."""
+        first = valuation.from_
+        start = 0 if first is None else moment_in(self.options.epoch.timezone, first, False)
+        return start, self.end_of(valuation.until)
+
     def follow_dates(self, user: User) -> None:
         """Work out whether the pool's time is outside a user's dates, and when that changes."""
-        first, end = user.valuation.from_, self.end_of(user.valuation.until)
-        start = 0 if first is None else moment_in(self.options.epoch.timezone, first, False)
+        start, end = self.dates_of(user.valuation)
         user.is_away = not start <= self.now < end
         user.next_turn = NEVER if self.now >= end else start if self.now < start else end
 

@@ -32,7 +32,7 @@ class Schedule:
 
     def __init__(self, every: str, timezone: str) -> None:
         self._count, self._unit = parse_duration(every)
-        self._zone = time_zone(timezone)
+        self.timezone, self._zone = timezone, time_zone(timezone)
         self.period_seconds = duration_seconds(every)
         self.epochs_left = lru_cache(maxsize=4096)(self._epochs_left)
         self.next_boundary = lru_cache(maxsize=16)(self._next_boundary)
@@ -55,6 +55,28 @@ class Schedule:
         while (boundary := wall.replace(tzinfo=self._zone).timestamp()) > now:
             wall -= period
         return boundary
+
+    def local_seconds(self, moment: float) -> int:
+        """What the local clock shows at a moment, in seconds from a Monday's midnight."""
+        return round((self._local(moment).replace(tzinfo=None) - _ORIGIN).total_seconds())
+
+    def slice_edges(self, start: float, count: int) -> list[int]:
+        """The pool's times that cut the epoch from `start` into so many slices, and its two ends.
+
+        The slices are equal by the local clock. So one is longer where the clocks go back, and
+        some are empty where they go forward.
+        """
+        end = self.next_boundary(start)
+        first, last = (self._local(each).replace(tzinfo=None) for each in (start, end))
+        is_even = self.period_seconds <= 3600 or (last - first).total_seconds() == end - start
+        edges = [round(end * 1000)]
+        for place in reversed(range(count)):
+            edge = start + (end - start) * place / count
+            if place and not is_even:
+                local = first + (last - first) * place / count
+                edge = max(start, local.replace(tzinfo=self._zone).timestamp())
+            edges.append(min(edges[-1], round(edge * 1000)))
+        return edges[::-1]
 
     def _epochs_left(self, now: float, last: float) -> int:
         """How many epochs there are from that of `now` to that of `last`, both included."""

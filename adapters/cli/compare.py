@@ -3,7 +3,7 @@
 import contextlib
 import logging
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from adapters import wording
 from adapters.cli import summary
@@ -15,13 +15,23 @@ from adapters.errors import require_extra
 from adapters.files.output import open_output, print_json, refuse_overwriting, summary_stream
 from adapters.replay.driver import Replay
 from adapters.replay.problems import Problems
+from allocator.engine.epoch import Epoch
 from allocator.offline.comparison import Comparison, compare_with
 from allocator.offline.problem import Problem
 
 log = logging.getLogger(__name__)
 
+# An epoch is cut short if its forecast has more than this part of its arrivals still to come.
+_STILL_TO_COME = 0.05
 
-def compare(config_file: Path, source: LogSource, html: Path | None, as_json: bool) -> int:
+
+def compare(
+    config_file: Path,
+    source: LogSource,
+    html: Path | None,
+    overrides: dict[str, Any],
+    as_json: bool,
+) -> int:
     """Run every policy on a log, and print or draw the results. Returns the exit status."""
     if html:
         require_extra("matplotlib", "report", "--html")
@@ -29,11 +39,12 @@ def compare(config_file: Path, source: LogSource, html: Path | None, as_json: bo
     refuse_overwriting([html], [source.path, *config.inputs()])
     with source.open(config, "Reading") as router:
         problems = Problems()
-        epochs = Replay(config, router, problems, only_epoch=source.epoch).run()
+        epochs = Replay(config, router, problems, overrides, only_epoch=source.epoch).run()
     with open_output(html) if html else contextlib.nullcontext() as report:
         comparisons, warnings = [], {}
-        for problem in map(problems.last, epochs.values()):
-            warnings[problem.pool] = _warnings(problem)
+        for epoch in epochs.values():
+            problem = problems.last(epoch)
+            warnings[problem.pool] = _warnings(problem, epoch)
             for warning in warnings[problem.pool]:
                 log.warning("%s", warning)
             hindsight = with_greedy_m(problem)
@@ -55,13 +66,27 @@ def compare(config_file: Path, source: LogSource, html: Path | None, as_json: bo
     return 1 if router.rejected else 0
 
 
-def _warnings(problem: Problem) -> list[str]:
+def _warnings(problem: Problem, epoch: Epoch) -> list[str]:
     """How the comparison differs from what the pool would do, for the terminal and the page."""
     warnings = [warning_of_ignored(problem)] if problem.ignored else []
-    if problem.options.expected_arrivals is None:
+    pool, traffic = f"pool {problem.pool!r}", epoch.traffic
+    if problem.learning is None or traffic is None:
+        can_learn = epoch.roster.schedule() is not None and not epoch.roster.options.learn
+        advice = "; on a log with times, --learn has it forecast that" if can_learn else ""
+        if problem.options.expected_arrivals is None:
+            warnings.append(
+                f"{pool} sets no expected_arrivals, so paced is told the epoch's own count, "
+                f"{len(problem.offers)}{advice}"
+            )
+    elif not traffic.precedents:
         warnings.append(
-            f"pool {problem.pool!r} sets no expected_arrivals, so paced is told the epoch's own "
-            f"count, {len(problem.offers)}"
+            f"{pool} has no epoch before epoch {epoch.number} to learn from, so paced takes the "
+            "arrivals to be even in time"
+        )
+    elif traffic.remaining > _STILL_TO_COME * epoch.arrivals:
+        warnings.append(
+            f"{pool}: epoch {epoch.number} stops while paced is saving for "
+            f"{traffic.remaining:,.0f} more arrivals; choose a whole one with --epoch"
         )
     return warnings
 

@@ -134,6 +134,8 @@ def _print(report: EpochReport) -> None:
     screen = summary.console(sys.stdout)
     screen.print(summary.describe(report.certificate))
     screen.print(*facts_of(report), "", sep="\n")
+    if off_plan := [each for each in report.plans if each.standing != "on_plan"]:
+        screen.print(summary.plans(off_plan, "; --json lists all"), "", sep="\n")
     if report.quotas:
         screen.print(summary.quotas(report.quotas, "; --json lists all"), "", sep="\n")
     grid = summary.table(*USER_HEADINGS, text_columns=2)

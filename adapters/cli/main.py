@@ -65,11 +65,11 @@ UsersOut = Annotated[
 ExpectedArrivals = Annotated[
     int | None, Option(metavar="N", min=1, max=10**15, help="In place of expected_arrivals.")
 ]
+Learn = Annotated[bool | None, Option("--learn/--no-learn", help="In place of learn.")]
 
 
-def _overrides(policy: str | None, expected_arrivals: int | None) -> dict[str, Any]:
-    given = {"policy": policy, "expected_arrivals": expected_arrivals}
-    return {key: value for key, value in given.items() if value}
+def _overrides(**given: object) -> dict[str, Any]:
+    return {key: value for key, value in given.items() if value is not None}
 
 
 def _print_version(wanted: bool) -> None:
@@ -181,6 +181,7 @@ def replay(
         str | None, Option(parser=policy_named, help="In place of each pool's own.")
     ] = None,
     expected_arrivals: ExpectedArrivals = None,
+    learn: Learn = None,
     epoch: OneEpoch = None,
     as_json: Json = False,
     reconfigure: Reconfigure = False,
@@ -200,7 +201,7 @@ def replay(
             decisions,
             users,
             witness,
-            _overrides(policy, expected_arrivals),
+            _overrides(policy=policy, expected_arrivals=expected_arrivals, learn=learn),
             as_json,
         )
     )
@@ -273,6 +274,7 @@ def verify(
         str | None, Option(parser=policy_named, help="As given to `replay`, if it was.")
     ] = None,
     expected_arrivals: ExpectedArrivals = None,
+    learn: Learn = None,
     epoch: OneEpoch = None,
     reconfigure: Reconfigure = False,
     allow_factory: AllowFactory = None,
@@ -288,7 +290,7 @@ def verify(
         LogSource(log, pool, layout, reconfigure, allow_factory or (), epoch),
         decisions,
         witness,
-        _overrides(policy, expected_arrivals),
+        _overrides(policy=policy, expected_arrivals=expected_arrivals, learn=learn),
     )
 
 
@@ -331,6 +333,7 @@ def compare(
     html: Annotated[Path | None, Option(metavar="FILE", help="Write a report with charts.")] = None,
     pool: OnePool = None,
     epoch: OneEpoch = None,
+    learn: Learn = None,
     as_json: Json = False,
     reconfigure: Reconfigure = False,
     allow_factory: AllowFactory = None,
@@ -346,6 +349,7 @@ def compare(
             config,
             LogSource(log, pool, layout, reconfigure, allow_factory or (), epoch),
             html,
+            _overrides(learn=learn),
             as_json,
         )
     )

@@ -25,7 +25,7 @@ def writing(
 ) -> Iterator[WritingListener]:
     """A listener that writes to those of the two files that are named."""
     declared = {pool: definition.users for pool, definition in config.pools.items()}
-    has_times = any(is_timed(config.pools[pool]) for pool in router.pools)
+    has_times = overrides.get("learn") or any(is_timed(config.pools[x]) for x in router.pools)
     expected = Expected(_has_rules(config, overrides), has_times, router.reader.is_export)
     with (
         writing_decisions(decisions, expected) as of_decisions,

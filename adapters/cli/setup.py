@@ -101,6 +101,8 @@ def check(path: Path) -> None:
                 "to give those to nobody",
                 name,
             )
+        if definition.options.learn and definition.options.expected_arrivals:
+            log.warning("pool %r: expected_arrivals is not used, as learn is true", name)
         for warning in _on_quotas(definition):
             log.warning("pool %r: %s", name, warning)
 
@@ -149,7 +151,11 @@ def _facts(definition: Definition) -> list[str]:
         )
     if options.winners:
         facts.append(f"up to {options.winners} winners an arrival")
-    if options.policy == "paced" or options.spread:
+    if options.learn:
+        facts.append(
+            f"{'spreads over' if options.spread else 'learns'} a forecast from past epochs"
+        )
+    elif options.policy == "paced" or options.spread:
         expected = options.expected_arrivals or rule.arrivals
         count = (
             f"{expected:,} arrivals" if expected else "the last epoch's count (none in the first)"

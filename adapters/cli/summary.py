@@ -9,15 +9,16 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from adapters import quota_wording, wording
+from adapters import plan_wording, quota_wording, wording
 from adapters.logs import printable
 from adapters.waits import WaitSummary, in_words
 from allocator.certificate.solver import appetites
 from allocator.engine.certifying import certificate_of, witness_of
 from allocator.engine.epoch import Epoch
+from allocator.engine.plans import forecast_of
 from allocator.engine.quota_views import fullest_quotas
 from allocator.messages.certificates import Certificate
-from allocator.messages.views import QuotaView
+from allocator.messages.views import PlanView, QuotaView
 
 _MOST_USERS, _MOST_QUOTAS = 10, 20
 _NOTHING_OFFERED = "No arrival had an offer that a user could take, so the ratio says nothing."
@@ -69,6 +70,8 @@ def print_replay(
         screen.print(describe(certificate_of(epoch)))
         if pacing := wording.pacing(epoch):
             screen.print(pacing)
+        if forecast := forecast_of(epoch):
+            screen.print(plan_wording.forecast(forecast))
         if (summary := waits.get(epoch.pool)) is not None:
             scope = ["Over all epochs:"] if summary.decisions > epoch.arrivals else []
             screen.print("", *scope, *in_words(summary), sep="\n")
@@ -92,6 +95,14 @@ def quotas(
     if len(views) <= _MOST_QUOTAS:
         return grid
     return Group(grid, Text(f"  and more, none of them fuller{on_the_rest}"))
+
+
+def plans(views: list[PlanView], on_the_rest: str) -> RenderableType:
+    """A table of the first of these limits."""
+    grid = table(*plan_wording.HEADINGS, text_columns=2)
+    for view in views[:_MOST_QUOTAS]:
+        grid.add_row(*map(printable, plan_wording.cells(view)))
+    return Group(grid, Text(f"  and more{on_the_rest}")) if views[_MOST_QUOTAS:] else grid
 
 
 def fullest_of(epoch: Epoch) -> list[QuotaView]:

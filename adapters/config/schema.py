@@ -56,6 +56,7 @@ class Http(Section, frozen=True):
     control_token_file: Text | None = None
     user_metrics: Annotated[int, Meta(ge=0, le=1000)] = 0
     quota_metrics: Annotated[int, Meta(ge=0, le=1000)] = 20
+    plan_metrics: Annotated[int, Meta(ge=0, le=1000)] = 20
     hosts: tuple[Text, ...] | None = None
     url: Text | None = None
     max_connections: Annotated[int, Meta(ge=32, le=100_000)] = 2048

@@ -132,6 +132,9 @@ def _across_a_gap(
     """Bring a timed pool to the present in one step."""
     boundary = schedule.latest_boundary(now) if schedule else 0.0
     has_ended = boundary > (engine.clock_mark or 0.0)
+    if engine.rulebook.learner is not None:
+        # The break began at this time, which a snapshot may have had and the journal not.
+        yield Advance(id="clock", source="clock", at=engine.dispatch.now / 1000)
     if has_jumped:
         yield _set_clock(now)
     if has_ended:  # First, so that what is overdue counts in the epoch in which it happens.

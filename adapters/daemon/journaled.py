@@ -138,11 +138,16 @@ class JournaledEngine:
         if not self.engine.dispatch.is_timed and command.source is None and _has_dates(command):
             # The pool is about to keep time, and its next arrival may come before its clock ticks.
             self.command(Advance(after_gap=True, id="clock", source="clock", at=self.now))
-        due = self.engine.dispatch.next_due()
-        outcome = self.engine.control(command)
+        engine = self.engine
+        due, has_begun = engine.dispatch.next_due(), engine.rulebook.learner is not None
+        outcome = engine.control(command)
         if isinstance(command, Advance):
+            # What a pool learns depends on when it began to watch, and on each break in that.
+            is_break = engine.roster.options.learn and (command.after_gap or not has_begun)
+            if is_break:
+                self._stage_idle_time()
             self._idle_time = Commanded(command, outcome.answer())
-            if due <= moment_of(command.at or 0.0):
+            if is_break or due <= moment_of(command.at or 0.0):
                 self._stage_idle_time()
         elif outcome.command is not None:
             self._stage(Commanded(command, outcome.answer()), outcome)

@@ -8,6 +8,7 @@ from adapters.daemon.index import EpochSummary
 from adapters.daemon.journaled import JournaledEngine
 from allocator.engine.certifying import witness_of
 from allocator.engine.epoch import Epoch
+from allocator.engine.plans import Standings, plans_of
 from allocator.messages.certificates import Prices, Witness, prices_in
 
 
@@ -42,6 +43,12 @@ def shown_progress(state: JournaledEngine) -> float | None:
         return (state.now - start) / (schedule.next_boundary(start) - start)
     progress = state.engine.epoch.progress
     return min(1.0, progress.arrivals / progress.expected) if progress.expected else None
+
+
+def shown_standings(state: JournaledEngine, most: int) -> Standings:
+    """Who is ahead of or behind their plan in `shown_epoch`, with so many named each way."""
+    epoch = shown_epoch(state)
+    return Standings(plans_of(epoch, has_ended=epoch is not state.engine.epoch), most)
 
 
 def shown_summary(state: JournaledEngine) -> EpochSummary:

@@ -107,6 +107,7 @@ class Worker:
         self._shown: Witness | None = None
         # As of the last call of `witness`.
         self.open_slots, self.is_saving, self.has_quotas = 0, False, False
+        self.learns = False
         self.epoch_progress: float | None = None
         self.line = LineFigures(0, 0.0, 0)
         self._stopping = asyncio.Event()
@@ -170,6 +171,7 @@ class Worker:
                 )
                 self.is_saving, dispatch = shown_epoch(state).is_saving, state.engine.dispatch
                 self.has_quotas = bool(state.engine.roster.quotas.by_name)
+                self.learns = state.engine.roster.options.learn
                 self.epoch_progress = shown_progress(state)
                 oldest = oldest_wait_seconds(dispatch)
                 self.line = LineFigures(len(dispatch.waiting.by_id), oldest, dispatch.holds_ended)
@@ -260,9 +262,10 @@ class Worker:
         epoch = transaction.state.engine.epoch
         # Each of these is said once, when it becomes true.
         notice = wording.meaning(certificate) if certificate.counterexample else ""
-        notice = notice or ("" if epoch.progress.expected else wording.pacing(epoch))
+        if not notice and (epoch.has_overrun or not epoch.progress.expected):
+            notice = wording.pacing(epoch)
         if notice and notice != self._notice:
-            log.warning("pool %r: %s", self.pool, notice)
+            self.handler.warnings.warn(f"pool {self.pool!r}: {notice}")
         self._notice = notice
         if self.sender.connection and certificate != self._published:
             transaction.publications.append(self.outgoing.certificate(certificate))

@@ -7,13 +7,15 @@ from msgspec import Struct
 from adapters.journal.protocol import Journal
 from adapters.journal.reading import find_final, follow_to_start
 from adapters.waits import Waits, WaitSummary
+from allocator.engine.epoch import Epoch
+from allocator.engine.plans import by_urgency, forecast_of, plans_of
 from allocator.engine.quota_views import quota_views
 from allocator.engine.solving import tighten
 from allocator.engine.steps import Outcome
 from allocator.engine.views import view_of
 from allocator.messages.arrivals import winners_of
 from allocator.messages.certificates import Certificate, prices_in
-from allocator.messages.views import QuotaView, UserView
+from allocator.messages.views import ForecastView, PlanView, QuotaView, UserView
 from allocator.schedule import timestamp
 from allocator.times import moment_of
 
@@ -49,6 +51,9 @@ class EpochReport(Struct, omit_defaults=True):
     waits: WaitSummary | None = None
     # Only for a pool with quotas. Where one user was asked for, those that bind them.
     quotas: list[QuotaView] = []
+    # Only for a pool that learns. Plans are for the same limits, the furthest from its plan first.
+    forecast: ForecastView | None = None
+    plans: list[PlanView] = []
 
 
 async def report_epoch(journal: Journal, pool: str, number: int, user: str | None) -> EpochReport:
@@ -72,15 +77,8 @@ async def report_epoch(journal: Journal, pool: str, number: int, user: str | Non
     roster = follower.engine.roster
     users = [roster.users[user]] if user in roster.users else [] if user else roster.users.values()
     started, ended = (follower.started_at.get(each) for each in (number, number + 1))
-    quotas = [
-        each
-        for each in quota_views(epoch, prices)
-        if not user
-        or (
-            each.user in (None, user)
-            and epoch.charging.terms[each.quota].amount_for(user) is not None
-        )
-    ]
+    quotas = [each for each in quota_views(epoch, prices) if _concerns(each, user, epoch)]
+    plans = [each.view() for each in by_urgency(plans_of(epoch, has_ended))]
     return EpochReport(
         pool=pool,
         epoch=number,
@@ -98,4 +96,13 @@ async def report_epoch(journal: Journal, pool: str, number: int, user: str | Non
         # Idle time is not journaled, so the line's age is taken from the clock.
         waits=waits.summary(moment_of(time.time())),
         quotas=quotas,
+        forecast=forecast_of(epoch),
+        plans=[each for each in plans if _concerns(each, user, epoch)],
     )
+
+
+def _concerns(limit: QuotaView | PlanView, user: str | None, epoch: Epoch) -> bool:
+    """Whether a limit binds the user, if one was asked for."""
+    if not user or limit.user is not None or limit.quota is None:
+        return not user or limit.user == user
+    return epoch.charging.terms[limit.quota].amount_for(user) is not None

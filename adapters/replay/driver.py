@@ -115,6 +115,7 @@ class Replay:
             self.findings.had_offers(pool.engine.epoch.bidders.by_name)
             if self._fixed_time is None:
                 pool.clock.report(pool.has_unused_times)
+                self.findings.overran(pool.engine.pool, pool.overruns())
         self.findings.report(arrivals, decisions, with_offers, is_whole)
 
     def _pool(self, name: str) -> PoolReplay:
@@ -144,7 +145,11 @@ class Replay:
         return pool
 
     def _overridden(self, pool: str, options: Options) -> Options:
-        options = replace(options, **self._overrides)
+        learnt, options = options.learn, replace(options, **self._overrides)
+        if options.learn and "expected_arrivals" in self._overrides:
+            raise UsageError(f"--expected-arrivals needs --no-learn, as pool {pool!r} learns")
+        if learnt and not options.learn:  # The log's times still end its epochs.
+            options = replace(options, timed=True)
         try:
             check_options(options, f"pools.{pool}")
         except Invalid as error:

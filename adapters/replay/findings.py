@@ -9,6 +9,7 @@ from adapters.files.log import LogReader
 from adapters.files.numbers import is_missing
 from adapters.files.spelling import Spellings, differ_in_case
 from adapters.logs import printable
+from adapters.wording import ON_OVERRUNS
 from allocator.errors import quote, suggest
 from allocator.messages.arrivals import Arrival
 
@@ -81,6 +82,13 @@ class Findings:
         if self._reader.is_table:
             self._first_repeat = self._first_repeat if self._repeats else (self._reader.line, id)
             self._repeats += 1
+
+    def overran(self, pool: str, epochs: list[int]) -> None:
+        """Warn if some of a pool's epochs had more arrivals than their pacing was for."""
+        if epochs:
+            which = f"epoch {epochs[0]}" + (f" and {len(epochs) - 1:,} more" if epochs[1:] else "")
+            problem = f"{which} of pool {quote(pool)} had more arrivals than were expected"
+            self._file.warn(0, f"{problem}, and nothing was saved for those. {ON_OVERRUNS}")
 
     def report(self, arrivals: int, decisions: int, with_offers: int, is_whole: bool) -> None:
         """Warn of all that was noted, and say how the log was read. It may not be whole yet."""

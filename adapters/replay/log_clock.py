@@ -33,7 +33,7 @@ class LogClock:
 
     def __init__(self, engine: Engine, reader: LogReader) -> None:
         self._engine, self._reader = engine, reader
-        self._has_times = False
+        self.has_times = False
         # Records that were earlier than the time so far, and those whose local time came twice.
         self._earlier, self._repeated = _Tally(), _Tally()
 
@@ -46,7 +46,7 @@ class LogClock:
             moment = self._moment(at)
         except (ValueError, OverflowError) as error:
             raise Rejected("malformed", f"`at`: {error}", id) from None
-        self._has_times = True
+        self.has_times = True
         if moment < engine.dispatch.now:
             self._earlier.add(self._reader.line)
         return steps_until(engine, moment)
@@ -57,13 +57,16 @@ class LogClock:
         if not engine.dispatch.is_timed:
             if has_unused_times and engine.roster.options.epoch.every:
                 file.warn(0, f"pool {pool} ignores `at`; with timed = true, it ends the epochs")
-        elif not (self._has_times or engine.dispatch.now or self._reader.is_export):
+        elif not (self.has_times or engine.dispatch.now or self._reader.is_export):
             advice = "name their column, as in --columns at=created"
             advice = advice if self._reader.is_table else "give the records an `at`"
             problem = f"no time passes in pool {pool}, as the log has no times"
             if engine.roster.has_dates():
                 problem += ", so for `from` and `until` it is 1970"
             file.warn(0, f"{problem}; {advice}")
+        elif engine.roster.options.learn and engine.epoch.seq and not self.has_times:
+            problem = f"pool {pool} has nothing to learn from, as the export has no arrival's time"
+            file.warn(0, f"{problem}; a daemon records those with timed = true or learn = true")
         elif self._reader.is_table and engine.dispatch.now // 1000 in _SPREADSHEET_DAYS:
             problem = "the times are read as seconds, but could be a spreadsheet's count of days"
             file.warn(0, f"{problem}; if so, format their cells as dates")
@@ -80,7 +83,7 @@ class LogClock:
     def _moment(self, at: object) -> int:
         time = read_time(at, self._reader.layout.dates)
         if not isinstance(time, datetime):
-            if not self._has_times and is_packed_date(time):
+            if not self.has_times and is_packed_date(time):
                 advice = "write a date as in 2026-03-04"
                 raise ValueError(f"{time:.0f} is ambiguous, as it could be seconds; {advice}")
             return moment_of(time)

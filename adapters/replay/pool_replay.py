@@ -39,6 +39,8 @@ class PoolReplay:
         # Set for the export of one epoch, which ends before the line is served in the next.
         self.last_exported: int | None = None
         self.has_unused_times = False
+        # The numbers of the ended epochs that had more arrivals than their pacing was for.
+        self._overruns: list[int] = []
         self._listener, self._findings, self._only_epoch = listener, findings, only_epoch
         # The epoch that was asked for, or else one that is shown until a later one has an arrival.
         self._ended: Epoch | None = None
@@ -65,6 +67,7 @@ class PoolReplay:
 
     def control(self, command: Control, has_time: bool) -> None:
         """Give the pool a command, whose record had an `at` or not. Raises `Rejected`."""
+        self.clock.has_times = self.clock.has_times or isinstance(command, Advance)
         if not isinstance(command, Advance) or command.after_gap:
             self._apply(command)
             if isinstance(command, NewEpoch) and self._only_epoch is None:
@@ -102,6 +105,11 @@ class PoolReplay:
             self.engine.dispatch.cancel(ticket)
         self.serve()
 
+    def overruns(self) -> list[int]:
+        """The numbers of the epochs that had more arrivals than their pacing was for."""
+        epoch = self.engine.epoch
+        return [*self._overruns, epoch.number] if epoch.has_overrun else self._overruns
+
     def result(self) -> Epoch | None:
         """The epoch asked for, or else the last that a command began or an arrival met."""
         epoch = self.engine.epoch
@@ -137,6 +145,8 @@ class PoolReplay:
                 self._listener.decided(proposal)
         if outcome.ended:
             findings.had_offers(epoch.bidders.by_name)
+            if epoch.has_overrun:
+                self._overruns.append(epoch.number)
             if is_wanted and (epoch.arrivals or self._only_epoch is not None):
                 self._ended = epoch
             self._listener.changed(engine.epoch)

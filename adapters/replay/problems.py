@@ -10,7 +10,7 @@ from allocator.engine.epoch import Epoch
 from allocator.engine.steps import Proposal
 from allocator.messages.definition import Options
 from allocator.messages.quotas import CAPACITY, Costs, Quota
-from allocator.offline.problem import Problem
+from allocator.offline.problem import Learning, Problem
 from allocator.valuations.specs import with_changes
 
 
@@ -22,6 +22,16 @@ class Problems(Listener):
     def __init__(self, on_earlier_epoch: Callable[[Problem], object] = lambda _: None) -> None:
         self._on_earlier_epoch = on_earlier_epoch
         self._by_pool: dict[str, tuple[Epoch, Problem]] = {}
+        # By pool, the latest epoch that has begun with a learner, and what that knew.
+        self._begun: dict[str, tuple[Epoch, Learning]] = {}
+
+    def changed(self, epoch: Epoch) -> None:
+        learner, begun = epoch.rulebook.learner, self._begun.get(epoch.pool)
+        if learner is not None and not epoch.arrivals:
+            self._begun[epoch.pool] = epoch, Learning(epoch.roster.options.epoch, learner.dump())
+        elif learner is not None and begun is not None and begun[0] is epoch:
+            now, times = learner.traffic.now, begun[1].times.setdefault(epoch.arrivals, [])
+            times.append((now, learner.traffic.watched_from == now))
 
     def decided(self, proposal: Proposal) -> None:
         problem, decision = self._problem(proposal.epoch), proposal.decision
@@ -44,6 +54,8 @@ class Problems(Listener):
             if kept:
                 self._on_earlier_epoch(_with_users(*kept))
             kept = self._by_pool[epoch.pool] = epoch, _empty(epoch)
+            begun, learning = self._begun.get(epoch.pool, (None, None))
+            kept[1].learning = learning if begun is epoch else None
         return kept[1]
 
 

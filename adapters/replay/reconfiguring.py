@@ -53,4 +53,5 @@ def reconfigured(recorded: Start, definition: Definition) -> Start:
         held=recorded.held,
         quota_use=recorded.quota_use,
         slot_charges=recorded.slot_charges,
+        learnt=recorded.learnt,
     )

@@ -1,9 +1,10 @@
 """The words and the page of `report`."""
 
+from collections import Counter
 from datetime import datetime
 from html import escape
 
-from adapters import quota_wording, wording
+from adapters import plan_wording, quota_wording, wording
 from adapters.journal.epoch_report import EpochReport
 from adapters.report.document import document, html_cells, html_table
 from adapters.waits import in_words
@@ -19,6 +20,10 @@ def facts_of(report: EpochReport) -> list[str]:
     facts = [f"It {'ran' if report.has_ended else 'runs'} from {start} {end}."]
     if report.arrivals:
         facts.append(wording.fill(report.placed, report.arrivals))
+    if report.forecast:
+        facts.append(plan_wording.forecast(report.forecast, report.has_ended))
+    if report.plans:
+        facts.append(plan_wording.standings(Counter(each.standing for each in report.plans)))
     if report.waits:
         facts += in_words(report.waits)
     if report.has_ended and not report.final:
@@ -55,8 +60,10 @@ def _section(report: EpochReport) -> str:
     facts = [f"The welfare is {wording.amount(certificate.welfare)}.", *facts_of(report)]
     won = [html_cells([x.id, str(x.seq), wording.amount(x.gain)]) for x in report.won or ()]
     quotas = [html_cells(quota_wording.cells(view)) for view in report.quotas]
+    plans = [html_cells(plan_wording.cells(x)) for x in report.plans if x.standing != "on_plan"]
     return f"""<h2>{escape(wording.title(certificate))}</h2>
 <p>{escape(" ".join(facts))}<p>{escape(wording.meaning(certificate))}
+{html_table(plan_wording.HEADINGS, plans) if plans else ""}
 {html_table(quota_wording.HEADINGS, quotas) if quotas else ""}
 {html_table(USER_HEADINGS, (html_cells(user_cells(view)) for view in report.users), explained=True)}
 {html_table(["won", "seq", "gain"], won) if won else ""}"""

@@ -11,7 +11,7 @@ from allocator.engine.epoch import Epoch
 from allocator.engine.rulebook import Rulebook
 from allocator.engine.steps import Outcome, Proposal
 from allocator.errors import Rejected
-from allocator.messages.control import Adjust, Control, first_start
+from allocator.messages.control import Adjust, Control, first_start, follows_a_break
 from allocator.messages.definition import Definition, PolicyName
 
 
@@ -65,7 +65,7 @@ class Shadows:
 
 def _keep_up(shadow: Epoch, real: Epoch, command: Control) -> None:
     """Do in a shadow what a command has just done in the real epoch."""
-    shadow.charging.pass_time()
+    shadow.follow_time(follows_a_break(command))
     follow_terms(shadow, command)
     if not isinstance(command, Adjust):
         return

@@ -9,26 +9,25 @@ from itertools import accumulate
 
 from msgspec.structs import asdict
 from prometheus_client import CollectorRegistry, ProcessCollector
-from prometheus_client.core import (
-    CounterMetricFamily,
-    GaugeMetricFamily,
-    HistogramMetricFamily,
-    Metric,
-)
+from prometheus_client.core import HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from adapters.config.schema import Http
 from adapters.daemon.service import Service
-from adapters.daemon.shown import shown_epoch, shown_prices
+from adapters.daemon.shown import shown_epoch, shown_prices, shown_standings
 from adapters.daemon.statistics import Histogram, Statistics
 from adapters.daemon.worker import Worker
 from adapters.quota_wording import share_used
 from adapters.solver.jobs import ShadowResult
 from adapters.version import is_compiled, version
 from adapters.web.connections import Connections
+from adapters.web.learning_metrics import learning_metrics
+from adapters.web.metric_families import family_of
+from allocator.engine.plans import Standings, forecast_of
 from allocator.engine.quota_views import fullest_quotas
 from allocator.engine.views import leading_users, view_of
 from allocator.messages.certificates import Certificate, Prices
-from allocator.messages.views import QuotaView
+from allocator.messages.views import ForecastView, QuotaView
 
 # Listed from the start, so that the first of each shows as an increase.
 _REASONS = (
@@ -52,13 +51,12 @@ class _Pool:
     statistics: Statistics
     top_users: list[tuple[float, str]]
     quotas: list[QuotaView]
+    forecast: ForecastView | None
+    standings: Standings
 
     @property
     def shadows(self) -> ShadowResult:
         return self.worker.solves.shadows_of(self.certificate.epoch)
-
-
-_Samples = Iterable[tuple[list[str], float | None]]
 
 
 class _Scrape(Collector):
@@ -72,6 +70,7 @@ class _Scrape(Collector):
         yield from self._traffic()
         yield from self._line()
         yield from self._quotas()
+        yield from learning_metrics([(p.worker.pool, p.forecast, p.standings) for p in self._pools])
         yield from self._machinery()
         yield from self._clients()
 
@@ -225,7 +224,7 @@ class _Scrape(Collector):
                 for p in self._pools
                 for view in p.quotas
             )
-            return _family(f"quota_{name}", help, ["pool", "quota", "user", "renews"], samples)
+            return family_of(f"quota_{name}", help, ["pool", "quota", "user", "renews"], samples)
 
         yield each("amount", "The amount of each of the fullest quotas.", lambda x: x.amount)
         yield each("used", "What is used of that amount.", lambda x: x.used)
@@ -264,19 +263,19 @@ class _Scrape(Collector):
             "Snapshots that could not be stored, which makes the next start slower.",
             lambda p: p.statistics.snapshot_failures,
         )
-        yield _family(
+        yield family_of(
             "broker_connected",
             "1 while every connection is up and subscribed; absent if MQTT is off.",
             [],
             [([], self._service.connected if self._service.config.file.mqtt.enabled else None)],
         )
-        yield _family(
+        yield family_of(
             "journal_available",
             "1 while this process can reach its journal, and in a cluster holds its lease.",
             [],
             [([], self._service.placement.settled)],
         )
-        yield _family(
+        yield family_of(
             "build_info",
             "Versions, and whether the engine is compiled, as labels.",
             ["version", "python", "compiled"],
@@ -285,25 +284,25 @@ class _Scrape(Collector):
 
     def _clients(self) -> Iterator[Metric]:
         http, busy = self._http, len(self._http.busy)
-        yield _family(
+        yield family_of(
             "http_connections",
             "Open HTTP connections, on which a request is being served (busy) or is not (idle).",
             ["state"],
             [(["busy"], busy), (["idle"], len(http) - busy)],
         )
-        yield _family(
+        yield family_of(
             "http_max_connections",
             "The limit on HTTP connections, after room is left for other open files.",
             [],
             [([], http.limit)],
         )
-        yield _family(
+        yield family_of(
             "http_held_bytes",
             "Large bodies (in) and large answers (out) that are in memory.",
             ["direction"],
             [(["in"], http.bodies.held_bytes), (["out"], http.answers.held_bytes)],
         )
-        yield _family(
+        yield family_of(
             "http_limited_total",
             "Connections that were closed, and requests that were refused, at each limit.",
             ["limit"],
@@ -311,7 +310,7 @@ class _Scrape(Collector):
         )
 
     def _by_pool(self, name: str, help: str, read: Callable[[_Pool], float | None]) -> Metric:
-        return _family(name, help, ["pool"], (([p.worker.pool], read(p)) for p in self._pools))
+        return family_of(name, help, ["pool"], (([p.worker.pool], read(p)) for p in self._pools))
 
     def _labelled(
         self,
@@ -321,7 +320,7 @@ class _Scrape(Collector):
         read: Callable[[_Pool], Iterable[tuple[str, float | None]]],
     ) -> Metric:
         samples = (([p.worker.pool, key], value) for p in self._pools for key, value in read(p))
-        return _family(name, help, ["pool", label], samples)
+        return family_of(name, help, ["pool", label], samples)
 
     def _histogram(self, name: str, help: str, read: Callable[[Statistics], Histogram]) -> Metric:
         family = HistogramMetricFamily(f"allocator_{name}", help, labels=["pool"])
@@ -333,34 +332,28 @@ class _Scrape(Collector):
         return family
 
 
-def _family(name: str, help: str, labels: list[str], samples: _Samples) -> Metric:
-    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-    family = kind(f"allocator_{name}", help, labels=labels)
-    for label_values, value in samples:
-        if value is not None:
-            family.add_metric(label_values, value)
-    return family
-
-
 async def registry_for(service: Service, http: Connections) -> CollectorRegistry:
     """Read every pool, and return the metrics for one scrape."""
-    most = service.config.file.http.user_metrics, service.config.file.http.quota_metrics
-    pools = await asyncio.gather(*(_read(w, *most) for w in service.workers.values()))
+    settings = service.config.file.http
+    pools = await asyncio.gather(*(_read(w, settings) for w in service.workers.values()))
     registry = CollectorRegistry()
     registry.register(_Scrape(service, pools, http))
     ProcessCollector(registry=registry)
     return registry
 
 
-async def _read(worker: Worker, most_users: int, most_quotas: int) -> _Pool:
+async def _read(worker: Worker, http: Http) -> _Pool:
     certificate, top_users, quotas = (await worker.witness()).certificate, [], []
-    if most_users or (most_quotas and worker.has_quotas):
+    forecast, standings = None, Standings([], 0)
+    if http.user_metrics or (http.quota_metrics and worker.has_quotas) or worker.learns:
         # Behind a slow commit the scrape goes without these, since the rest is then needed most.
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(1.0), worker.committer.reading() as state:
                 epoch = shown_epoch(state)
-                leaders = leading_users(epoch, most_users)[0] if most_users else []
+                leaders = leading_users(epoch, http.user_metrics)[0] if http.user_metrics else []
                 views = [view_of(user, epoch, Prices()) for user in leaders]
                 top_users = [(view.welfare, view.user) for view in views if view.welfare]
-                quotas = fullest_quotas(epoch, shown_prices(state), most_quotas)
-    return _Pool(worker, certificate, worker.committer.statistics, top_users, quotas)
+                quotas = fullest_quotas(epoch, shown_prices(state), http.quota_metrics)
+                forecast, standings = forecast_of(epoch), shown_standings(state, http.plan_metrics)
+    statistics = worker.committer.statistics
+    return _Pool(worker, certificate, statistics, top_users, quotas, forecast, standings)

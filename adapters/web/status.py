@@ -8,16 +8,18 @@ from typing import Any
 
 from aiohttp import web
 
-from adapters import quota_wording, wording
+from adapters import plan_wording, quota_wording, wording
 from adapters.daemon.index import EpochSummary
+from adapters.daemon.journaled import JournaledEngine
 from adapters.daemon.service import Service
-from adapters.daemon.shown import shown_epoch, shown_prices, shown_summary
+from adapters.daemon.shown import shown_epoch, shown_prices, shown_standings, shown_summary
 from adapters.daemon.worker import Worker
 from adapters.version import version
 from adapters.web.replies import HEADERS
 from allocator.engine.dispatch import Dispatch
 from allocator.engine.epoch import Epoch
 from allocator.engine.listing import oldest_wait_seconds
+from allocator.engine.plans import forecast_of
 from allocator.engine.quota_views import fullest_quotas
 from allocator.engine.views import bidder_of, leading_users, view_of
 from allocator.messages.certificates import Prices
@@ -25,6 +27,8 @@ from allocator.roster import User
 
 _MOST_USERS = _MOST_QUOTAS = 15
 _MOST_EPOCHS = 10
+# Of those who are behind their plan, and again of those who are ahead.
+_MOST_PLANS = 5
 
 
 @functools.cache
@@ -108,12 +112,27 @@ async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
                 for x in quotas[:_MOST_QUOTAS]
             ],
             "has_more_quotas": len(quotas) > _MOST_QUOTAS,
+            "learning": _learning(state),
             "decisions": [
                 [each.seq, each.id, each.user, each.gain, each.runner_up]
                 for each in reversed(statistics.latest_decisions)
             ],
             "rejections": list(reversed(statistics.latest_rejections)),
         }
+
+
+def _learning(state: JournaledEngine) -> dict[str, Any] | None:
+    epoch = shown_epoch(state)
+    if epoch.traffic is None or (forecast := forecast_of(epoch)) is None:
+        return None
+    standings = shown_standings(state, _MOST_PLANS)
+    return {
+        "forecast": forecast,
+        "edges": [edge / 1000 for edge in epoch.traffic.edges],
+        "words": plan_wording.forecast(forecast),
+        "standings": plan_wording.standings(standings.counts),
+        "plans": [plan_wording.cells(each) for each in standings.behind + standings.ahead],
+    }
 
 
 def _user(user: User, epoch: Epoch, prices: Prices) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from allocator.engine.adjusting import count_changes
 from allocator.engine.steps import Proposal
 from allocator.messages.digest import extend
 from allocator.revisions import FIRST_REVISION
+from allocator.tallying import tally
 
 
 def apply(proposal: Proposal) -> None:
@@ -21,6 +22,8 @@ def apply(proposal: Proposal) -> None:
         epoch.ignored_quotas = epoch.quotas_ignored()
     epoch.bidders.enrol(proposal.bidding)
     epoch.policy.learn(bids, proposal.places)
+    if (learner := epoch.rulebook.learner) is not None:
+        tally(learner, bids, proposal.places, epoch.progress.elapsed())
     epoch.seq += 1
     for bid in bids:
         bidder = bid.bidder
@@ -51,4 +54,6 @@ def apply(proposal: Proposal) -> None:
     if is_placed:
         epoch.placed += 1
     epoch.progress.arrivals += 1
+    if learner is not None:
+        epoch.follow_traffic()
     epoch.digest = extend(epoch.digest, proposal.fingerprint)

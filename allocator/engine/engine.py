@@ -45,7 +45,7 @@ from allocator.engine.steps import Duplicate, Outcome, Proposal
 from allocator.engine.tickets import check_terms
 from allocator.errors import Rejected, as_rejection, quote
 from allocator.messages.arrivals import Arrival, Decision, Waiting, winners_of
-from allocator.messages.control import Advance, Change, Control
+from allocator.messages.control import Advance, Change, Control, follows_a_break
 from allocator.messages.costs import checked_costs
 from allocator.messages.digest import command_fingerprint, fingerprint, timed_fingerprint
 from allocator.times import moment_of
@@ -285,16 +285,16 @@ class Engine(PoolState):
         if at is not None and (dispatch.is_timed or is_advance):
             dispatch.now = max(dispatch.now, moment_of(at))
         if dispatch.now != self.roster.now:
-            self._follow_dates()
+            self._follow_dates(follows_a_break(command))
         dispatch.end_holds()
 
-    def _follow_dates(self) -> None:
-        """Bring users' dates and flights to the pool's new time, and tell the line."""
+    def _follow_dates(self, after_a_break: bool) -> None:
+        """Bring users' dates, flights and the forecast to the new time, and tell the line."""
         roster, line, before = self.roster, self.dispatch.line, self.roster.now
         if turned := roster.pass_time(self.dispatch.now):
             self.epoch.bidders.forget_kinds()
             line.wake([user.name for user in turned])
-        self.epoch.charging.pass_time()
+        self.epoch.follow_time(after_a_break)
         schedule = roster.schedule() if roster.quotas.by_name and self.dispatch.has_line else None
         if schedule is not None and schedule.latest_boundary(roster.now / 1000) * 1000 > before:
             line.follow_all_users()  # With fewer epochs left, each flight may use more.

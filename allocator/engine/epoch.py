@@ -14,6 +14,7 @@ from allocator.certificate.table import TableStore
 from allocator.engine.bidders import Bidders
 from allocator.engine.charging import Charging
 from allocator.engine.rulebook import Rulebook
+from allocator.learning.traffic import Traffic
 from allocator.messages.definition import Options, sets_pool_rule
 from allocator.policies import POLICIES
 from allocator.policies.base import Policy
@@ -82,6 +83,8 @@ class Epoch:
         self.has_quotas = self.needs_gains = self.declines_worthless = False
         # The last tie rule, unless that is the order of the users.
         self.ties: str | None = None
+        # In a pool that learns, the period in which the epoch runs or ended.
+        self.traffic: Traffic | None = None
         self.follow_roster()
 
     @property
@@ -103,8 +106,15 @@ class Epoch:
     @property
     def is_saving(self) -> bool:
         """Whether offers are held back for arrivals to come, so that the ratio is low by design."""
-        is_early = self.arrivals < self.progress.expected
+        # A forecast always allows for a few more, until the period's last moment.
+        few = 0 if self.progress.learner is None else 1 + self.arrivals // 100
+        is_early = self.arrivals + few < self.progress.expected
         return is_early and bool(self.pacers()) and self.counterexample is None
+
+    @property
+    def has_overrun(self) -> bool:
+        """Whether more arrivals have come than its pacing was for."""
+        return 0 < self.progress.expected < self.arrivals and bool(self.pacers())
 
     def quotas_ignored(self) -> list[str]:
         """The names of the quotas that the optimum is free of, in whole or for some users."""
@@ -131,8 +141,9 @@ class Epoch:
         """Take up what a command has changed at once."""
         roster, options = self.roster, self.roster.options
         self.bidders.forget_kinds()
-        expected = options.expected_arrivals or options.epoch.arrivals or self.last_count
-        self.progress.expected, self.length = expected, limit_of(options.epoch.arrivals)
+        self.length = limit_of(options.epoch.arrivals)
+        self.rulebook.follow_options()
+        self.follow_traffic()
         self.declines_worthless = options.decline_worthless
         self.ties = None if options.ties == "first" else options.ties
         self.progress.revision = roster.revision
@@ -144,7 +155,7 @@ class Epoch:
         has_own = bool(self.adjustments) or any(roster.sets(key) for key in USER_RULE_KEYS)
         self.has_quotas = has_named or has_own
         self.rules = [self.rulebook.quotas] if self.has_quotas else []
-        self.needs_gains = has_named or not self.policy.is_stateless
+        self.needs_gains = has_named or options.learn or not self.policy.is_stateless
         if roster.sets("concurrency"):
             self.ignored.add("concurrency")
         for rule in self.rulebook.others:
@@ -153,6 +164,31 @@ class Epoch:
                 self.needs_gains = self.needs_gains or rule.reads_gains
                 self.ignored.add(rule.key)
         self.set_guarantee()
+
+    def follow_time(self, after_a_break: bool) -> None:
+        """Take up the roster's new time. `after_a_break` says that nobody watched it pass."""
+        self.charging.pass_time()
+        if (learner := self.rulebook.learner) is not None:
+            learner.pass_time(self.roster.now, not after_a_break)
+        else:
+            self.rulebook.follow_options()
+        self.follow_traffic()
+
+    def follow_traffic(self) -> None:
+        """Work out how many arrivals to expect in all."""
+        options, progress, learner = self.roster.options, self.progress, self.rulebook.learner
+        progress.learner = self.traffic = None
+        if learner is not None:
+            self.traffic = learner.traffic
+            forecast = progress.arrivals + 1 + int(learner.traffic.remaining + 0.5)
+            progress.expected = min(forecast, self.length)
+            # An epoch that its count will end early is paced by that count, and not by the period.
+            progress.learner = learner if forecast <= self.length else None
+        elif options.learn:
+            progress.expected = 0
+        else:
+            told = options.expected_arrivals or options.epoch.arrivals
+            progress.expected = told or self.last_count
 
     def set_guarantee(self) -> None:
         """No online policy has a guarantee under a rule, so it is 0 while one binds anybody."""

@@ -15,7 +15,7 @@ from allocator.roster import User
 
 def quota_views(epoch: Epoch, prices: Prices, after: QuotaKey | None = None) -> Iterator[QuotaView]:
     """Each amount, in the order of the quotas and then of the users, from just after a key."""
-    for account in _accounts(epoch, after):
+    for account in accounts_of(epoch, after):
         yield _view_of(account, prices)
 
 
@@ -23,12 +23,13 @@ def fullest_quotas(epoch: Epoch, prices: Prices, count: int) -> list[QuotaView]:
     """The amounts of which most is used in the epoch, fullest first. Unused ones fill the rest."""
     joined = [x for name, x in epoch.charging.accounts.items() if name != CAPACITY]
     met = heapq.nlargest(count, [x for each in joined for x in each.values()], key=_fullness)
-    others = (each for each in _accounts(epoch, None) if not each.has_joined)
+    others = (each for each in accounts_of(epoch, None) if not each.has_joined)
     accounts = sorted(islice(chain(met, others), count), key=_fullness, reverse=True)
     return [_view_of(each, prices) for each in accounts]
 
 
-def _accounts(epoch: Epoch, after: QuotaKey | None) -> Iterator[QuotaAccount]:
+def accounts_of(epoch: Epoch, after: QuotaKey | None) -> Iterator[QuotaAccount]:
+    """The account of each amount, in the order of `quota_views`, whether it has joined or not."""
     quotas = iter(epoch.charging.terms.values())
     for terms in quotas if after is None else dropwhile(lambda x: x.name != after[0], quotas):
         is_begun = after is not None and terms.name == after[0]

@@ -1,11 +1,13 @@
-"""The rules of one pool, which the engine asks without knowing which they are."""
+"""The rules of one pool, which the engine asks without knowing which they are, and its learner."""
 
 from typing import final
 
 from msgspec.structs import replace
 
 from allocator.engine.ties import Ties
+from allocator.learning.learner import Learner, learner_for
 from allocator.messages.control import Start
+from allocator.messages.learnt import Learnt
 from allocator.quotas.ledger import Ledger
 from allocator.roster import Roster
 from allocator.rules import RULES
@@ -30,6 +32,17 @@ class Rulebook:
                 rule.load(start.rules[rule.key])
         self.ties = Ties(self.ledger)
         self.ties.last_won = dict(start.rules.get("ties", {}))
+        self._roster = roster
+        self.learner: Learner | None = None
+        self.follow_options(start.learnt)
+
+    def follow_options(self, learnt: Learnt | None = None) -> None:
+        """Begin or cease to learn. What was learnt is lost if the epochs' schedule changes."""
+        roster, learner = self._roster, self.learner
+        if not (roster.options.learn and roster.now):  # Until it is given a time, a pool is at 0.
+            self.learner = None
+        elif learner is None or not learner.is_for(roster.options.epoch):
+            self.learner = learner_for(roster.options.epoch, roster.now, learnt)
 
     def renew(self) -> None:
         """Tell each rule that a new epoch begins."""
@@ -41,4 +54,5 @@ class Rulebook:
         states = {rule.key: rule.dump() for rule in self.others}
         states["ties"] = dict(self.ties.last_won) or None
         rules = {key: state for key, state in states.items() if state is not None}
-        return self.ledger.restate(replace(start, rules=rules))
+        learnt = None if self.learner is None else self.learner.dump()
+        return self.ledger.restate(replace(start, rules=rules, learnt=learnt))

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 from msgspec import Meta, Struct
 
 from allocator.messages.definition import Definition, Options
+from allocator.messages.learnt import Learnt
 from allocator.messages.quotas import Quota, Renewal
 from allocator.revisions import FIRST_REVISION, REVISION
 from allocator.times import LATEST
@@ -102,6 +103,11 @@ class Advance(Command, frozen=True, tag="advance"):
 
     # Set if the daemon was not running meanwhile, so that every timer on the way fires at `at`.
     after_gap: bool = False
+
+
+def follows_a_break(command: Command) -> bool:
+    """Whether the pool may have missed arrivals during any time that this command lets pass."""
+    return not isinstance(command, Advance) or command.after_gap
 
 
 class SetOffers(Command, frozen=True, tag="set_offers"):
@@ -213,6 +219,7 @@ class Start(Command, frozen=True, tag="start"):
     quota_use: list[StoredUse] = []
     # By arrival and winner, what their open slot holds of each quota that renews on release.
     slot_charges: dict[str, dict[str, dict[str, _Amount]]] = {}
+    learnt: Learnt | None = None
 
 
 def first_start(definition: Definition, revision: int = REVISION) -> Start:

@@ -20,6 +20,7 @@ from allocator.messages.definition import (
     needs_time,
 )
 from allocator.messages.json_records import id_in_broken, parse, split_records
+from allocator.messages.learnt import check_learnt
 from allocator.messages.limits import Limits
 from allocator.messages.numbers import as_number, number_in
 from allocator.messages.validation import Invalid, convert
@@ -200,6 +201,8 @@ class Decoder:
                 self._named_offers(offers)
             for costs in definition.costs.values() if definition else ():
                 checked_costs(costs)
+        if start.learnt is not None:
+            check_learnt(start.learnt)
         ids: set[str] = set()
         for ticket in start.waiting + start.held:
             fields = self.fields(ticket.arrival.encode())

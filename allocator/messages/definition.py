@@ -54,16 +54,19 @@ class Options(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=Tru
     wait: str | float | None = None
     hold: str | float | None = None
     ties: Literal["first", "round_robin", "least_loaded"] = "first"
+    learn: bool = False
 
 
 POOL_RULE_KEYS = rule_keys(Options)
 _DEFAULTS = Options()
+_NEEDS_THE_CLOCK = 'needs epochs that follow the clock, such as epoch = { every = "1d" }'
 
 
 def needs_time(options: Options) -> bool:
     """Whether the options make a pool keep time. A user's or a quota's dates do so too."""
     has_dates = options.default is not None and options.default.has_dates
-    return options.timed or options.wait is not None or options.hold is not None or has_dates
+    has_timers = options.wait is not None or options.hold is not None
+    return options.timed or options.learn or has_timers or has_dates
 
 
 def check_epoch(rule: EpochRule, key: str) -> None:
@@ -81,8 +84,7 @@ def check_quota(quota: Quota, options: Options, users: Collection[str], key: str
     if quota.amount is None and quota.each is None:
         raise Invalid(key, "needs `amount`, which its users share, or `each`")
     if quota.until is not None and options.epoch.every is None:
-        problem = 'needs epochs that follow the clock, such as epoch = { every = "1d" }'
-        raise Invalid(join_key(key, "until"), problem)
+        raise Invalid(join_key(key, "until"), _NEEDS_THE_CLOCK)
     if options.default is None:
         table = quota.each if isinstance(quota.each, dict) else ()
         for part, names in ("users", quota.users or ()), ("each", table):
@@ -97,6 +99,8 @@ def check_options(options: Options, parent: str = "") -> None:
     for key in "wait", "hold":
         with blaming(join_key(parent, key)):
             span_of(0 if (setting := getattr(options, key)) is None else setting)
+    if options.learn and options.epoch.every is None:
+        raise Invalid(join_key(parent, "learn"), _NEEDS_THE_CLOCK)
     if options.wait is not None and (options.spread or options.policy == "paced"):
         pacer = "spread" if options.spread else "the policy paced"
         raise Invalid(

@@ -1,5 +1,7 @@
 """How a user, a quota, a waiting arrival or a slot stands. Field names are the wire format."""
 
+from typing import Literal
+
 from msgspec import Struct
 
 from allocator.messages.certificates import Price
@@ -57,3 +59,35 @@ class OpenSlot(Struct, frozen=True):
     id: str
     user: str
     since: str | None
+
+
+class ForecastView(Struct, frozen=True):
+    """A learning pool's arrivals in one period of `epoch.every`, beside their forecast."""
+
+    # How many past epochs the forecast rests on. With none, it takes the traffic to be even.
+    learnt_epochs: int
+    arrivals: int
+    # What those epochs foretold before this one began: in all, and up to the pool's time.
+    foretold: int | None
+    foretold_by_now: int | None
+    # The arrivals so far, and those that the latest forecast has still to come.
+    expected: int
+    # For each slice of the period, in order: its arrivals, what was foretold, and what is to come.
+    slice_arrivals: list[int]
+    slice_foretold: list[float]
+    slice_to_come: list[float]
+
+
+class PlanView(Struct, frozen=True):
+    """How a budget, a capacity or a quota stands against its plan for the epoch."""
+
+    # None for a user's own budget, whose `charge` is "spend", or capacity, whose is "win".
+    quota: str | None
+    user: str | None
+    charge: ChargeKind
+    standing: Literal["behind", "on_plan", "ahead"]
+    # What the epoch may use, has used, was to have used by now, and will use at this pace.
+    amount: float
+    used: float
+    planned: float
+    projected: float

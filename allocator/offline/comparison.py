@@ -42,10 +42,12 @@ def compare_with(problem: Problem, greedy_m: Allocation, *, with_history: bool) 
             bound = solve_epoch(allocation.epoch, None, _HISTORY_SAMPLE_ENTRIES).upper_bound
             history.append(with_dual(certificate_of(allocation.epoch), bound))
 
-    allocations: dict[str, Allocation] = {
-        name: run_online(problem, problem.open(name), after_each=note) for name in POLICIES
-    }
-    knows = {name: each.epoch.policy.knows for name, each in allocations.items()}
+    allocations: dict[str, Allocation] = {}
+    knows: dict[str, str] = {}
+    for name, policy in POLICIES.items():
+        learns = problem.learning is not None and policy.without_count is not None
+        allocations[name] = run_online(problem, problem.open(name, learn=learns), after_each=note)
+        knows[name] = "the past, earlier epochs" if learns else policy.knows
     knows |= dict.fromkeys(("greedy_m", "best"), "the whole log")
     allocations["greedy_m"] = greedy_m
     allocations["best"] = best_of(problem, list(allocations.values()))

@@ -13,7 +13,8 @@ from allocator.engine.rulebook import Rulebook
 from allocator.engine.steps import Proposal
 from allocator.messages.arrivals import Arrival, Decision
 from allocator.messages.control import first_start
-from allocator.messages.definition import POOL_RULE_KEYS, Definition, Options, PolicyName
+from allocator.messages.definition import POOL_RULE_KEYS, Definition, EpochRule, Options, PolicyName
+from allocator.messages.learnt import Learnt
 from allocator.messages.quotas import Costs, Quota
 from allocator.policies.base import as_winners
 from allocator.roster import Roster
@@ -24,6 +25,16 @@ from allocator.valuations.specs import AnyValuation, with_changes
 Pick: TypeAlias = tuple[int, str | None]
 
 _NO_RULES = {key: getattr(Options(), key) for key in POOL_RULE_KEYS}
+
+
+@dataclass
+class Learning:
+    """What a learning pool knew before an epoch's first arrival, and how its time then passed."""
+
+    rule: EpochRule
+    learnt: Learnt
+    # By arrival, the times that came just before it, each with whether it followed a break.
+    times: dict[int, list[tuple[int, bool]]] = field(default_factory=dict)
 
 
 @dataclass
@@ -49,6 +60,7 @@ class Problem:
     # Each renews by epoch. `costs` has each arrival's, or is empty where none has any.
     quotas: dict[str, Quota] = field(default_factory=dict)
     costs: list[Costs | None] = field(default_factory=list)
+    learning: Learning | None = None
 
     @property
     def has_rules(self) -> bool:
@@ -61,10 +73,17 @@ class Problem:
         return self.asked[index] if self.asked else self.options.winners or 1
 
     def open(self, policy: PolicyName = "greedy", **changes: Any) -> Epoch:
-        """An empty epoch for these users, which expects just this problem's arrivals."""
+        """An empty epoch for these users, which expects just this problem's arrivals.
+
+        With `learn=True` it follows `learning` instead, and must take the arrivals in order.
+        """
         options = replace(self.options, policy=policy, **_NO_RULES, **changes)
         users = {name: _timeless(each) for name, each in self.users.items()}
         start = first_start(Definition(users, {}, options, self.quotas))
+        if options.learn and (learning := self.learning) is not None:
+            options = replace(options, epoch=learning.rule)
+            definition, learnt = replace(start.definition, options=options), learning.learnt
+            start = replace(start, definition=definition, time=learnt.time, learnt=learnt)
         roster, count = Roster(self.pool, start), len(self.offers)
         rulebook = Rulebook(roster, start)
         epoch = Epoch(roster, rulebook, options, self.epoch, self.first_seq - 1, count, [])
@@ -112,7 +131,11 @@ def run_online(
 ) -> Allocation:
     """Let an empty epoch's policy decide the arrivals, by default in the log's order."""
     allocation = Allocation(epoch)
+    times = problem.learning.times if problem.learning and epoch.options.learn else {}
     for index in range(len(problem.offers)) if order is None else order:
+        for moment, after_a_break in times.get(index, ()):
+            epoch.roster.pass_time(moment)
+            epoch.follow_time(after_a_break)
         bidding = epoch.bidders.on_offers(problem.offers[index])
         allocation.add(index, decide(epoch, problem.arrival(index), bidding, problem.places(index)))
         after_each(allocation)

@@ -1,7 +1,8 @@
 """`paced`: an offer is ranked by what it will turn out to be worth at the epoch's end.
 
 Valuations project their own gains. A budget and a quota each get a price instead, which
-pacing.py moves. A quota that renews on release has no end to save for, and so no price.
+pacing.py moves, or which the pool's learner gives. A quota that renews on release has no end to
+save for, and so no price.
 
 The guard. For any policy, optimum <= W + R, where W is the welfare and R adds up the largest gains
 that were passed over, one for each place. A greedy step never adds more to R than to W. So the
@@ -20,6 +21,8 @@ from mypy_extensions import mypyc_attr
 
 from allocator.bids import Bid, Bidder, PolicyState, Progress
 from allocator.certificate.running import RunningBounds, proven_ratio
+from allocator.learning.demand import OF_SPEND
+from allocator.learning.learner import BUDGET, Learner
 from allocator.messages.certificates import Bounds
 from allocator.messages.quotas import QuotaKey
 from allocator.pacing import Pace
@@ -27,6 +30,7 @@ from allocator.policies.balance import discounted_gain
 from allocator.policies.base import Policy
 from allocator.quotas.accounts import Charge, QuotaAccount
 from allocator.revisions import FIRST_REVISION
+from allocator.tallying import tuning_of
 from allocator.valuations.base import SMALLEST_NUMBER
 from allocator.valuations.summation import Sum
 
@@ -89,7 +93,11 @@ class Paced(Policy):
         for account, own in offered.items():
             before = self._paces.get(account.key) or Pace()
             paces[account.key] = pace = own.after(before, self.progress)
-            if self._is_pacing():
+            if not self._is_pacing():
+                continue
+            if (learner := self.progress.learner) is not None:
+                pace.price = _learnt_price(learner, account, pace.mean_amount(), pace)
+            else:
                 pace.price_quota(account, self.progress.elapsed())
         return paces
 
@@ -102,18 +110,26 @@ class Paced(Policy):
             return discounted_gain(bid)
         if not self._is_pacing():
             return bid.gain
-        elapsed = progress.elapsed()
-        if bidder.budget is not None:
-            score = bid.gain * pace.raise_rate(bidder.budget, elapsed)
-        else:
+        elapsed, budget, learner = progress.elapsed(), bidder.budget, progress.learner
+        if budget is None:
             score = bidder.account.projected_gain(bid.offer, elapsed)
+        elif learner is None:
+            score = bid.gain * pace.raise_rate(budget, elapsed)
+        else:
+            demand = learner.find(BUDGET, bidder.user.name)
+            pace.log_rate = -demand.price(OF_SPEND, budget.budget, budget.left, amount, 1.0)
+            score = bid.gain * math.exp(pace.log_rate)
         if paces := _paces_of(bid):
             if bidder.spends and bid.gain:
                 # Spend is the gain itself, so it will turn out smaller just as that does.
                 score *= max(0.0, 1.0 - _charged(bid, paces, by_spend=True) / bid.gain)
             score -= _charged(bid, paces, by_spend=False)
         if bidder.capacity is not None and self._must_save(bidder):
-            score -= pace.price_capacity(bidder.capacity, elapsed)
+            if learner is None:
+                pace.price_capacity(bidder.capacity, elapsed)
+            else:
+                pace.price = _learnt_price(learner, bidder.capacity, 1.0, pace)
+            score -= pace.price
         return score
 
     def choose(self, bids: list[Bid], places: int, declines_worthless: bool) -> list[Bid]:
@@ -202,6 +218,16 @@ class Paced(Policy):
                 welfare += bid.gain
         passed_over = self._passed_over.value() + _largest_losing_gains(bids, places)
         return welfare >= self.guarantee * (welfare + passed_over)
+
+
+def _learnt_price(learner: Learner, account: QuotaAccount, charge: float, pace: Pace) -> float:
+    """An account's price. The pace's means stand in for its demand's until that has any."""
+    demand, unit = (
+        learner.find(account.terms.name, account.holder or ""),
+        pace.mean_worth() / charge,
+    )
+    left = max(0.0, account.limit - account.used.value())
+    return demand.price(tuning_of(account), account.limit, left, charge, unit)
 
 
 def _paces_of(bid: Bid) -> _Paces | None:

@@ -85,6 +85,19 @@ groups:
           summary: The quota {{ $labels.quota }} of pool {{ $labels.pool }} is used up early.
           runbook: docs/monitoring.md#allocatorquotausedup
 
+      - alert: AllocatorBudgetUnspent
+        # Before half of a plan has passed, the pace says too little about the end.
+        expr: |
+          allocator_plan_projected_ratio{charge="spend"} < 0.8
+          and allocator_plan_due_ratio > 0.5
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            Over a fifth of {{ with $labels.quota }}the quota {{ . }}{{ else }}the budget{{ end }}
+            {{- with $labels.user }} of {{ . }}{{ end }} in pool {{ $labels.pool }} will be left unspent.
+          runbook: docs/monitoring.md#allocatorbudgetunspent
+
       - alert: AllocatorLineStuck
         expr: |
           increase(allocator_unplaced_total{reason="expired"}[15m]) > 0

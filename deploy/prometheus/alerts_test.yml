@@ -212,3 +212,36 @@ tests:
               summary: The quota dollars of pool llm is used up early.
               runbook: docs/monitoring.md#allocatorquotausedup
       - { alertname: AllocatorQuotaUsedUp, eval_time: 18m, exp_alerts: [] }
+
+  - name: only money that will be left unspent fires, once half of its plan has passed
+    interval: 1m
+    input_series:
+      - series: 'allocator_plan_projected_ratio{pool="ads",user="acme",charge="spend"}'
+        values: 0.4x40
+      - series: 'allocator_plan_due_ratio{pool="ads",user="acme",charge="spend"}'
+        values: 0.4+0.01x40
+      - series: 'allocator_plan_projected_ratio{pool="ads",quota="runners",charge="spend"}'
+        values: 0.7x40
+      - series: 'allocator_plan_due_ratio{pool="ads",quota="runners",charge="spend"}'
+        values: 0.4+0.01x40
+      - series: 'allocator_plan_projected_ratio{pool="ads",user="nearly",charge="spend"}'
+        values: 0.9x40
+      - series: 'allocator_plan_due_ratio{pool="ads",user="nearly",charge="spend"}'
+        values: 0.9x40
+      - series: 'allocator_plan_projected_ratio{pool="ads",user="roomy",charge="win"}'
+        values: 0.1x40
+      - series: 'allocator_plan_due_ratio{pool="ads",user="roomy",charge="win"}'
+        values: 0.9x40
+    alert_rule_test:
+      - { alertname: AllocatorBudgetUnspent, eval_time: 20m, exp_alerts: [] }
+      - alertname: AllocatorBudgetUnspent
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { pool: ads, user: acme, charge: spend, severity: warning }
+            exp_annotations:
+              summary: Over a fifth of the budget of acme in pool ads will be left unspent.
+              runbook: docs/monitoring.md#allocatorbudgetunspent
+          - exp_labels: { pool: ads, quota: runners, charge: spend, severity: warning }
+            exp_annotations:
+              summary: Over a fifth of the quota runners in pool ads will be left unspent.
+              runbook: docs/monitoring.md#allocatorbudgetunspent

@@ -55,10 +55,15 @@ LINE_CASES = [
     for policy in POLICIES
     for keys in [("wait",), ("capacity", "wait"), ("quotas", "wait")]
 ]
+# And each in a pool that learns.
+LEARNING_CASES = [
+    (policy, (*keys, "learn"))
+    for policy in POLICIES
+    for keys in [(), ("capacity", "spread", "quotas")]
+]
+MIXES = [*CASES, *LINE_CASES, *LEARNING_CASES, ("greedy", ("quotas", "wait", "learn"))]
 every_mix = pytest.mark.parametrize(
-    ("policy", "keys"),
-    CASES + LINE_CASES,
-    ids=["+".join([policy, *keys]) for policy, keys in CASES + LINE_CASES],
+    ("policy", "keys"), MIXES, ids=["+".join([policy, *keys]) for policy, keys in MIXES]
 )
 
 
@@ -208,7 +213,7 @@ def test_the_certificate_is_true_and_names_what_it_ignores(policy, keys):
         assert certificate.ratio * optimum <= certificate.welfare * (1 + 1e-9)
 
 
-@every_case
+@pytest.mark.parametrize(("policy", "keys"), CASES + LEARNING_CASES, ids=str)
 def test_a_shadow_of_the_pools_own_policy_earns_what_the_pool_does(policy, keys):
     compared = 0
     for seed in SEEDS:

@@ -51,6 +51,8 @@ SETTINGS = [
     'epoch = { arrivals = 7 }\n[state]\nretention = "1s"',
     'epoch = { arrivals = 13 }\npolicy = "paced"\nwinners = 2\nshadow = ["greedy"]',
     'epoch = { arrivals = 9 }\nspread = true\n[state]\nretention = "1s"',
+    'epoch = { every = "4s" }\nlearn = true\npolicy = "paced"\n[state]\nretention = "1s"',
+    'epoch = { every = "3s" }\nlearn = true\nspread = true\nwinners = 2\nshadow = ["paced"]',
 ]
 # A third of the seeds take one of these instead.
 LINE_SETTINGS = [

@@ -30,11 +30,12 @@ def examples(keys):
 
 
 def mixed(seed, policy, keys, count=90, has_flawed_code=False):
-    """A pool's start, and its records. Beside those of rules, a key may be `wait`."""
+    """A pool's start, and its records. Beside those of rules, a key may be `wait` or `learn`."""
     kinds = (mixes.Mix, mixes.LineMix), (mixes.QuotaMix, mixes.QuotaLineMix)
-    mix = kinds["quotas" in keys]["wait" in keys](
-        random.Random(f"{seed} {policy} {keys}"), policy, *examples(keys), has_flawed_code
-    )
+    kind = kinds["quotas" in keys]["wait" in keys]
+    if "learn" in keys:
+        kind = type("LearningMix", (mixes.WithLearning, kind), {})
+    mix = kind(random.Random(f"{seed} {policy} {keys}"), policy, *examples(keys), has_flawed_code)
     start = {"id": "start", "command": "start", "source": "config", "definition": mix.definition}
     return DECODER.to_control(start | {"revision": REVISION}, NamedFactory), mix.records(count)
 
@@ -81,4 +82,5 @@ def random_mix(seed, policies, count, has_line=False):
     rng = random.Random(seed)
     keys = tuple(key for key in RULE_KEYS if rng.random() < (0.5 if key == "quotas" else 0.35))
     keys += ("wait",) if has_line else ()
+    keys += ("learn",) if seed % 5 == 3 else ()
     return mixed(seed, rng.choice(list(policies)), keys, count, has_flawed_code=seed % 4 == 0)

@@ -263,6 +263,33 @@ class QuotaLineMix(WithQuotas, LineMix):
     pass
 
 
+class WithLearning:
+    """Makes a mix's pool learn, until an edit says otherwise. Its days last half a minute."""
+
+    def __init__(self, rng, *others):
+        self._clock = rng.choice([0, 0, 14, 31])
+        super().__init__(rng, *others)
+        options = self.definition["options"]
+        options |= {"learn": True, "epoch": options["epoch"] | {"every": "30s"}}
+
+    def _record(self):
+        rng = self._rng
+        if rng.random() > 0.22:
+            return super()._record()
+        before = max(self._clock, getattr(self, "_now", 0), getattr(self, "_time", 0))
+        self._clock = self._now = self._time = before + rng.choice([0.05, 0.3, 1, 2, 6])
+        clock = {"id": "clock", "source": "clock", "at": self._clock}
+        if before // 30 < self._clock // 30 and rng.random() < 0.8:
+            return clock | {"command": "new_epoch"}
+        return clock | {"command": "advance", "after_gap": rng.random() < 0.08}
+
+    def _options(self):
+        options, rng = super()._options(), self._rng
+        every = rng.choice(["30s"] * 9 + ["20s"])
+        epoch = options.get("epoch", {}) | {"every": every}
+        return options | {"epoch": epoch, "learn": rng.random() < 0.9}
+
+
 def as_toml(definition):
     """A definition in the form of a log's JSON, as the configuration of the pool `p`."""
 

@@ -82,6 +82,31 @@ function barChart(target, labels, counts, whenEmpty) {
   target.replaceChildren(svg);
 }
 
+// For each slice of the epoch, a bar of its arrivals with those still to come on top of it.
+function forecastChart(target, edges, { slice_arrivals: came, slice_foretold: foretold, slice_to_come: toCome }) {
+  const expected = came.map((count, place) => count + (toCome[place] ?? 0));
+  const top = roundUp(Math.max(2, ...expected, ...foretold));
+  const { svg, box, y, under } = frame(target, 170, [0, top / 2, top], short);
+  const width = (box.right - box.left) / came.length;
+  const x = (place) => box.left + place * width;
+  const bar = (place, count, kind) =>
+    element("rect", { x: x(place), y: y(count), width: width * 0.85, height: box.bottom - y(count), class: kind });
+  came.forEach((count, place) => svg.append(bar(place, expected[place], "to-come"), bar(place, count, "came")));
+  const path = element("path", { d: foretold.map((count, place) => `${place ? "L" : "M"}${x(place + 0.4)} ${y(count)}`).join("") });
+  path.style.stroke = "var(--discriminant)";
+  svg.append(path);
+  under(box.left, "start", date(edges[0]));
+  under(box.right, "end", date(edges.at(-1)));
+  const legend = element("p", { class: "legend" });
+  const keys = { came: "dual", "still to come": "fill", ...(foretold.length && { "forecast at the start": "discriminant" }) };
+  for (const [name, colour] of Object.entries(keys)) {
+    const swatch = element("i");
+    swatch.style.background = `var(--${colour})`;
+    legend.append(element("span", {}, swatch, name));
+  }
+  target.replaceChildren(svg, legend);
+}
+
 // A heading that starts with # marks a column of numbers.
 function table(target, headings, rows, whenEmpty) {
   if (!rows.length) return target.replaceChildren(nothing(whenEmpty));

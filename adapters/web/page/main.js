@@ -55,6 +55,17 @@ function showQuotas({ quotas, has_more_quotas }) {
     quotas.map(([name, used, price, share]) => [name, meter(share), wraps(used), wraps(price)]), "");
 }
 
+function showLearning({ learning }) {
+  byId("forecast-card").hidden = !learning;
+  byId("plans-card").hidden = !learning?.standings;
+  if (!learning) return;
+  byId("forecast-card").classList.toggle("half", Boolean(learning.standings));
+  forecastChart(byId("forecast"), learning.edges, learning.forecast);
+  byId("forecast-words").textContent = learning.words;
+  byId("standings").textContent = learning.standings;
+  table(byId("plans"), ["limit", "standing", "#used", "#planned by now", "#at this pace"], learning.plans, "");
+}
+
 function showPools({ pools, chosen }) {
   // Rebuilt only on a change, so that keyboard focus and scrolling survive a poll.
   const state = JSON.stringify([pools, chosen]);
@@ -83,6 +94,7 @@ function show(status) {
   byId("ratio").textContent = detail.ratio;
   byId("title").textContent = `Pool ${chosen}, epoch ${epoch}${detail.started_at ? ` from ${date(detail.started_at)}` : ""}: ${arrivals.toLocaleString("en")} arrivals, ${detail.policy} policy`;
   for (const part of ["meaning", "fill", "placed", "shadows"]) byId(part).textContent = detail[part];
+  showLearning(detail);
   showQuotas(detail);
   showCharts(detail);
   showTables(detail);

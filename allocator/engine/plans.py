@@ -1,0 +1,149 @@
+"""Reading a learning pool's forecast, and who is ahead of or behind their plan."""
+
+import heapq
+import math
+from collections.abc import Iterator
+from typing import Final, Literal, final
+
+from mypy_extensions import mypyc_attr
+
+from allocator.engine.epoch import Epoch
+from allocator.engine.quota_views import accounts_of
+from allocator.learning.learner import BUDGET
+from allocator.messages.quotas import CAPACITY, ChargeKind
+from allocator.messages.views import ForecastView, PlanView
+from allocator.roster import User
+from allocator.valuations.specs import Budget
+
+# A limit is on plan while its use is within this part of its amount of what was planned.
+_TOLERANCE: Final = 0.05
+
+
+@final
+@mypyc_attr(acyclic=True)
+class Plan:
+    """One limit in one epoch. `due` is the part of it that was to be used by now."""
+
+    def __init__(
+        self, quota: str, holder: str, charge: ChargeKind, amount: float, used: float
+    ) -> None:
+        self.quota: Final = quota
+        self.holder: Final = holder
+        self.charge: Final[ChargeKind] = charge
+        self.amount: Final = amount
+        self.used: Final = used
+        self.due = 1.0
+
+    def lead(self) -> float:
+        """How far its use is ahead of the plan, as a part of its amount."""
+        return min(1.0, self.used / self.amount) - self.due
+
+    def standing(self) -> Literal["behind", "on_plan", "ahead"]:
+        lead = self.lead()
+        return "ahead" if lead > _TOLERANCE else "behind" if lead < -_TOLERANCE else "on_plan"
+
+    def view(self) -> PlanView:
+        quota = None if self.quota in (BUDGET, CAPACITY) else self.quota
+        projected = max(self.used, min(self.amount, self.used / self.due)) if self.due else 0.0
+        figures = self.amount, self.used, self.due * self.amount, projected
+        return PlanView(quota, self.holder or None, self.charge, self.standing(), *figures)
+
+
+@final
+class Standings:
+    """How many limits stand each way, and those that are furthest from their plan."""
+
+    def __init__(self, plans: list[Plan], most: int) -> None:
+        behind = [each for each in plans if each.standing() == "behind"]
+        ahead = [each for each in plans if each.standing() == "ahead"]
+        on_plan = len(plans) - len(behind) - len(ahead)
+        self.counts: Final = {"behind": len(behind), "on_plan": on_plan, "ahead": len(ahead)}
+        self.behind: Final = [x.view() for x in heapq.nlargest(most, behind, key=_urgency)]
+        self.ahead: Final = [x.view() for x in heapq.nlargest(most, ahead, key=_urgency)]
+
+
+def forecast_of(epoch: Epoch) -> ForecastView | None:
+    """The forecast of the period in which the epoch runs or ended, if the pool learns."""
+    traffic = epoch.traffic
+    if traffic is None:
+        return None
+    place, left, is_learnt = traffic.slice, traffic.slice_left, bool(traffic.precedents)
+    first = traffic.first_forecast.counts if is_learnt else []
+    by_now = math.fsum(first[: place + 1]) - first[place] * left if is_learnt else 0.0
+    to_come = [
+        traffic.scale * count * (0.0 if each < place else left if each == place else 1.0)
+        for each, count in enumerate(traffic.forecast.counts)
+    ]
+    return ForecastView(
+        len(traffic.precedents),
+        traffic.arrivals,
+        round(traffic.first_forecast.total) if is_learnt else None,
+        round(by_now) if is_learnt else None,
+        traffic.arrivals + round(traffic.remaining if traffic.arrivals or is_learnt else 0.0),
+        list(traffic.counts),
+        [round(count, 1) for count in first],
+        [round(count, 1) for count in to_come] if traffic.arrivals or is_learnt else [],
+    )
+
+
+def plans_of(epoch: Epoch, has_ended: bool) -> list[Plan]:
+    """Each budget, capacity and quota of a learning pool that has an amount to last the epoch."""
+    if epoch.traffic is None:
+        return []
+    plans = [each for each in _limits(epoch, epoch.traffic.now) if each.amount]
+    learner, elapsed = epoch.progress.learner, epoch.progress.elapsed()
+    skipped = max(0, epoch.traffic.arrivals - epoch.arrivals)
+    is_spread = epoch.roster.options.spread
+    for plan in [] if has_ended else plans:
+        due = (
+            elapsed if learner is None else learner.find(plan.quota, plan.holder).part_due(skipped)
+        )
+        # `spread` lets nobody follow a curve that runs ahead of the pool's.
+        plan.due = min(due, elapsed) if is_spread else due
+    return plans
+
+
+def by_urgency(plans: list[Plan]) -> list[Plan]:
+    """Those that are behind, then those that are ahead, and then the rest."""
+    ranked = sorted(plans, key=_urgency, reverse=True)
+    return [x for each in ("behind", "ahead", "on_plan") for x in ranked if x.standing() == each]
+
+
+def _limits(epoch: Epoch, now: int) -> Iterator[Plan]:
+    """Those of a user who is retired or outside their dates are left out."""
+    users = epoch.roster.users
+    for user in users.values():
+        if _is_present(user, epoch, now):
+            yield from _own_limits(user, epoch)
+    for account in accounts_of(epoch, None):
+        holder = users.get(account.holder or "")
+        if not account.is_released and (holder is None or _is_present(holder, epoch, now)):
+            name, charge, used = account.terms.name, account.terms.charge, account.used.value()
+            yield Plan(name, account.holder or "", charge, account.limit, used)
+
+
+def _is_present(user: User, epoch: Epoch, now: int) -> bool:
+    """At the epoch's own time, which for an ended one is before the pool's."""
+    start, end = epoch.roster.dates_of(user.valuation)
+    return not user.is_retired and start <= now < end
+
+
+def _own_limits(user: User, epoch: Epoch) -> list[Plan]:
+    name, bidder, plans = user.name, epoch.bidders.by_name.get(user.name), list[Plan]()
+    if bidder is None:
+        valuation = epoch.former.get(name, user.valuation)
+        if isinstance(valuation, Budget):
+            plans.append(Plan(BUDGET, name, "spend", valuation.budget, 0.0))
+        if valuation.capacity is not None:
+            plans.append(Plan(CAPACITY, name, "win", valuation.capacity, 0.0))
+        return plans
+    if bidder.budget is not None:
+        plans.append(Plan(BUDGET, name, "spend", bidder.budget.budget, bidder.budget.held.value()))
+    if bidder.capacity is not None:
+        plans.append(Plan(CAPACITY, name, "win", bidder.capacity.limit, bidder.wins))
+    return plans
+
+
+def _urgency(plan: Plan) -> tuple[bool, float, float]:
+    """Money comes first, since a capacity or a quota of costs may be meant to have room."""
+    return plan.charge == "spend", abs(plan.lead()), plan.amount

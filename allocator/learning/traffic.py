@@ -1,0 +1,123 @@
+"""The running period's arrivals, slice by slice, and how many are still to come."""
+
+import math
+from bisect import bisect_right
+from typing import Final, final
+
+from mypy_extensions import mypyc_attr
+
+from allocator.learning.forecast import Forecast, precedents_for
+from allocator.messages.learnt import SLICES, PastPeriod
+from allocator.schedule import Schedule
+
+# The forecast is scaled to the arrivals so far, as if this part of it had already come true.
+_TRUSTED_PART: Final = 0.02
+# A break in the pool's watch that is shorter than this part of a slice is overlooked.
+_SHORTEST_BREAK: Final = 0.25
+# A period with fewer arrivals in the slices that were watched teaches nothing.
+FEWEST_ARRIVALS: Final = 10
+_MOST_ARRIVALS: Final = 1e15
+
+
+@final
+@mypyc_attr(acyclic=True)
+class Traffic:
+    """One period. All of it follows from the counts and the time, whatever steps led there."""
+
+    def __init__(self, schedule: Schedule, periods: tuple[PastPeriod, ...], now: int) -> None:
+        start = schedule.latest_boundary(now / 1000)
+        self._local_start: Final = schedule.local_seconds(start)
+        # When each slice starts, and then when the period ends.
+        self.edges: Final[list[int]] = schedule.slice_edges(start, SLICES)
+        spans = [self.edges[place + 1] - self.edges[place] for place in range(SLICES)]
+        self._usual_span: Final = sorted(spans)[SLICES // 2]
+        self._lengths: Final = [span / self._usual_span for span in spans]
+        self.precedents: Final = precedents_for(periods, self._local_start, schedule.period_seconds)
+        # What the past alone foretold, before any arrival.
+        self.first_forecast: Final = Forecast(self.precedents, [], self._lengths)
+        self.counts: list[int] = [0] * SLICES
+        self.arrivals = 0
+        # The slices that teach nothing. Those that a change of the clocks stretches are such.
+        self.unseen: set[int] = {x for x in range(SLICES) if abs(self._lengths[x] - 1.0) > 0.25}
+        self.now = self.watched_from = self.edges[0]
+        # `revise` sets these whenever the slice changes. The sums are of the forecast: over the
+        # finished slices that were watched, and over those after the running one.
+        self.slice, self.forecast = 0, self.first_forecast
+        self._seen_count, self._seen_forecast, self.later = 0, 0.0, 0.0
+        self._is_watched = True
+        # `_update` sets these: the part of the running slice that is left, the factor on the
+        # forecast, and the arrivals to come after the next one.
+        self.slice_left = self.scale = 1.0
+        self.remaining = self.log_total = 0.0
+        self.revise()
+
+    def load(self, counts: list[int], unseen: set[int], watched_from: int, now: int) -> None:
+        """Make a fresh period into one that was stored."""
+        self.counts, self.arrivals, self.unseen = counts, sum(counts), self.unseen | unseen
+        self.watched_from, self.now = watched_from, now
+        self.revise()
+
+    def pass_time(self, now: int, was_watching: bool) -> None:
+        """Move on to a later time. One past the period's end counts as its last moment."""
+        before, self.now = self.now, min(now, self.edges[-1] - 1)
+        if not was_watching and self.now - before >= _SHORTEST_BREAK * self._usual_span:
+            # The slice in which the break ends is lost too, as it gets whatever a broker queued.
+            self.unseen.update(range(self.slice, bisect_right(self.edges, self.now)))
+            self.watched_from = self.now
+            self.revise()
+        elif self.now >= self.edges[self.slice + 1]:
+            self.revise()
+        else:
+            self._update()
+
+    def add_arrival(self) -> None:
+        self.counts[self.slice] += 1
+        self.arrivals += 1
+        self._update()
+
+    def revise(self) -> None:
+        """Weigh the past periods again, by the slices that are finished."""
+        self.slice = bisect_right(self.edges, self.now) - 1
+        seen = [(x, self.counts[x]) for x in range(self.slice) if x not in self.unseen]
+        self.forecast = forecast = Forecast(self.precedents, seen, self._lengths)
+        self._seen_count = sum([count for _, count in seen])
+        self._seen_forecast = math.fsum([forecast.counts[place] for place, _ in seen])
+        self.later = math.fsum(forecast.counts[self.slice + 1 :])
+        self._is_watched = self.slice not in self.unseen
+        self._update()
+
+    def seen_part(self) -> float:
+        """The part of the period's traffic that falls into the slices that were watched."""
+        counts = self.forecast.counts
+        return 1.0 - math.fsum([counts[place] for place in self.unseen]) / self.forecast.total
+
+    def as_past(self) -> PastPeriod | None:
+        """The record of the ended period, unless it had too few arrivals to teach anything."""
+        counts = tuple([None if x in self.unseen else self.counts[x] for x in range(SLICES)])
+        if sum([count or 0 for count in counts]) < FEWEST_ARRIVALS:
+            return None
+        return PastPeriod(self._local_start, counts, self.arrivals)
+
+    def _update(self) -> None:
+        """Scale the forecast by what has come, the arrival that is decided next included."""
+        forecast, start, end = self.forecast, self.edges[self.slice], self.edges[self.slice + 1]
+        in_slice, trusted = forecast.counts[self.slice], _TRUSTED_PART * forecast.total
+        self.slice_left = (end - self.now - 1) / (end - start)
+        came = self.counts[self.slice] + 1.0
+        due = in_slice * (self.now + 1 - max(start, self.watched_from)) / (end - start)
+        if not forecast.has_level:
+            self.scale = (self.arrivals + 1.0) / (self._seen_forecast + due + self._head_start())
+        elif self._is_watched:
+            self.scale = (self._seen_count + came + trusted) / (self._seen_forecast + due + trusted)
+        else:
+            self.scale = (self._seen_count + trusted) / (self._seen_forecast + trusted)
+        to_come = self.scale * (in_slice * self.slice_left + self.later)
+        self.remaining = min(_MOST_ARRIVALS, to_come)
+        self.log_total = math.log(self.arrivals + 1.0 + self.remaining)
+
+    def _head_start(self) -> float:
+        """The slices, or parts of one, for which the pool watched before the running slice."""
+        first = bisect_right(self.edges, self.watched_from) - 1
+        if first == self.slice or first not in self.unseen:
+            return 0.0
+        return (self.edges[first + 1] - self.watched_from) / self._usual_span
