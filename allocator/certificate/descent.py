@@ -144,6 +144,11 @@ class Descent:
             per_step = loss / np.bincount(self._spender, step, len(won))
             lost = _finite(step * per_step.take(self._spender))
             slope[self._count :] -= np.bincount(self._spend, lost, len(self._amount))
+            # A user whom quotas have priced out has no slopes. Their own price would stay where it
+            # is, and hold the quotas' up for good. So it follows its intercept meanwhile.
+            is_out = point.scale.take(self._owner) == 0.0
+            unscaled = self._of_columns.at(point.of_columns) - self._of_columns.at(below.of_columns)
+            slope[: self._count][is_out] = _finite(unscaled)[is_out]
         return _finite(slope), intercept_slope, value
 
     def _search_range(self) -> tuple[Floats, Floats]:

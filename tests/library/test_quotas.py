@@ -289,6 +289,15 @@ def test_a_price_is_what_one_more_unit_would_add():
     assert pool.witness().quota_prices == {"dollars": pytest.approx(41, rel=1e-3)}
 
 
+def test_the_bound_is_tight_where_a_shared_budget_is_a_little_below_the_users_own():
+    """At its highest price the quota leaves nothing of their offers, which hid their own prices."""
+    users = {"a": Budget(60), "b": Budget(80), "house": Linear(), "shed": Linear()}
+    pool = Pool(users, winners=2, quotas={"both": Quota(130, users=["a", "b"], charge="spend")})
+    for _ in range(100):
+        pool.allocate({"a": 1, "b": 1, "house": 0.2, "shed": 0.2})
+    assert pool.tighten().upper_bound == pytest.approx(130 + 70 * 0.2, rel=0.005)
+
+
 def test_with_nothing_left_nothing_could_have_been_won():
     pool = Pool(AB, quotas={"q": Quota(0)})
     for cost in 0.3, 0.7, 1e-6:
