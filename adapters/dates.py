@@ -21,7 +21,7 @@ _EXPECTED = "expected seconds since 1970, or a date such as 2026-03-04T09:30:00Z
 
 def read_time(at: object, order: DateOrder | None) -> float | datetime:
     """Seconds since 1970, or a date with or without its zone. Raises ValueError."""
-    if isinstance(at, int | float) and not isinstance(at, bool):
+    if isinstance(at, (int, float)) and not isinstance(at, bool):
         return float(at)
     if not isinstance(at, str):
         raise ValueError(f"{_EXPECTED}, not {quote(at)}")

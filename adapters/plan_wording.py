@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from adapters import wording
 from allocator.messages.views import ForecastView, PlanView
 
-HEADINGS = "limit", "standing", "used", "planned by now", "at this pace"
+HEADINGS = "limit", "standing", "used", "planned", "projected"
 _STANDINGS = {"behind": "behind", "on_plan": "on plan", "ahead": "ahead"}
 
 
@@ -37,5 +37,5 @@ def cells(view: PlanView) -> list[str]:
         _STANDINGS[view.standing],
         f"{wording.amount(view.used)} of {wording.amount(view.amount)}",
         f"{view.planned / view.amount:.0%}",
-        f"ends at {view.projected / view.amount:.0%}",
+        f"{min(1.0, view.projected / view.amount):.0%}",
     ]

@@ -1,34 +1,15 @@
-"""How long a pool's arrivals waited, summed up for `report` and `replay`."""
+"""Collecting how long a pool's arrivals waited."""
 
 import math
 from array import array
 
-from msgspec import Struct
-
-from adapters import wording
+from adapters.wait_summary import WaitSummary
 from allocator.engine.dispatch import Dispatch
 from allocator.engine.listing import oldest_wait_seconds
 from allocator.engine.steps import Outcome
 from allocator.messages.control import Decline
 
 _PERCENTILES = 50, 90, 95, 99
-
-
-class WaitSummary(Struct):
-    """Field names are those of the JSON. Waits are over all decisions, with 0 for no wait."""
-
-    decisions: int
-    waited: int
-    expired: int
-    cancelled: int
-    mean_wait_seconds: float
-    # By percentile, the wait that so many of each hundred arrivals did not exceed.
-    wait_seconds: dict[str, float]
-    longest_wait_seconds: float
-    longest_line: int
-    # The line as it stands at the end.
-    waiting: int
-    oldest_wait_seconds: float
 
 
 class Waits:
@@ -43,7 +24,8 @@ class Waits:
 
     def observe(self, outcome: Outcome) -> None:
         """Take note of a step that the pool has just taken."""
-        for decision in (proposal.decision for proposal in outcome.decided):
+        for proposal in outcome.decided:
+            decision = proposal.decision
             self._decisions += 1
             self._expired += decision.reason == "expired"
             self._cancelled += decision.reason == "cancelled"
@@ -78,18 +60,3 @@ class Waits:
     def _line(self, now: int) -> tuple[int, float]:
         dispatch = self._dispatch
         return len(dispatch.waiting.by_id), oldest_wait_seconds(dispatch, now)
-
-
-def in_words(waits: WaitSummary) -> list[str]:
-    """The summary as sentences."""
-    said = [
-        f"{waits.waited:,} of {waits.decisions:,} decided arrivals waited; "
-        f"{waits.expired:,} expired and {waits.cancelled:,} were cancelled."
-    ]
-    if waits.waited:
-        mean, longest = map(wording.seconds, (waits.mean_wait_seconds, waits.longest_wait_seconds))
-        shares = [f"{name[1:]}% {wording.seconds(x)}" for name, x in waits.wait_seconds.items()]
-        said.append(f"The mean wait was {mean}, and the longest {longest}.")
-        said.append(f"Waits by percentile: {', '.join(shares)}.")
-    line = wording.line(waits.waiting, waits.oldest_wait_seconds)
-    return [*said, f"{line} At its longest it had {waits.longest_line:,}."]

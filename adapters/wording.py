@@ -106,8 +106,9 @@ def pacing(epoch: Epoch) -> str:
             f"was saved for the rest. {ON_OVERRUNS}"
         )
     if epoch.is_saving and epoch.arrivals:
+        count = "the" if epoch.progress.learner else f"{epoch.progress.expected:,}"
         return (
-            f"The pool is saving for {epoch.progress.expected:,} expected arrivals. The best "
+            f"The pool is saving for {count} expected arrivals. The best "
             "allocation so far saves nothing, so until then the ratio is low by design."
         )
     return ""

@@ -30,6 +30,8 @@ class Progress:
         self.expected = 0
         # Set while `expected` is a learner's forecast, whose prices then serve too.
         self.learner: Learner | None = None
+        # Whether a rule keeps every use from running ahead of the arrivals.
+        self.is_held_even = False
         # The pool's, which an upgrade can raise in the middle of the epoch.
         self.revision = REVISION
 

@@ -68,7 +68,8 @@ class Schedule:
         """
         end = self.next_boundary(start)
         first, last = (self._local(each).replace(tzinfo=None) for each in (start, end))
-        is_even = self.period_seconds <= 3600 or (last - first).total_seconds() == end - start
+        shift = abs((last - first).total_seconds() - (end - start))
+        is_even = self.period_seconds <= 3600 or not 0 < shift <= 2 * 3600
         edges = [round(end * 1000)]
         for place in reversed(range(count)):
             edge = start + (end - start) * place / count

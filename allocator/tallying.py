@@ -10,16 +10,21 @@ from typing import Final, final
 from mypy_extensions import mypyc_attr
 
 from allocator.bids import Bid
-from allocator.learning.demand import OF_SPEND, OF_UNITS, Demand, Tuning
+from allocator.learning.demand import Demand
 from allocator.learning.learner import BUDGET, Learner
+from allocator.learning.tuning import OF_BUDGET, OF_SPEND, OF_UNITS, Tuning
 from allocator.quotas.accounts import QuotaAccount
 from allocator.valuations.base import SMALLEST_NUMBER
 
-# The softmax's temperature, as a part of the arrival's largest worth.
+# The softmax's temperature, as a part of the most that the prices of money leave of any offer. A
+# high price would otherwise never bring its tally down. At least this part of a worth counts.
 _TEMPERATURE: Final = 0.057
+_LEAST_LEFT: Final = 0.1
 # An arrival that is worth next to nothing would otherwise make a tally seem to hang on the price.
 _STEEPEST: Final = 100.0
 _LARGEST_EXPONENT: Final = 30.0
+# The worth of a unit counts as within this factor of 1, so that all that is learnt can be stored.
+_LARGEST_UNIT: Final = 1e200
 
 
 @final
@@ -31,6 +36,7 @@ class _Use:
         self, demand: Demand, tuning: Tuning, limit: float, charge: float, unit: float, place: int
     ) -> None:
         self.demand: Final = demand
+        self.tuning: Final = tuning
         self.limit: Final = limit
         self.charge: Final = charge
         # The worth of a unit of the charge, and the bid's place among those that are tallied.
@@ -39,7 +45,7 @@ class _Use:
         self.price: Final = demand.steady_price(tuning, limit, charge, unit)
         # How fast the bid's score falls as the price rises.
         self.slope = charge
-        self.is_shared = self.is_budget = False
+        self.is_shared = False
 
 
 def tally(learner: Learner, bids: list[Bid], places: int, elapsed: float) -> None:
@@ -51,8 +57,9 @@ def tally(learner: Learner, bids: list[Bid], places: int, elapsed: float) -> Non
     for bid in _in_order(bids) if places and _has_limits(bids) else ():
         worth = _worth_of(bid, elapsed)
         if worth >= SMALLEST_NUMBER and _could_fit(bid):
-            largest = max(largest, worth)
-            scores.append(_score(learner, bid, worth, len(scores), uses))
+            left = _after_money(learner, bid, worth, len(scores), uses)
+            largest = max(largest, max(left, _LEAST_LEFT * worth))
+            scores.append(left - _charged(learner, bid, worth, len(scores), uses))
     if uses:
         temperature = _TEMPERATURE * largest
         _add(uses, shares_of(scores, places, temperature), places, temperature)
@@ -134,14 +141,14 @@ def _could_fit(bid: Bid) -> bool:
     return True
 
 
-def _score(learner: Learner, bid: Bid, worth: float, place: int, uses: list[_Use]) -> float:
-    """The bid's score at the steady prices. Its uses of limits are added to `uses`."""
+def _after_money(learner: Learner, bid: Bid, worth: float, place: int, uses: list[_Use]) -> float:
+    """What the prices of its budget and its quotas by spend leave of a bid. It adds to `uses`."""
     bidder = bid.bidder
     spend, rate, of_budget = worth / bidder.account.weight, 1.0, None
     if bidder.budget is not None and spend >= SMALLEST_NUMBER:
         demand = learner.join(BUDGET, bidder.user.name)
-        uses.append(of_budget := _Use(demand, OF_SPEND, bidder.budget.budget, spend, 1.0, place))
-        rate, of_budget.is_budget = math.exp(-of_budget.price), True
+        uses.append(of_budget := _Use(demand, OF_BUDGET, bidder.budget.budget, spend, 1.0, place))
+        rate = math.exp(-of_budget.price)
     score = worth * rate
     for account in bidder.spends:
         if use := _use_of(learner, account, spend, worth, place):
@@ -150,13 +157,19 @@ def _score(learner: Learner, bid: Bid, worth: float, place: int, uses: list[_Use
             score -= use.price * use.slope
     if of_budget is not None:
         of_budget.slope = max(0.0, score)
+    return score
+
+
+def _charged(learner: Learner, bid: Bid, worth: float, place: int, uses: list[_Use]) -> float:
+    """What a bid's other charges come to at their prices. It adds to `uses`."""
+    total = 0.0
     for charge in bid.charges:
         if charge.account.terms.is_by_spend:
             continue
         if use := _use_of(learner, charge.account, charge.amount, worth, place):
             uses.append(use)
-            score -= use.price * use.charge
-    return score
+            total += use.price * use.charge
+    return total
 
 
 def _use_of(
@@ -166,7 +179,8 @@ def _use_of(
     if account.is_released or charge < SMALLEST_NUMBER:
         return None
     demand = learner.join(account.terms.name, account.holder or "")
-    use = _Use(demand, tuning_of(account), account.limit, charge, worth / charge, place)
+    unit = max(1.0 / _LARGEST_UNIT, min(_LARGEST_UNIT, worth / charge))
+    use = _Use(demand, tuning_of(account), account.limit, charge, unit, place)
     use.is_shared = account.holder is None
     return use
 
@@ -187,6 +201,5 @@ def _add(uses: list[_Use], shares: list[float], places: int, temperature: float)
             taken = together[demand] if use.is_shared else share * use.charge
             steepness = min(use.slope / temperature, _STEEPEST / use.unit)
             fall = share * (use.charge - taken / open_places) * steepness
-        demand.add(use.limit, use.charge, use.unit, use.price, share, fall)
-        if not use.is_budget and not demand.offers & (demand.offers - 1):
-            demand.forget_outliers()
+        demand.tuning, demand.limit = use.tuning, use.limit
+        demand.add(use.charge, use.unit, use.price, share, fall)

@@ -3,6 +3,7 @@
 import math
 import re
 from datetime import datetime, timedelta
+from functools import lru_cache
 from typing import Final
 
 from allocator.errors import quote
@@ -57,4 +58,12 @@ def is_packed_date(number: float) -> bool:
 
 def rfc_3339(moment: int) -> str:
     """A pool's time as decisions give it: in UTC, to the millisecond."""
-    return (_ORIGIN + timedelta(milliseconds=moment)).isoformat(timespec="milliseconds") + "Z"
+    # The 1 in front keeps the zeros after it.
+    digits = str(10_000_000 + moment // 60_000 % 60 * 100_000 + moment % 60_000)
+    return f"{_hour(moment // 3_600_000)}:{digits[1:3]}:{digits[3:5]}.{digits[5:]}Z"
+
+
+@lru_cache(maxsize=16)
+def _hour(number: int) -> str:
+    """Writing a date is slow, and one decision after another has the same."""
+    return (_ORIGIN + timedelta(hours=number)).isoformat(timespec="hours")

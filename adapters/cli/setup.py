@@ -27,7 +27,7 @@ _EXAMPLES_FIRST_DAY = date(2027, 1, 1)
 # Each example's log, and the commands to try, with places for the configuration and the log.
 _EXAMPLES = {
     None: ("arrivals.jsonl", ["replay {} {}", "serve {}", "send {} {}  # while the daemon runs"]),
-    "ads": ("morning.txt", ["serve {}", "send {} {}  # while the daemon runs"]),
+    "ads": ("week.csv", ["replay {} {}", "compare {} {}", "serve {}"]),
     "dispatch": ("tickets.csv", ["serve {}", "send {} {}  # while the daemon runs"]),
     "llm": ("requests.jsonl", ["compare {} {}", "serve {}", "send {} {}  # while the daemon runs"]),
     "reviewers": ("scores.xlsx", ["solve {} {} --values conflict=0 --exact"]),

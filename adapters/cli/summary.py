@@ -11,7 +11,7 @@ from rich.text import Text
 
 from adapters import plan_wording, quota_wording, wording
 from adapters.logs import printable
-from adapters.waits import WaitSummary, in_words
+from adapters.wait_summary import WaitSummary, in_words
 from allocator.certificate.solver import appetites
 from allocator.engine.certifying import certificate_of, witness_of
 from allocator.engine.epoch import Epoch
@@ -71,7 +71,7 @@ def print_replay(
         if pacing := wording.pacing(epoch):
             screen.print(pacing)
         if forecast := forecast_of(epoch):
-            screen.print(plan_wording.forecast(forecast))
+            screen.print(plan_wording.forecast(forecast, forecast.expected == forecast.arrivals))
         if (summary := waits.get(epoch.pool)) is not None:
             scope = ["Over all epochs:"] if summary.decisions > epoch.arrivals else []
             screen.print("", *scope, *in_words(summary), sep="\n")

@@ -265,7 +265,9 @@ class Worker:
         if not notice and (epoch.has_overrun or not epoch.progress.expected):
             notice = wording.pacing(epoch)
         if notice and notice != self._notice:
-            self.handler.warnings.warn(f"pool {self.pool!r}: {notice}")
+            # Short epochs can overrun without end.
+            warn = self.handler.warnings.warn if epoch.has_overrun else log.warning
+            warn(f"pool {self.pool!r}: {notice}")
         self._notice = notice
         if self.sender.connection and certificate != self._published:
             transaction.publications.append(self.outgoing.certificate(certificate))

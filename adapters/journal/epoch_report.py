@@ -6,7 +6,8 @@ from msgspec import Struct
 
 from adapters.journal.protocol import Journal
 from adapters.journal.reading import find_final, follow_to_start
-from adapters.waits import Waits, WaitSummary
+from adapters.wait_summary import WaitSummary
+from adapters.waits import Waits
 from allocator.engine.epoch import Epoch
 from allocator.engine.plans import by_urgency, forecast_of, plans_of
 from allocator.engine.quota_views import quota_views

@@ -7,7 +7,7 @@ from html import escape
 from adapters import plan_wording, quota_wording, wording
 from adapters.journal.epoch_report import EpochReport
 from adapters.report.document import document, html_cells, html_table
-from adapters.waits import in_words
+from adapters.wait_summary import in_words
 from allocator.messages.views import UserView
 
 USER_HEADINGS = "user", "valuation", "wins", "welfare", "spent", "open"

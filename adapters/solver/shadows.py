@@ -9,9 +9,9 @@ from allocator.engine.deciding import decide
 from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
 from allocator.engine.rulebook import Rulebook
-from allocator.engine.steps import Outcome, Proposal
+from allocator.engine.steps import Outcome, Proposal, follows_a_break
 from allocator.errors import Rejected
-from allocator.messages.control import Adjust, Control, first_start, follows_a_break
+from allocator.messages.control import Adjust, Control, first_start
 from allocator.messages.definition import Definition, PolicyName
 
 

@@ -41,11 +41,11 @@ from allocator.engine.charging import check_names
 from allocator.engine.deciding import ask_rules, block_beside_winners, charge, decide, places_for
 from allocator.engine.serving import Serving, is_closed
 from allocator.engine.state import PoolState
-from allocator.engine.steps import Duplicate, Outcome, Proposal
+from allocator.engine.steps import Duplicate, Outcome, Proposal, follows_a_break
 from allocator.engine.tickets import check_terms
 from allocator.errors import Rejected, as_rejection, quote
 from allocator.messages.arrivals import Arrival, Decision, Waiting, winners_of
-from allocator.messages.control import Advance, Change, Control, follows_a_break
+from allocator.messages.control import Advance, Change, Control
 from allocator.messages.costs import checked_costs
 from allocator.messages.digest import command_fingerprint, fingerprint, timed_fingerprint
 from allocator.times import moment_of

@@ -163,6 +163,7 @@ class Epoch:
                 self.rules.append(rule)
                 self.needs_gains = self.needs_gains or rule.reads_gains
                 self.ignored.add(rule.key)
+        self.progress.is_held_even = any(rule.holds_even for rule in self.rules)
         self.set_guarantee()
 
     def follow_time(self, after_a_break: bool) -> None:

@@ -1,8 +1,6 @@
 """Reading a learning pool's forecast, and who is ahead of or behind their plan."""
 
-import heapq
 import math
-from collections.abc import Iterator
 from typing import Final, Literal, final
 
 from mypy_extensions import mypyc_attr
@@ -10,6 +8,7 @@ from mypy_extensions import mypyc_attr
 from allocator.engine.epoch import Epoch
 from allocator.engine.quota_views import accounts_of
 from allocator.learning.learner import BUDGET
+from allocator.learning.traffic import Traffic
 from allocator.messages.quotas import CAPACITY, ChargeKind
 from allocator.messages.views import ForecastView, PlanView
 from allocator.roster import User
@@ -54,12 +53,12 @@ class Standings:
     """How many limits stand each way, and those that are furthest from their plan."""
 
     def __init__(self, plans: list[Plan], most: int) -> None:
-        behind = [each for each in plans if each.standing() == "behind"]
-        ahead = [each for each in plans if each.standing() == "ahead"]
+        behind = [each for each in plans if each.lead() < -_TOLERANCE]
+        ahead = [each for each in plans if each.lead() > _TOLERANCE]
         on_plan = len(plans) - len(behind) - len(ahead)
         self.counts: Final = {"behind": len(behind), "on_plan": on_plan, "ahead": len(ahead)}
-        self.behind: Final = [x.view() for x in heapq.nlargest(most, behind, key=_urgency)]
-        self.ahead: Final = [x.view() for x in heapq.nlargest(most, ahead, key=_urgency)]
+        self.behind: Final = [each.view() for each in _most_urgent(behind, most)]
+        self.ahead: Final = [each.view() for each in _most_urgent(ahead, most)]
 
 
 def forecast_of(epoch: Epoch) -> ForecastView | None:
@@ -68,19 +67,18 @@ def forecast_of(epoch: Epoch) -> ForecastView | None:
     if traffic is None:
         return None
     place, left, is_learnt = traffic.slice, traffic.slice_left, bool(traffic.precedents)
-    first = traffic.first_forecast.counts if is_learnt else []
-    by_now = math.fsum(first[: place + 1]) - first[place] * left if is_learnt else 0.0
+    first = list(traffic.first_forecast.counts) if is_learnt else []
     to_come = [
         traffic.scale * count * (0.0 if each < place else left if each == place else 1.0)
-        for each, count in enumerate(traffic.forecast.counts)
+        for each, count in enumerate(list(traffic.forecast.counts))
     ]
     return ForecastView(
         len(traffic.precedents),
         traffic.arrivals,
         round(traffic.first_forecast.total) if is_learnt else None,
-        round(by_now) if is_learnt else None,
+        round(_foretold_by_now(traffic)) if is_learnt else None,
         traffic.arrivals + round(traffic.remaining if traffic.arrivals or is_learnt else 0.0),
-        list(traffic.counts),
+        traffic.whole_counts(),
         [round(count, 1) for count in first],
         [round(count, 1) for count in to_come] if traffic.arrivals or is_learnt else [],
     )
@@ -93,13 +91,16 @@ def plans_of(epoch: Epoch, has_ended: bool) -> list[Plan]:
     plans = [each for each in _limits(epoch, epoch.traffic.now) if each.amount]
     learner, elapsed = epoch.progress.learner, epoch.progress.elapsed()
     skipped = max(0, epoch.traffic.arrivals - epoch.arrivals)
-    is_spread = epoch.roster.options.spread
+    # Plans advance with the arrivals. If hardly any have come, they go by the clock.
+    foretold = _foretold_by_now(epoch.traffic) if epoch.traffic.precedents and not skipped else 0.0
+    least = (
+        foretold / epoch.traffic.first_forecast.total if epoch.arrivals < 0.1 * foretold else 0.0
+    )
     for plan in [] if has_ended else plans:
-        due = (
-            elapsed if learner is None else learner.find(plan.quota, plan.holder).part_due(skipped)
-        )
-        # `spread` lets nobody follow a curve that runs ahead of the pool's.
-        plan.due = min(due, elapsed) if is_spread else due
+        due = elapsed
+        if learner is not None and learner.has_curve(plan.quota, plan.holder):
+            due = learner.find(plan.quota, plan.holder).part_due(skipped)
+        plan.due = max(least, min(due, elapsed) if epoch.progress.is_held_even else due)
     return plans
 
 
@@ -109,41 +110,66 @@ def by_urgency(plans: list[Plan]) -> list[Plan]:
     return [x for each in ("behind", "ahead", "on_plan") for x in ranked if x.standing() == each]
 
 
-def _limits(epoch: Epoch, now: int) -> Iterator[Plan]:
+def _foretold_by_now(traffic: Traffic) -> float:
+    counts, place = traffic.first_forecast.counts, traffic.slice
+    return math.fsum(counts[: place + 1]) - counts[place] * traffic.slice_left
+
+
+def _limits(epoch: Epoch, now: int) -> list[Plan]:
     """Those of a user who is retired or outside their dates are left out."""
-    users = epoch.roster.users
+    users, plans = epoch.roster.users, list[Plan]()
     for user in users.values():
         if _is_present(user, epoch, now):
-            yield from _own_limits(user, epoch)
+            _add_own_limits(user, epoch, plans)
     for account in accounts_of(epoch, None):
         holder = users.get(account.holder or "")
         if not account.is_released and (holder is None or _is_present(holder, epoch, now)):
             name, charge, used = account.terms.name, account.terms.charge, account.used.value()
-            yield Plan(name, account.holder or "", charge, account.limit, used)
+            plans.append(Plan(name, account.holder or "", charge, account.limit, used))
+    return plans
 
 
 def _is_present(user: User, epoch: Epoch, now: int) -> bool:
     """At the epoch's own time, which for an ended one is before the pool's."""
+    if now == epoch.roster.now:
+        return user.is_present()
     start, end = epoch.roster.dates_of(user.valuation)
     return not user.is_retired and start <= now < end
 
 
-def _own_limits(user: User, epoch: Epoch) -> list[Plan]:
-    name, bidder, plans = user.name, epoch.bidders.by_name.get(user.name), list[Plan]()
+def _add_own_limits(user: User, epoch: Epoch, plans: list[Plan]) -> None:
+    name, bidder = user.name, epoch.bidders.by_name.get(user.name)
     if bidder is None:
         valuation = epoch.former.get(name, user.valuation)
         if isinstance(valuation, Budget):
             plans.append(Plan(BUDGET, name, "spend", valuation.budget, 0.0))
         if valuation.capacity is not None:
             plans.append(Plan(CAPACITY, name, "win", valuation.capacity, 0.0))
-        return plans
+        return
     if bidder.budget is not None:
         plans.append(Plan(BUDGET, name, "spend", bidder.budget.budget, bidder.budget.held.value()))
     if bidder.capacity is not None:
         plans.append(Plan(CAPACITY, name, "win", bidder.capacity.limit, bidder.wins))
-    return plans
 
 
-def _urgency(plan: Plan) -> tuple[bool, float, float]:
+def _most_urgent(plans: list[Plan], count: int) -> list[Plan]:
+    """As `heapq.nlargest`, but with no key made for the many that are plainly not among them."""
+    kept: list[Plan] = []
+    least, least_amount = -1.0, 0.0
+    for plan in plans if count else []:
+        distance = _distance(plan)
+        if distance > least or (distance == least and plan.amount > least_amount):
+            kept.append(plan)
+            if len(kept) == 2 * count:
+                kept = sorted(kept, key=_urgency, reverse=True)[:count]
+                least, least_amount = _urgency(kept[-1])
+    return sorted(kept, key=_urgency, reverse=True)[:count]
+
+
+def _urgency(plan: Plan) -> tuple[float, float]:
+    return _distance(plan), plan.amount
+
+
+def _distance(plan: Plan) -> float:
     """Money comes first, since a capacity or a quota of costs may be meant to have room."""
-    return plan.charge == "spend", abs(plan.lead()), plan.amount
+    return abs(plan.lead()) + (2.0 if plan.charge == "spend" else 0.0)

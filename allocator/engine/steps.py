@@ -9,7 +9,7 @@ from allocator.engine.epoch import Epoch
 from allocator.engine.tickets import Ticket
 from allocator.errors import StaleProposal
 from allocator.messages.arrivals import Arrival, Decision
-from allocator.messages.control import Change, Control
+from allocator.messages.control import Advance, Change, Control
 
 
 @final
@@ -85,3 +85,8 @@ class Outcome:
         """What to tell the sender of a command. An arrival's outcome has no such answer."""
         assert self.change is not None
         return self.change
+
+
+def follows_a_break(command: Control) -> bool:
+    """Whether the pool may have missed arrivals during any time that this command lets pass."""
+    return not isinstance(command, Advance) or command.after_gap

@@ -8,6 +8,7 @@ there is no past, or where no past period is anything like this one.
 import math
 from typing import Final, final
 
+from librt.vecs import vec
 from mypy_extensions import mypyc_attr
 
 from allocator.messages.learnt import SLICES, PastPeriod
@@ -32,7 +33,7 @@ _DAY_SECONDS: Final = 86_400
 class Precedent:
     """A past period as it bears on the running one, before that has had any arrival."""
 
-    def __init__(self, place: int, arrivals: int, counts: list[float], log_weight: float) -> None:
+    def __init__(self, place: int, arrivals: int, counts: vec[float], log_weight: float) -> None:
         # Its place among the past periods.
         self.place: Final = place
         self.log_arrivals: Final = math.log(arrivals)
@@ -54,23 +55,22 @@ class Forecast:
         `lengths` are those of the slices, and are 1 unless the clocks change.
         """
         level = sum([count for _, count in seen]) / max(1, len(seen))
-        even = [level] * SLICES
+        even = vec[float]([level] * SLICES)
         logs = [each.log_weight - _cost(seen, each.counts) for each in precedents]
         logs.append(_LOG_WEIGHT_OF_EVEN - _cost(seen, even) if level else -1000.0)
         *weights, of_even = _normalised(logs)
         # One for each precedent. They add up to 1, less the weight of even traffic.
-        self.weights: Final[list[float]] = weights
+        self.weights: Final = vec[float](weights)
         # If not, nothing is known of the traffic's level, and `counts` give only its shape.
         self.has_level: Final = bool(precedents) or level > 0.0
-        counts = [of_even * level if self.has_level else 1.0] * SLICES
-        for precedent, weight in zip(precedents, self.weights, strict=True):
-            for place, count in enumerate(precedent.counts):
-                counts[place] += weight * count
+        counts = vec[float]([of_even * level if self.has_level else 1.0] * SLICES)
+        for precedent, weight in zip(precedents, weights, strict=True):
+            for place in range(SLICES):
+                counts[place] += weight * precedent.counts[place]
         floor = _EVEN_PART * math.fsum(counts) / SLICES
-        self.counts: Final[list[float]] = [
-            (count * (1.0 - _EVEN_PART) + floor) * lengths[place]
-            for place, count in enumerate(counts)
-        ]
+        for place in range(SLICES):
+            counts[place] = (counts[place] * (1.0 - _EVEN_PART) + floor) * lengths[place]
+        self.counts: Final = counts
         self.total: Final = math.fsum(self.counts)
 
 
@@ -95,7 +95,7 @@ def precedents_for(
     return precedents
 
 
-def _filled(period: PastPeriod, periods: list[PastPeriod], cycle: int) -> list[float]:
+def _filled(period: PastPeriod, periods: list[PastPeriod], cycle: int) -> vec[float]:
     """A period's counts, with those of the others in the slices that it did not see."""
     known = [count for count in period.counts if count is not None]
     # A slice that no period saw is taken to be average. That guess fades with each period that
@@ -110,10 +110,10 @@ def _filled(period: PastPeriod, periods: list[PastPeriod], cycle: int) -> list[f
                 weight = math.exp(_LOG_WEIGHT_IN_STEP) if is_in_step else 1.0
                 total, weights = total + weight * count, weights + weight
         counts.append(total / weights if weights else guess)
-    return counts
+    return vec[float](counts)
 
 
-def _cost(seen: list[tuple[int, int]], counts: list[float]) -> float:
+def _cost(seen: list[tuple[int, int]], counts: vec[float]) -> float:
     """How unlike these counts are to what was seen, as a fall in the logarithm of a weight."""
     distance = 0.0
     for place, count in seen:

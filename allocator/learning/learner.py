@@ -10,11 +10,12 @@ from typing import Final, TypeAlias, final
 from msgspec.structs import replace
 
 from allocator.learning.demand import Demand
+from allocator.learning.remembering import remembered
 from allocator.learning.traffic import Traffic
 from allocator.messages.definition import EpochRule
 from allocator.messages.learnt import MOST_PERIODS, SLICES, Learnt, PastDemand, PastPeriod
 from allocator.schedule import Schedule, schedule_for
-from allocator.times import duration_seconds
+from allocator.times import NEVER, duration_seconds
 
 # The name under which budgets stand among the quotas. No quota's name starts with a space.
 BUDGET: Final = " budget"
@@ -32,28 +33,31 @@ class Learner:
         self.schedule: Final = schedule
         self._periods: tuple[PastPeriod, ...] = learnt.periods
         self._pasts: _Pasts = learnt.past_demands
-        self.traffic = Traffic(schedule, self._periods, learnt.time)
+        self.traffic = Traffic(schedule, self._periods, learnt.start)
         counts = list(learnt.counts) or [0] * SLICES
         self.traffic.load(counts, set(learnt.unseen), learnt.watched_from, learnt.time)
         # By quota, and then by user or "", those that have had an offer in the running period.
         self._demands: dict[str, dict[str, Demand]] = {}
-        # How many limits that had no curve may still begin one in this period.
-        self._room_for_curves = _room_beside(self._pasts)
+        # Those that have a curve, and how many others may still begin one in this period.
+        self._curved: dict[str, set[str]] = {}
+        self._room_for_curves = 0
+        self._begin_curves()
         for quota, stored in learnt.demands.items():
             for holder, each in stored.items():
                 demand = self._demands.setdefault(quota, {})[holder] = self.find(quota, holder)
                 demand.load(each)
-                self._room_for_curves -= bool(demand.tally) and not _has_curve(demand.past)
+                self._room_for_curves -= bool(each.tally) and not self.has_curve(quota, holder)
 
     def dump(self) -> Learnt:
         traffic = self.traffic
         return Learnt(
             self.schedule.period_seconds,
             self.schedule.timezone,
+            traffic.edges[0],
             traffic.now,
             self._periods,
             self._pasts,
-            tuple(traffic.counts) if traffic.arrivals else (),
+            tuple(traffic.whole_counts()) if traffic.arrivals else (),
             tuple(sorted(traffic.unseen)),
             traffic.watched_from,
             {
@@ -75,14 +79,19 @@ class Learner:
         pasts = self._pasts.get(quota)
         return Demand(self.traffic, None if pasts is None else pasts.get(holder))
 
+    def has_curve(self, quota: str, holder: str) -> bool:
+        """Whether a limit has a curve of its own. All others have the same plan."""
+        holders = self._curved.get(quota)
+        return holders is not None and holder in holders
+
     def join(self, quota: str, holder: str) -> Demand:
         """The same, but kept for the rest of the period, as an offer is about to be tallied."""
         demand = self.find(quota, holder)
         if not demand.offers and holder not in self._demands.setdefault(quota, {}):
             self._demands[quota][holder] = demand
-            if _has_curve(demand.past) or self._room_for_curves > 0:
-                self._room_for_curves -= not _has_curve(demand.past)
-                demand.tally = [0.0] * SLICES
+            if self.has_curve(quota, holder) or self._room_for_curves > 0:
+                self._room_for_curves -= not self.has_curve(quota, holder)
+                demand.keep_tally()
         return demand
 
     def pass_time(self, now: int, was_watching: bool) -> None:
@@ -92,33 +101,45 @@ class Learner:
         self.traffic.pass_time(now, was_watching)
         if now >= self.traffic.edges[-1]:
             if (period := self.traffic.as_past()) is not None:
-                self._pasts = self._with_ended_period()
+                self._remember()
                 self._periods = (*self._periods, period)[-MOST_PERIODS:]
-            self._demands, self._room_for_curves = {}, _room_beside(self._pasts)
-            self.traffic = Traffic(self.schedule, self._periods, now)
+            self._demands = {}
+            self._begin_curves()
+            start = _start_of_period(self.schedule, now, self.traffic.edges[-1])
+            self.traffic = Traffic(self.schedule, self._periods, start)
             self.traffic.pass_time(now, was_watching)
 
-    def _with_ended_period(self) -> _Pasts:
-        """The limits with the most wins keep a curve. One with no price left is forgotten."""
-        pasts: _Pasts = {}
-        offered = [each for demands in self._demands.values() for each in demands.values()]
+    def _remember(self) -> None:
+        """Add the ended period to each limit's past. Those with the most wins keep a curve."""
+        offered = (each for demands in self._demands.values() for each in demands.values())
         leaders = set(heapq.nlargest(MOST_CURVES, offered, key=_wins_of))
         room = MOST_CURVES - len(leaders)
-        for quota, demands in self._demands.items():
-            pasts[quota] = {
-                holder: demand.as_past(len(self._periods), demand in leaders)
-                for holder, demand in demands.items()
-            }
-        for quota, earlier in self._pasts.items():
-            for holder, past in earlier.items():
-                if quota in self._demands and holder in self._demands[quota]:
-                    continue
+        # A checkpoint may share the tables, so they are copied. The records are replaced one by
+        # one, so that the old and the new never take memory together.
+        pasts = self._pasts = {quota: dict(each) for quota, each in self._pasts.items()}
+        for quota, of_quota in list(pasts.items()):
+            demands = self._demands.get(quota, {})
+            for holder in [each for each in of_quota if each not in demands]:
+                past = of_quota.pop(holder)
                 prices = (*past.prices, None)[-MOST_PERIODS:]
-                if prices.count(None) < len(prices):
+                if prices.count(None) < len(prices):  # Otherwise it is forgotten.
                     room -= bool(past.wins)
-                    kept = past if room >= 0 else replace(past, wins=(), even_wins=())
-                    pasts.setdefault(quota, {})[holder] = replace(kept, prices=prices)
-        return pasts
+                    past = past if room >= 0 else replace(past, wins=(), even_wins=())
+                    of_quota[holder] = replace(past, prices=prices)
+            if not of_quota:
+                del pasts[quota]
+        for quota, demands in self._demands.items():
+            of_quota = pasts.setdefault(quota, {})
+            for holder in list(demands):
+                demand = demands.pop(holder)
+                of_quota[holder] = remembered(demand, len(self._periods), demand in leaders)
+
+    def _begin_curves(self) -> None:
+        self._curved = {
+            quota: {holder for holder, past in of_quota.items() if past.wins}
+            for quota, of_quota in self._pasts.items()
+        }
+        self._room_for_curves = MOST_CURVES - sum([len(each) for each in self._curved.values()])
 
 
 def learner_for(rule: EpochRule, now: int, learnt: Learnt | None) -> Learner:
@@ -127,24 +148,24 @@ def learner_for(rule: EpochRule, now: int, learnt: Learnt | None) -> Learner:
     assert schedule is not None
     terms = _terms_of(rule)
     if learnt is None or (learnt.period_seconds, learnt.timezone) != terms or learnt.time > now:
-        start = round(schedule.latest_boundary(now / 1000) * 1000)
-        learnt = Learnt(*terms, time=start, watched_from=start)
+        start = _start_of_period(schedule, now, -NEVER)
+        learnt = Learnt(*terms, start, time=start, watched_from=start)
     learner = Learner(schedule, learnt)
     learner.pass_time(now, was_watching=False)
     return learner
+
+
+def _start_of_period(schedule: Schedule, now: int, earliest: int) -> int:
+    """Where the clocks move by less than a period, its boundaries need not meet end to end."""
+    start = max(earliest, round(schedule.latest_boundary(now / 1000) * 1000))
+    while (end := round(schedule.next_boundary(start / 1000) * 1000)) <= now:
+        start = end
+    return start
 
 
 def _terms_of(rule: EpochRule) -> tuple[int, str]:
     return duration_seconds(rule.every or ""), rule.timezone
 
 
-def _has_curve(past: PastDemand | None) -> bool:
-    return past is not None and bool(past.wins)
-
-
-def _room_beside(pasts: _Pasts) -> int:
-    return MOST_CURVES - len([1 for each in pasts.values() for x in each.values() if x.wins])
-
-
 def _wins_of(demand: Demand) -> float:
-    return demand.wins()
+    return demand.use / demand.mean_charge

@@ -4,14 +4,17 @@ import math
 from bisect import bisect_right
 from typing import Final, final
 
+from librt.vecs import vec
 from mypy_extensions import mypyc_attr
 
 from allocator.learning.forecast import Forecast, precedents_for
 from allocator.messages.learnt import SLICES, PastPeriod
 from allocator.schedule import Schedule
 
-# The forecast is scaled to the arrivals so far, as if this part of it had already come true.
+# The forecast is scaled to the arrivals so far, as if this part of it, and so many arrivals more,
+# had already come true.
 _TRUSTED_PART: Final = 0.02
+_TRUSTED_ARRIVALS: Final = 50.0
 # A break in the pool's watch that is shorter than this part of a slice is overlooked.
 _SHORTEST_BREAK: Final = 0.25
 # A period with fewer arrivals in the slices that were watched teaches nothing.
@@ -24,18 +27,18 @@ _MOST_ARRIVALS: Final = 1e15
 class Traffic:
     """One period. All of it follows from the counts and the time, whatever steps led there."""
 
-    def __init__(self, schedule: Schedule, periods: tuple[PastPeriod, ...], now: int) -> None:
-        start = schedule.latest_boundary(now / 1000)
-        self._local_start: Final = schedule.local_seconds(start)
+    def __init__(self, schedule: Schedule, periods: tuple[PastPeriod, ...], start: int) -> None:
+        self._local_start: Final = schedule.local_seconds(start / 1000)
         # When each slice starts, and then when the period ends.
-        self.edges: Final[list[int]] = schedule.slice_edges(start, SLICES)
+        self.edges: Final[list[int]] = schedule.slice_edges(start / 1000, SLICES)
         spans = [self.edges[place + 1] - self.edges[place] for place in range(SLICES)]
-        self._usual_span: Final = sorted(spans)[SLICES // 2]
+        self._usual_span: Final = max(1, sorted(spans)[SLICES // 2])
         self._lengths: Final = [span / self._usual_span for span in spans]
         self.precedents: Final = precedents_for(periods, self._local_start, schedule.period_seconds)
         # What the past alone foretold, before any arrival.
         self.first_forecast: Final = Forecast(self.precedents, [], self._lengths)
-        self.counts: list[int] = [0] * SLICES
+        # By slice, the arrivals. They are floats, as all that reads them works in those.
+        self.counts = vec[float]([0.0] * SLICES)
         self.arrivals = 0
         # The slices that teach nothing. Those that a change of the clocks stretches are such.
         self.unseen: set[int] = {x for x in range(SLICES) if abs(self._lengths[x] - 1.0) > 0.25}
@@ -53,8 +56,9 @@ class Traffic:
 
     def load(self, counts: list[int], unseen: set[int], watched_from: int, now: int) -> None:
         """Make a fresh period into one that was stored."""
-        self.counts, self.arrivals, self.unseen = counts, sum(counts), self.unseen | unseen
-        self.watched_from, self.now = watched_from, now
+        self.counts = vec[float]([float(count) for count in counts])
+        self.arrivals, self.unseen = sum(counts), self.unseen | unseen
+        self.watched_from, self.now = watched_from, min(now, self.edges[-1] - 1)
         self.revise()
 
     def pass_time(self, now: int, was_watching: bool) -> None:
@@ -71,20 +75,27 @@ class Traffic:
             self._update()
 
     def add_arrival(self) -> None:
-        self.counts[self.slice] += 1
+        self.counts[self.slice] += 1.0
         self.arrivals += 1
         self._update()
 
     def revise(self) -> None:
         """Weigh the past periods again, by the slices that are finished."""
         self.slice = bisect_right(self.edges, self.now) - 1
-        seen = [(x, self.counts[x]) for x in range(self.slice) if x not in self.unseen]
+        seen = [(x, int(self.counts[x])) for x in range(self.slice) if x not in self.unseen]
         self.forecast = forecast = Forecast(self.precedents, seen, self._lengths)
         self._seen_count = sum([count for _, count in seen])
         self._seen_forecast = math.fsum([forecast.counts[place] for place, _ in seen])
         self.later = math.fsum(forecast.counts[self.slice + 1 :])
         self._is_watched = self.slice not in self.unseen
         self._update()
+
+    def part_come(self) -> float:
+        """The part of the period's arrivals that has come with the one that is decided next."""
+        return (self.arrivals + 1.0) / (self.arrivals + 1.0 + self.remaining)
+
+    def whole_counts(self) -> list[int]:
+        return [int(count) for count in self.counts]
 
     def seen_part(self) -> float:
         """The part of the period's traffic that falls into the slices that were watched."""
@@ -93,7 +104,7 @@ class Traffic:
 
     def as_past(self) -> PastPeriod | None:
         """The record of the ended period, unless it had too few arrivals to teach anything."""
-        counts = tuple([None if x in self.unseen else self.counts[x] for x in range(SLICES)])
+        counts = tuple([None if x in self.unseen else int(self.counts[x]) for x in range(SLICES)])
         if sum([count or 0 for count in counts]) < FEWEST_ARRIVALS:
             return None
         return PastPeriod(self._local_start, counts, self.arrivals)
@@ -102,6 +113,7 @@ class Traffic:
         """Scale the forecast by what has come, the arrival that is decided next included."""
         forecast, start, end = self.forecast, self.edges[self.slice], self.edges[self.slice + 1]
         in_slice, trusted = forecast.counts[self.slice], _TRUSTED_PART * forecast.total
+        trusted += _TRUSTED_ARRIVALS if self.precedents else 0.0
         self.slice_left = (end - self.now - 1) / (end - start)
         came = self.counts[self.slice] + 1.0
         due = in_slice * (self.now + 1 - max(start, self.watched_from)) / (end - start)

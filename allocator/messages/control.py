@@ -105,11 +105,6 @@ class Advance(Command, frozen=True, tag="advance"):
     after_gap: bool = False
 
 
-def follows_a_break(command: Command) -> bool:
-    """Whether the pool may have missed arrivals during any time that this command lets pass."""
-    return not isinstance(command, Advance) or command.after_gap
-
-
 class SetOffers(Command, frozen=True, tag="set_offers"):
     """Sets the catalog's offers and costs for a kind of arrival; with `merge`, only those named."""
 

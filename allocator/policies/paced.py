@@ -21,8 +21,8 @@ from mypy_extensions import mypyc_attr
 
 from allocator.bids import Bid, Bidder, PolicyState, Progress
 from allocator.certificate.running import RunningBounds, proven_ratio
-from allocator.learning.demand import OF_SPEND
 from allocator.learning.learner import BUDGET, Learner
+from allocator.learning.tuning import OF_BUDGET
 from allocator.messages.certificates import Bounds
 from allocator.messages.quotas import QuotaKey
 from allocator.pacing import Pace
@@ -96,7 +96,7 @@ class Paced(Policy):
             if not self._is_pacing():
                 continue
             if (learner := self.progress.learner) is not None:
-                pace.price = _learnt_price(learner, account, pace.mean_amount(), pace)
+                pace.price = self._learnt_price(learner, account, pace.mean_amount(), pace)
             else:
                 pace.price_quota(account, self.progress.elapsed())
         return paces
@@ -116,8 +116,8 @@ class Paced(Policy):
         elif learner is None:
             score = bid.gain * pace.raise_rate(budget, elapsed)
         else:
-            demand = learner.find(BUDGET, bidder.user.name)
-            pace.log_rate = -demand.price(OF_SPEND, budget.budget, budget.left, amount, 1.0)
+            demand, even = learner.find(BUDGET, bidder.user.name), progress.is_held_even
+            pace.log_rate = -demand.price(OF_BUDGET, budget.budget, budget.left, amount, 1.0, even)
             score = bid.gain * math.exp(pace.log_rate)
         if paces := _paces_of(bid):
             if bidder.spends and bid.gain:
@@ -128,7 +128,7 @@ class Paced(Policy):
             if learner is None:
                 pace.price_capacity(bidder.capacity, elapsed)
             else:
-                pace.price = _learnt_price(learner, bidder.capacity, 1.0, pace)
+                pace.price = self._learnt_price(learner, bidder.capacity, 1.0, pace)
             score -= pace.price
         return score
 
@@ -180,6 +180,15 @@ class Paced(Policy):
             self._paces[quota, user] = pace = Pace()
             pace.load(dumped)
 
+    def _learnt_price(
+        self, learner: Learner, account: QuotaAccount, charge: float, pace: Pace
+    ) -> float:
+        """An account's price. The pace's means stand in for its demand's until that has any."""
+        demand = learner.find(account.terms.name, account.holder or "")
+        left, unit = max(0.0, account.limit - account.used.value()), pace.mean_worth() / charge
+        is_even = self.progress.is_held_even
+        return demand.price(tuning_of(account), account.limit, left, charge, unit, is_even)
+
     def _is_pacing(self) -> bool:
         """From the last expected arrival on, there is nothing left to save for."""
         return self.progress.arrivals + 1 < self.progress.expected
@@ -218,16 +227,6 @@ class Paced(Policy):
                 welfare += bid.gain
         passed_over = self._passed_over.value() + _largest_losing_gains(bids, places)
         return welfare >= self.guarantee * (welfare + passed_over)
-
-
-def _learnt_price(learner: Learner, account: QuotaAccount, charge: float, pace: Pace) -> float:
-    """An account's price. The pace's means stand in for its demand's until that has any."""
-    demand, unit = (
-        learner.find(account.terms.name, account.holder or ""),
-        pace.mean_worth() / charge,
-    )
-    left = max(0.0, account.limit - account.used.value())
-    return demand.price(tuning_of(account), account.limit, left, charge, unit)
 
 
 def _paces_of(bid: Bid) -> _Paces | None:

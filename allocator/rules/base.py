@@ -26,6 +26,8 @@ class Rule:
     reads_gains: ClassVar[bool] = True
     # If it paces by the expected count of arrivals: what it does while that is unknown.
     without_count: ClassVar[str | None] = None
+    # Whether it keeps each use from running ahead of the arrivals, which plans must allow for.
+    holds_even: ClassVar[bool] = False
 
     def __init__(self, key: str, roster: Roster) -> None:
         self.key, self.roster = key, roster

@@ -24,6 +24,7 @@ class Spread(Rule):
 
     example = True
     without_count = "holds nobody back"
+    holds_even = True
 
     def blocks(self, bid: Bid, arrival: Arrival, progress: Progress) -> Reason | None:
         bidder, most = bid.bidder, progress.elapsed() + _MOST_AHEAD

@@ -107,6 +107,7 @@ def test_a_journaled_decision_over_a_new_limit_does_not_block_the_rest(site):
     site.use_mosquitto().configure(LINEAR)
     daemon, client = site.serve(), site.client()
     client.ask({"id": "large", "offers": {}, "meta": "x" * 50_000})
+    client.ask(offer("after", a=1))  # By now the first is acknowledged, and will not come again.
     daemon.kill()
     with (
         contextlib.closing(sqlite3.connect(site.path / "state/journal.sqlite")) as journal,

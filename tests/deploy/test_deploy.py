@@ -98,6 +98,7 @@ def test_the_compose_stack_natively_gives_every_panel_data(site):
         "/mosquitto/data": str(site.path),
         "/etc/allocator": str(site.path),
         "15s": "1s",
+        'every = "5m"': 'every = "8s"',  # Some panels need an earlier epoch.
     }
     for file in [*(DEPLOY / "compose").glob("*.*"), *(DEPLOY / "prometheus").iterdir()]:
         text = file.read_text()

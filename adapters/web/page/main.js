@@ -63,7 +63,7 @@ function showLearning({ learning }) {
   forecastChart(byId("forecast"), learning.edges, learning.forecast);
   byId("forecast-words").textContent = learning.words;
   byId("standings").textContent = learning.standings;
-  table(byId("plans"), ["limit", "standing", "#used", "#planned by now", "#at this pace"], learning.plans, "");
+  table(byId("plans"), ["limit", "standing", "#used", "#planned", "#projected"], learning.plans, "");
 }
 
 function showPools({ pools, chosen }) {
