@@ -65,6 +65,7 @@ def test_the_readme_session(site):
 
 
 @pytest.mark.parametrize("name", ["ads", "dispatch", "llm", "reviewers", "subcarriers"])
+@pytest.mark.system
 def test_a_guide_shows_what_its_commands_print(site, name):
     """Each part of a line shown, between any `...`, must be in the command's output."""
     steps = "".join(blocks(ROOT / "docs" / f"guide-{name}.md", "console")).split("$ ")[1:]
@@ -108,6 +109,7 @@ def test_an_example_overwrites_nothing(site):
     assert "dispatch" in site.run("init", "new", "--example", "taxis", status=2).err
 
 
+@pytest.mark.system
 def test_the_producer_and_the_consumer(site):
     examples, broker = ROOT / "docs" / "examples", ("127.0.0.1", site.use_mosquitto().port)
     consumer = site.spawn([sys.executable, examples / "consumer.py", *broker, "won.sqlite"])

@@ -126,6 +126,7 @@ def test_a_bad_edit_on_sighup_changes_nothing_and_a_good_one_may_add_a_pool(site
     assert client.ask(offer(1, acme=2))["gain"] == 1
 
 
+@pytest.mark.system
 def test_recovery_is_the_same_with_any_snapshot(site):
     daemon, stream = site.use_mosquitto().serve(), arrivals(500)
     client, snapshot = site.client(), site.path / "state" / "ads.snapshot"
@@ -148,6 +149,7 @@ def test_recovery_is_the_same_with_any_snapshot(site):
     assert len(site.exported_decisions()) == 500
 
 
+@pytest.mark.system
 def test_retention_drops_only_ended_epochs_outside_the_window(site):
     pool = "[pools.ads]\nepoch = { arrivals = 100 }\n" + ADS
     site.configure(pool + '[state]\nretention = "1s"\n[limits]\nremembered_ids = 250')

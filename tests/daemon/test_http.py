@@ -99,6 +99,7 @@ def test_beyond_loopback_a_post_needs_its_token(site, http, missing):
     assert missing in site.run("check", site.config, status=2).err
 
 
+@pytest.mark.system
 def test_every_answered_post_survives_kill_9(site):
     site.use_mosquitto().configure(http=BOTH)
     daemon, answered, records = site.serve(), {}, arrivals(1200)

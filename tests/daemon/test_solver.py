@@ -102,6 +102,7 @@ def test_a_final_certificate_awaits_no_solve_after_a_restart(site):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.system
 def test_prices_survive_a_restart(site, number):
     daemon, client = site.serve(), site.client()
     client.ask(arrivals(2000))

@@ -126,6 +126,7 @@ def test_posts_routes_and_refusals(site):
     assert "3 arrivals wait in the line" in said
 
 
+@pytest.mark.system
 def test_the_line_and_its_timers_survive_kill_9_an_epochs_end_and_a_backup(site):
     configure(site, 'wait = "1h"\nhold = "1h"\nepoch = { arrivals = 2 }')
     daemon = site.serve()

@@ -2,10 +2,13 @@
 
 import subprocess
 
+import pytest
+
 from tests.support.processes import ALLOCATOR, wait_for
 from tests.support.site import MODULE_PATH
 
 
+@pytest.mark.system
 def test_a_doubtful_log_commits_nothing_unless_forced_and_a_pipe_still_streams(site):
     site.configure('[pools.ads]\ndefault = { valuation = "linear" }', "sync_every_message = false")
     site.serve()

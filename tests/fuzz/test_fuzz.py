@@ -19,6 +19,7 @@ def mutated(data, rng):
 
 
 @pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.system
 def test_seeded_mutations(name):
     rng = random.Random(name)
     with quietly():

@@ -4,6 +4,7 @@ import json
 import random
 
 import msgspec
+import pytest
 
 from adapters.daemon.journaled import JournaledEngine
 from adapters.factories import encode_json, from_name
@@ -31,6 +32,7 @@ def read(engine):
     return json.dumps([msgspec.to_builtins(forecast_of(engine.epoch)), [*map(cells, views)]])
 
 
+@pytest.mark.system
 def test_over_many_periods_reading_changes_nothing_and_recovery_reaches_the_same(seeds):
     learnt = 0
     for seed in seeds(12):

@@ -9,6 +9,7 @@ from collections import Counter
 from datetime import datetime
 
 import msgspec
+import pytest
 
 from allocator import Linear, Pool, Rejected
 from allocator.engine import tickets
@@ -73,6 +74,7 @@ def test_the_library_agrees_with_the_simulator_across_saves(seeds):
         assert seen[reason, True, is_declined] >= 5, seen
 
 
+@pytest.mark.system
 def test_a_replay_agrees_with_the_simulator(site, seeds):
     for seed in seeds(8):
         users, options, records = day(random.Random(seed), 2000)

@@ -103,6 +103,7 @@ def test_a_pool_saves_loads_and_stays_true(seeds):
             assert certificate.ratio * optimum <= certificate.welfare * (1 + 1e-9), seed
 
 
+@pytest.mark.system
 def test_each_offline_command_prints_it(site, seeds):
     files = "--decisions", "decisions.csv", "--witness", "witness.json"
     for seed in seeds(12):

@@ -249,6 +249,7 @@ def taker(books, spent, offers, costs):
     return (user := max(able, key=gains.get, default=None)), more.get(user)
 
 
+@pytest.mark.system
 def test_a_line_under_costs_agrees_with_a_walk_through_it(seeds):
     served = 0
     for seed in seeds(25):

@@ -5,6 +5,7 @@ import pickle
 import random
 
 import msgspec
+import pytest
 from msgspec.structs import replace
 
 from adapters.factories import encode_json, encode_msgpack, from_name
@@ -47,6 +48,7 @@ def from_a_checkpoint(engine):
     return loaded
 
 
+@pytest.mark.system
 def test_an_engine_that_is_read_or_restarted_ends_each_epoch_as_one_that_is_not(seeds):
     counterexamples = 0
     for seed in seeds(80):

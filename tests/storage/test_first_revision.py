@@ -9,6 +9,8 @@ import json
 import shutil
 from pathlib import Path
 
+import pytest
+
 from allocator import Pool
 from tests.support.definitions import doubles_late
 from tests.support.processes import wait_for
@@ -38,6 +40,7 @@ def test_what_its_replay_made_of_a_plain_log_verifies_though_today_decides_other
     assert changed == {"guard", "outlier", "roomy", "worthless", "misfit"}
 
 
+@pytest.mark.system
 def test_a_daemon_upgraded_in_mid_epoch_decides_anew_and_exports_a_log_that_replays(site):
     (site.path / "state").mkdir()
     shutil.copy(FOLDER / "journal.sqlite", site.path / "state")
