@@ -15,6 +15,8 @@ from allocator.messages.learnt import SLICES, PastPeriod
 
 _LOG_WEIGHT_A_PERIOD: Final = math.log(0.85)
 _LOG_WEIGHT_IN_STEP: Final = math.log(150.0)
+# A short day says little about any other weekday.
+_LOG_WEIGHT_OF_SHORT: Final = math.log(0.02)
 _LOG_WEIGHT_OF_EVEN: Final = math.log(0.06)
 # What a unit of distance costs in the logarithm of the weight, and the most that one slice can add.
 _DISTANCE_COST: Final = 0.05
@@ -83,6 +85,7 @@ def precedents_for(
     fewest = _ALMOST_EMPTY * sizes[(len(sizes) - 1) // 2]
     kept = [place for place, each in enumerate(periods) if each.arrivals >= fewest]
     others = [periods[place] for place in kept]
+    usual = vec[float]([_median_in(others, place) for place in range(SLICES)])
     precedents: list[Precedent] = []
     for age, place in enumerate(reversed(kept)):
         period = periods[place]
@@ -91,8 +94,21 @@ def precedents_for(
         log_weight = age * _LOG_WEIGHT_A_PERIOD + 2.0 * math.log(seen_part)
         if not (local_start - period.local_start) % cycle:
             log_weight += _LOG_WEIGHT_IN_STEP
+        elif is_partly_silent(period.counts, usual):
+            log_weight += _LOG_WEIGHT_OF_SHORT
         precedents.append(Precedent(place, period.arrivals, counts, log_weight))
     return precedents
+
+
+def is_partly_silent(counts: tuple[int | None, ...], usual: vec[float]) -> bool:
+    """Whether a fifth of the usual traffic falls into busy slices in which nothing came."""
+    missed = [usual[place] for place in range(SLICES) if counts[place] == 0 and usual[place] >= 3.0]
+    return math.fsum(missed) > 0.2 * math.fsum(usual)
+
+
+def _median_in(periods: list[PastPeriod], place: int) -> float:
+    counts: list[int] = sorted([x for each in periods if (x := each.counts[place]) is not None])
+    return float(counts[len(counts) // 2]) if counts else 0.0
 
 
 def _filled(period: PastPeriod, periods: list[PastPeriod], cycle: int) -> vec[float]:

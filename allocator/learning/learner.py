@@ -100,6 +100,7 @@ class Learner:
             return
         self.traffic.pass_time(now, was_watching)
         if now >= self.traffic.edges[-1]:
+            self.traffic.close()
             if (period := self.traffic.as_past()) is not None:
                 self._remember()
                 self._periods = (*self._periods, period)[-MOST_PERIODS:]

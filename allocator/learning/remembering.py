@@ -38,7 +38,8 @@ def remembered(demand: Demand, earlier: int, keeps_curve: bool) -> PastDemand:
                 error = price - max(0.0, demand.prior(demand.tuning, demand.limit))
             size = min(1e9, abs(error) / (0.8 * response))
             surprise = size * size / (1.0 + size * size)
-            prices = _moved(demand, past, _SURPRISE_SHARED * surprise * error)
+            shared = 0.0 if demand.traffic.is_cut_short else _SURPRISE_SHARED * surprise
+            prices = _moved(demand, past, shared * error)
             response = _RESPONSE_KEPT * past.response + (1.0 - _RESPONSE_KEPT) * response
     steps = math.pow(10.0, 3.0 - math.floor(math.log10(response)))
     prices = [*prices, price][-MOST_PERIODS:]

@@ -7,7 +7,7 @@ from typing import Final, final
 from librt.vecs import vec
 from mypy_extensions import mypyc_attr
 
-from allocator.learning.forecast import Forecast, precedents_for
+from allocator.learning.forecast import Forecast, is_partly_silent, precedents_for
 from allocator.messages.learnt import SLICES, PastPeriod
 from allocator.schedule import Schedule
 
@@ -19,6 +19,8 @@ _TRUSTED_ARRIVALS: Final = 50.0
 _SHORTEST_BREAK: Final = 0.25
 # A period with fewer arrivals in the slices that were watched teaches nothing.
 FEWEST_ARRIVALS: Final = 10
+# Silence between two busy slices is an outage if so many arrivals were foretold in it.
+_MISSED_IN_AN_OUTAGE: Final = 20.0
 _MOST_ARRIVALS: Final = 1e15
 
 
@@ -48,6 +50,8 @@ class Traffic:
         self.slice, self.forecast = 0, self.first_forecast
         self._seen_count, self._seen_forecast, self.later = 0, 0.0, 0.0
         self._is_watched = True
+        # Once it has ended: whether it began far later or stopped far sooner than was foretold.
+        self.is_cut_short = False
         # `_update` sets these: the part of the running slice that is left, the factor on the
         # forecast, and the arrivals to come after the next one.
         self.slice_left = self.scale = 1.0
@@ -58,7 +62,8 @@ class Traffic:
         """Make a fresh period into one that was stored."""
         self.counts = vec[float]([float(count) for count in counts])
         self.arrivals, self.unseen = sum(counts), self.unseen | unseen
-        self.watched_from, self.now = watched_from, min(now, self.edges[-1] - 1)
+        self.now = min(now, self.edges[-1] - 1)
+        self.watched_from = min(watched_from, self.now)
         self.revise()
 
     def pass_time(self, now: int, was_watching: bool) -> None:
@@ -102,12 +107,32 @@ class Traffic:
         counts = self.forecast.counts
         return 1.0 - math.fsum([counts[place] for place in self.unseen]) / self.forecast.total
 
+    def close(self) -> None:
+        """End the period. A silence amid the usual traffic is all that a log shows of an outage."""
+        foretold, last = self.first_forecast.counts, -1
+        for place in range(SLICES if self.precedents else 0):
+            if self.counts[place]:
+                is_amid = last >= 0 and self._is_busy(last, -1) and self._is_busy(place, 1)
+                if is_amid and math.fsum(foretold[last + 1 : place]) >= _MISSED_IN_AN_OUTAGE:
+                    self.unseen.update(range(last, place + 1))
+                last = place
+        self.is_cut_short = is_partly_silent(self._seen_counts(), foretold)
+
+    def _is_busy(self, place: int, step: int) -> bool:
+        """Whether a slice, with the next one in that direction, had more than a stray arrival."""
+        first = max(0, min(place, place + step))
+        came = math.fsum(self.counts[first : first + 2])
+        return came >= max(4.0, 0.2 * math.fsum(self.first_forecast.counts[first : first + 2]))
+
     def as_past(self) -> PastPeriod | None:
         """The record of the ended period, unless it had too few arrivals to teach anything."""
-        counts = tuple([None if x in self.unseen else int(self.counts[x]) for x in range(SLICES)])
+        counts = self._seen_counts()
         if sum([count or 0 for count in counts]) < FEWEST_ARRIVALS:
             return None
         return PastPeriod(self._local_start, counts, self.arrivals)
+
+    def _seen_counts(self) -> tuple[int | None, ...]:
+        return tuple([None if x in self.unseen else int(self.counts[x]) for x in range(SLICES)])
 
     def _update(self) -> None:
         """Scale the forecast by what has come, the arrival that is decided next included."""

@@ -125,6 +125,16 @@ def test_the_hours_of_a_downtime_and_the_backlog_after_it_teach_nothing():
     ] * len(users)
 
 
+def test_a_hole_in_a_log_teaches_nothing_and_a_short_day_bears_on_its_own_weekday():
+    users, arrivals = days_of("capacity", [1] * 5)
+    silent = (2 * DAY + 10 * HOUR, 2 * DAY + 18 * HOUR), (4 * DAY + 12 * HOUR, 5 * DAY)
+    run = Run(users).take(
+        [x for x in arrivals if not any(a <= x[0] - MONDAY < b for a, b in silent)]
+    )
+    totals = [sum(foretold(run, day)) for day in (5, 9, 11)]
+    assert totals == pytest.approx([A_DAY, A_DAY, 0.3 * A_DAY], rel=0.15)
+
+
 def test_a_month_of_downtime_loses_nothing_and_hours_that_are_never_seen_fade():
     users, arrivals = days_of("capacity", [0.3] * 8)
     run = Run(users).advance(MONDAY)
