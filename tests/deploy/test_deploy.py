@@ -50,7 +50,7 @@ def test_kubernetes(site, manifest):
 
 def test_every_alert_has_a_runbook_entry_and_a_test():
     rules = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"][0]["rules"]
-    assert len(rules) == 10
+    assert len(rules) == 11
     for rule in rules:
         page, anchor = rule["annotations"]["runbook"].split("#")
         assert f"### {anchor}\n" in (ROOT / page).read_text().lower()
