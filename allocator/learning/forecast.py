@@ -35,13 +35,17 @@ _DAY_SECONDS: Final = 86_400
 class Precedent:
     """A past period as it bears on the running one, before that has had any arrival."""
 
-    def __init__(self, place: int, arrivals: int, counts: vec[float], log_weight: float) -> None:
+    def __init__(
+        self, place: int, arrivals: int, counts: vec[float], log_weight: float, is_in_step: bool
+    ) -> None:
         # Its place among the past periods.
         self.place: Final = place
         self.log_arrivals: Final = math.log(arrivals)
         # The slices that it did not see are filled in from the other periods.
         self.counts: Final = counts
         self.log_weight: Final = log_weight
+        # Whether it fell on the same weekday, or for a period under a day, at the same time of day.
+        self.is_in_step: Final = is_in_step
 
 
 @final
@@ -92,11 +96,11 @@ def precedents_for(
         counts = _filled(period, others, cycle)
         seen_part = math.fsum([count or 0 for count in period.counts]) / math.fsum(counts)
         log_weight = age * _LOG_WEIGHT_A_PERIOD + 2.0 * math.log(seen_part)
-        if not (local_start - period.local_start) % cycle:
+        if is_in_step := not (local_start - period.local_start) % cycle:
             log_weight += _LOG_WEIGHT_IN_STEP
         elif is_partly_silent(period.counts, usual):
             log_weight += _LOG_WEIGHT_OF_SHORT
-        precedents.append(Precedent(place, period.arrivals, counts, log_weight))
+        precedents.append(Precedent(place, period.arrivals, counts, log_weight, is_in_step))
     return precedents
 
 

@@ -37,6 +37,9 @@ class Traffic:
         self._usual_span: Final = max(1, sorted(spans)[SLICES // 2])
         self._lengths: Final = [span / self._usual_span for span in spans]
         self.precedents: Final = precedents_for(periods, self._local_start, schedule.period_seconds)
+        # The latest of them, and the latest that is in step with this period.
+        latest = self.precedents[:1] + [each for each in self.precedents if each.is_in_step][:1]
+        self._latest: Final = [periods[each.place] for each in latest]
         # What the past alone foretold, before any arrival.
         self.first_forecast: Final = Forecast(self.precedents, [], self._lengths)
         # By slice, the arrivals. They are floats, as all that reads them works in those.
@@ -109,14 +112,29 @@ class Traffic:
 
     def close(self) -> None:
         """End the period. A silence amid the usual traffic is all that a log shows of an outage."""
-        foretold, last = self.first_forecast.counts, -1
+        unseen, last = set(self.unseen), -1
         for place in range(SLICES if self.precedents else 0):
             if self.counts[place]:
-                is_amid = last >= 0 and self._is_busy(last, -1) and self._is_busy(place, 1)
-                if is_amid and math.fsum(foretold[last + 1 : place]) >= _MISSED_IN_AN_OUTAGE:
-                    self.unseen.update(range(last, place + 1))
+                if last >= 0 and self._is_outage(last, place):
+                    unseen.update(range(last, place + 1))
                 last = place
-        self.is_cut_short = is_partly_silent(self._seen_counts(), foretold)
+        # Where outages would leave nothing to learn from, the traffic has come in batches.
+        if math.fsum([self.counts[x] for x in range(SLICES) if x not in unseen]) >= FEWEST_ARRIVALS:
+            self.unseen = unseen
+        self.is_cut_short = is_partly_silent(self._seen_counts(), self.first_forecast.counts)
+
+    def _is_outage(self, before: int, after: int) -> bool:
+        """Whether the silence between two slices is one.
+
+        A silence that comes again is not, or the forecast would never learn of it.
+        """
+        foretold, silent = self.first_forecast.counts, range(before + 1, after)
+        missed = math.fsum([foretold[place] for place in silent])
+        for period in self._latest:
+            if math.fsum([foretold[x] for x in silent if not period.counts[x]]) > 0.5 * missed:
+                return False
+        is_amid = self._is_busy(before, -1) and self._is_busy(after, 1)
+        return is_amid and missed >= _MISSED_IN_AN_OUTAGE
 
     def _is_busy(self, place: int, step: int) -> bool:
         """Whether a slice, with the next one in that direction, had more than a stray arrival."""

@@ -135,6 +135,25 @@ def test_a_hole_in_a_log_teaches_nothing_and_a_short_day_bears_on_its_own_weekda
     assert totals == pytest.approx([A_DAY, A_DAY, 0.3 * A_DAY], rel=0.15)
 
 
+@pytest.mark.parametrize("hours_apart", [2, 6, 7, 11])
+def test_traffic_that_begins_to_come_in_batches_is_learnt(hours_apart):
+    users, arrivals = days_of("capacity", [1] * 8)
+    step = hours_apart * HOUR
+    batches = [(at - at % step + step, offers) for at, offers in on_days(arrivals, range(1, 8))]
+    run = Run(users).take(on_days(arrivals, [0]) + on_days(batches, range(8)))
+    assert forecast_of(run.advance(MONDAY + 8 * DAY).engine.epoch).learnt_epochs == 8
+    for past in run.learner.dump().past_demands[" capacity"].values():
+        assert past.prices.count(None) <= 3
+
+
+@pytest.mark.parametrize(("closed", "day"), [(range(3, 11), 11), ([2, 9], 16)])
+def test_a_silence_that_comes_again_each_day_or_week_is_learnt(closed, day):
+    users, arrivals = days_of("capacity", [1] * (closed[-1] + 1))
+    kept = [x for x in arrivals if weeks.day_of(x[0]) not in closed or x[0] % DAY // HOUR // 4 != 3]
+    usual = sum(weeks.volumes(A_DAY, [1])[0][12:16])
+    assert sum(foretold(Run(users).take(kept), day)[12:16]) < 0.3 * usual
+
+
 def test_a_month_of_downtime_loses_nothing_and_hours_that_are_never_seen_fade():
     users, arrivals = days_of("capacity", [0.3] * 8)
     run = Run(users).advance(MONDAY)
