@@ -3,18 +3,18 @@
 import os
 import tempfile
 from collections.abc import AsyncIterator
+from functools import partial
 from pathlib import Path
 
 from adapters.config.load import Config
 from adapters.errors import Failure, UsageError
 from adapters.journal.entries import decisions_in
 from adapters.journal.integrity import check_whole
-from adapters.journal.protocol import Block, Journal, JournalError, Pruned, Store, scan
+from adapters.journal.protocol import Block, Journal, JournalError, Store, again_if_pruned, scan
 from adapters.journal.sqlite import SqliteJournal, SqliteStore
 from adapters.journal.stores import closing, open_to_read
 
 _BLOCKS_PER_COMMIT = 200
-_MOST_RESTARTS = 20
 
 
 async def back_up(config: Config, file: Path) -> dict[str, int]:
@@ -87,7 +87,8 @@ async def _copy(store: Store, pools: list[str], folder: Path) -> Path:
     async with closing(SqliteStore(folder, writable=True)) as target:
         for pool in pools:
             try:
-                await _copy_pool(await store.journal(pool), await target.journal(pool))
+                journals = await store.journal(pool), await target.journal(pool)
+                await again_if_pruned(partial(_copy_pool, *journals))
             except JournalError as error:
                 raise JournalError(f"pool {pool!r}: {error}") from None
         # Once more, which leaves one file that needs no write-ahead log to be read.
@@ -95,19 +96,13 @@ async def _copy(store: Store, pools: list[str], folder: Path) -> Path:
     return draft
 
 
-async def _copy_pool(source: Journal, target: SqliteJournal, restarts: int = 0) -> None:
-    """Copy the blocks that one pool has now, and start again if retention overtakes the copy.
+async def _copy_pool(source: Journal, target: SqliteJournal) -> None:
+    """Copy the blocks that one pool has now, in place of any that retention has since dropped.
 
     Pools are independent, so each one's blocks up to any moment are a consistent copy.
     """
     confirmed, (first, last) = await source.get("confirmed"), await source.span()
-    await (target.prune(first) if restarts else target.begin_at(first))
-    try:
-        await append_all(scan(source, first, last), target)
-    except Pruned:
-        if restarts == _MOST_RESTARTS:
-            raise
-        await _copy_pool(source, target, restarts + 1)
-    else:
-        if confirmed:
-            await target.put("confirmed", confirmed)
+    await target.prune(first)
+    await append_all(scan(source, first, last), target)
+    if confirmed:
+        await target.put("confirmed", confirmed)

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import sys
 from collections.abc import AsyncIterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -17,7 +18,7 @@ from adapters.journal import export as exporting
 from adapters.journal.epoch_report import EpochReport, report_epoch
 from adapters.journal.export import What, export_after, export_epoch
 from adapters.journal.integrity import check_whole
-from adapters.journal.protocol import Journal
+from adapters.journal.protocol import Journal, again_if_pruned
 from adapters.journal.reading import epoch_number, has_epoch
 from adapters.journal.stores import closing, open_to_read
 from adapters.logs import printable
@@ -26,6 +27,8 @@ from allocator.errors import quote
 from allocator.names import canonical
 
 _MOST_USERS = 50
+# Until an export has written anything it can start again, so it holds this much back.
+_HELD_BACK_BYTES = 1 << 18
 
 
 @contextlib.asynccontextmanager
@@ -45,7 +48,11 @@ async def _journals(
             raise Failure(f"{config.journal_place} holds no pool; see cluster.name")
         if epoch is not None:
             # A pool that has had no such epoch is left out, unless that leaves none.
-            have = {pool: x for pool, x in journals.items() if await has_epoch(x, epoch)}
+            have = {
+                pool: journal
+                for pool, journal in journals.items()
+                if await again_if_pruned(partial(has_epoch, journal, epoch))
+            }
             journals = have or journals
         yield journals
 
@@ -63,18 +70,26 @@ def export(
     if after is not None and not only and len(config.pools) > 1:
         raise UsageError("each pool counts its own `seq`, so --after needs --pool")
 
+    async def begin(pool: str, journal: Journal) -> tuple[bytearray, AsyncIterator[bytes]]:
+        """A pool's first lines, and the rest."""
+        lines, first = exporting.export(journal, pool, what), bytearray()
+        if after is not None:
+            lines = export_after(journal, after)
+        elif epoch is not None:
+            lines = export_epoch(journal, pool, what, await epoch_number(journal, epoch))
+        async for some in lines:
+            first += some
+            if len(first) >= _HELD_BACK_BYTES:
+                break
+        return first, lines
+
     async def run() -> None:
         async with _journals(config, only, epoch) as journals:
             with open_output(Path("-")) as output:
                 for pool, journal in journals.items():
-                    lines = exporting.export(journal, pool, what)
-                    if after is not None:
-                        lines = export_after(journal, after)
-                    elif epoch is not None:
-                        lines = export_epoch(
-                            journal, pool, what, await epoch_number(journal, epoch)
-                        )
-                    async for some in lines:
+                    first, rest = await again_if_pruned(partial(begin, pool, journal))
+                    output.write(first)
+                    async for some in rest:
                         output.write(some)
 
     asyncio.run(run())
@@ -92,12 +107,12 @@ def report(
     config, name = load_config(config_file, {"state.directory": state}), user and canonical(user)
     refuse_overwriting([form] if isinstance(form, Path) else [], config.inputs())
 
+    async def read_one(pool: str, journal: Journal) -> EpochReport:
+        return await report_epoch(journal, pool, await epoch_number(journal, epoch), name)
+
     async def read() -> list[EpochReport]:
         async with _journals(config, only, epoch) as journals:
-            return [
-                await report_epoch(journal, pool, await epoch_number(journal, epoch), name)
-                for pool, journal in journals.items()
-            ]
+            return [await again_if_pruned(partial(read_one, *each)) for each in journals.items()]
 
     reports = [each for each in asyncio.run(read()) if each.users or not user]
     if not reports:

@@ -1,11 +1,16 @@
 """What a pool needs of durable storage. tests/contracts holds every implementation to it."""
 
-from collections.abc import AsyncGenerator, Sequence
-from typing import Protocol
+import contextlib
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from typing import Protocol, TypeVar
 
 from msgspec import Struct
 
 from adapters.errors import Failure
+
+T = TypeVar("T")
+
+_MOST_RESTARTS = 20
 
 
 class JournalError(Failure):
@@ -97,6 +102,14 @@ async def scan(journal: Journal, first: int, last: int) -> AsyncGenerator[Block,
                 raise await why_missing(journal, first)
             first += 1
             yield block
+
+
+async def again_if_pruned(read: Callable[[], Awaitable[T]]) -> T:
+    """Run a reader, and start it again if retention overtakes it."""
+    for _ in range(_MOST_RESTARTS):
+        with contextlib.suppress(Pruned):
+            return await read()
+    return await read()
 
 
 async def why_missing(journal: Journal, position: int) -> JournalError:

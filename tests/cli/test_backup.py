@@ -1,9 +1,12 @@
 """Backups, restores, and exports of journals that have been through something."""
 
+import contextlib
 import ctypes
+import itertools
 import json
 import os
 import signal
+import sqlite3
 import subprocess
 import sys
 
@@ -149,19 +152,64 @@ def test_a_reader_that_retention_overtakes_says_so_or_starts_again(site, store, 
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([ALLOCATOR, "export", site.config], **pipes) as slow:
         assert slow.stdout.read(1)  # It now waits for its reader, with most of the journal unread.
-        begin_at = SqliteJournal.begin_at
+        prune_the_copy = SqliteJournal.prune
 
         async def overtaken(journal, position):
             prune()
-            await begin_at(journal, position)
+            await prune_the_copy(journal, position)
 
-        monkeypatch.setattr(SqliteJournal, "begin_at", overtaken)
+        monkeypatch.setattr(SqliteJournal, "prune", overtaken)
         assert "up to decision 400" in site.run("backup", site.config, "copy").out
         prune()
         error = slow.communicate()[1].decode()
     assert (slow.returncode, "retention" in error, "damaged" in error) == (1, True, False)
     assert daemon.stop() == 0
     assert "restored up to decision 400" in site.run("restore", site.config, "copy").out
+
+
+@pytest.mark.parametrize(
+    "command", ["export", "export --decisions", "export --epoch -1", "report --epoch -1 --json"]
+)
+def test_retention_between_any_two_reads_fails_no_command_that_has_yet_to_write(
+    site, command, monkeypatch
+):
+    pool = '[pools.ads]\nepoch = { arrivals = 5 }\n[state]\nretention = "1000d"\n'
+    site.use_mosquitto().configure(pool + ADS)
+    daemon, client = site.serve(), site.client()
+    for arrival in arrivals(22):
+        client.ask(arrival)
+    client.heard("epochs", 4)
+    assert daemon.stop() == 0
+    name, *flags = command.split()
+    file, read = site.path / "state" / "journal.sqlite", SqliteJournal.read
+
+    def begin_at(position):
+        with contextlib.closing(sqlite3.connect(file)) as journal, journal:
+            journal.execute("REPLACE INTO notes VALUES ('ads', 'first', ?)", [position])
+
+    with contextlib.closing(sqlite3.connect(file)) as journal:
+        bodies = journal.execute("SELECT position, body FROM blocks ORDER BY position")
+        checkpoints = [position for position, body in bodies if b'["checkpoint",' in body]
+    whole = site.run(name, site.config, *flags).stdout
+    begin_at(checkpoints[1])
+    pruned = site.run(name, site.config, *flags).stdout
+    assert (pruned == whole) == ("--epoch" in flags)
+
+    async def overtaken(journal, first, last):
+        nonlocal reads_left
+        if (reads_left := reads_left - 1) == 0:
+            begin_at(checkpoints[1])
+        return await read(journal, first, last)
+
+    monkeypatch.setattr(SqliteJournal, "read", overtaken)
+    for reads in itertools.count(1):
+        begin_at(1)
+        reads_left = reads
+        output = site.run(name, site.config, *flags).stdout
+        if reads_left > 0:
+            break
+        assert output in (whole, pruned), reads
+    assert reads > 1
 
 
 def obey_permissions():
