@@ -1,5 +1,6 @@
 """Reading a learning pool's forecast, and who is ahead of or behind their plan."""
 
+import heapq
 import math
 from typing import Final, Literal, final
 
@@ -53,12 +54,10 @@ class Standings:
     """How many limits stand each way, and those that are furthest from their plan."""
 
     def __init__(self, plans: list[Plan], most: int) -> None:
-        behind = [each for each in plans if each.lead() < -_TOLERANCE]
-        ahead = [each for each in plans if each.lead() > _TOLERANCE]
-        on_plan = len(plans) - len(behind) - len(ahead)
-        self.counts: Final = {"behind": len(behind), "on_plan": on_plan, "ahead": len(ahead)}
-        self.behind: Final = [each.view() for each in _most_urgent(behind, most)]
-        self.ahead: Final = [each.view() for each in _most_urgent(ahead, most)]
+        groups = _by_standing(plans)
+        self.counts: Final = {standing: len(group) for standing, group in groups.items()}
+        self.behind: Final = [x.view() for x in heapq.nlargest(most, groups["behind"], _urgency)]
+        self.ahead: Final = [x.view() for x in heapq.nlargest(most, groups["ahead"], _urgency)]
 
 
 def forecast_of(epoch: Epoch) -> ForecastView | None:
@@ -106,8 +105,8 @@ def plans_of(epoch: Epoch, has_ended: bool) -> list[Plan]:
 
 def by_urgency(plans: list[Plan]) -> list[Plan]:
     """Those that are behind, then those that are ahead, and then the rest."""
-    ranked = sorted(plans, key=_urgency, reverse=True)
-    return [x for each in ("behind", "ahead", "on_plan") for x in ranked if x.standing() == each]
+    groups = _by_standing(sorted(plans, key=_urgency, reverse=True))
+    return groups["behind"] + groups["ahead"] + groups["on_plan"]
 
 
 def _foretold_by_now(traffic: Traffic) -> float:
@@ -152,24 +151,13 @@ def _add_own_limits(user: User, epoch: Epoch, plans: list[Plan]) -> None:
         plans.append(Plan(CAPACITY, name, "win", bidder.capacity.limit, bidder.wins))
 
 
-def _most_urgent(plans: list[Plan], count: int) -> list[Plan]:
-    """As `heapq.nlargest`, but with no key made for the many that are plainly not among them."""
-    kept: list[Plan] = []
-    least, least_amount = -1.0, 0.0
-    for plan in plans if count else []:
-        distance = _distance(plan)
-        if distance > least or (distance == least and plan.amount > least_amount):
-            kept.append(plan)
-            if len(kept) == 2 * count:
-                kept = sorted(kept, key=_urgency, reverse=True)[:count]
-                least, least_amount = _urgency(kept[-1])
-    return sorted(kept, key=_urgency, reverse=True)[:count]
+def _by_standing(plans: list[Plan]) -> dict[str, list[Plan]]:
+    groups: dict[str, list[Plan]] = {"behind": [], "on_plan": [], "ahead": []}
+    for plan in plans:
+        groups[plan.standing()].append(plan)
+    return groups
 
 
 def _urgency(plan: Plan) -> tuple[float, float]:
-    return _distance(plan), plan.amount
-
-
-def _distance(plan: Plan) -> float:
     """Money comes first, since a capacity or a quota of costs may be meant to have room."""
-    return abs(plan.lead()) + (2.0 if plan.charge == "spend" else 0.0)
+    return abs(plan.lead()) + (2.0 if plan.charge == "spend" else 0.0), plan.amount

@@ -85,7 +85,7 @@ class Learner:
         return holders is not None and holder in holders
 
     def join(self, quota: str, holder: str) -> Demand:
-        """The same, but kept for the rest of the period, as an offer is about to be tallied."""
+        """The demand on a limit whose offer is about to be tallied. It is kept for the period."""
         demand = self.find(quota, holder)
         if not demand.offers and holder not in self._demands.setdefault(quota, {}):
             self._demands[quota][holder] = demand
