@@ -165,7 +165,7 @@ async def _set_aside(store: "JetStreamStore", replaced: Path) -> dict[str, int]:
         async with closing(SqliteStore(Path(folder), writable=True)) as target:
             for pool in pools:
                 damaged, saved = await store.journal(pool), await target.journal(pool)
-                await saved.begin_at((await damaged.span())[0])
+                await saved.prune((await damaged.span())[0])
                 await append_all(damaged.survivors(), saved, allow_gaps=True)
             await target.copy_to(copy := Path(folder, "copy.sqlite"))
         sync(copy)

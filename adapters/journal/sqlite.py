@@ -239,10 +239,6 @@ class SqliteJournal:
     async def span(self) -> tuple[int, int]:
         return await self._store.query(f"SELECT {_FLOOR}, {_LAST}", (self._pool,), next)
 
-    async def begin_at(self, position: int) -> None:
-        """Let an empty journal start at `position`, as the copy of a pruned one must."""
-        await self._store.write([(_PUT, (self._pool, "first", position))])
-
     async def append(self, blocks: Sequence[Block], *, allow_gaps: bool = False) -> None:
         """Add blocks. Gaps are only for keeping what is left of a damaged journal."""
         rows = [(self._pool, b.position, b.last_seq, b.checksum, b.body) for b in blocks]
@@ -258,7 +254,10 @@ class SqliteJournal:
         return next(iter(await self._store.query(sql, (self._pool, seq), _some_blocks)), None)
 
     async def prune(self, before: int) -> None:
-        """Moves the floor at once, then deletes in small commits that hold no decision up."""
+        """Moves the floor at once, then deletes in small commits that hold no decision up.
+
+        An empty journal then starts at `before`, as the copy of a pruned one must.
+        """
         await self._store.write([(_PUT, (self._pool, "first", before))])
         lowest = "SELECT min(position) FROM blocks WHERE pool = ?"
         (position,) = await self._store.query(lowest, (self._pool,), next)
