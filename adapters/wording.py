@@ -1,7 +1,9 @@
 """A certificate in plain words. Rounding never makes a claim stronger."""
 
 import math
+from collections.abc import Collection, Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
+from itertools import islice
 
 from msgspec.structs import asdict
 
@@ -13,6 +15,7 @@ from allocator.valuations.specs import Valuation
 # Custom code runs in this process, and may have changed the thread's own context.
 _DECIMALS = Context(prec=28)
 _LARGEST_WRITTEN_OUT = 1e15
+MOST_LISTED = 10
 ON_OVERRUNS = "Raise expected_arrivals, or set learn = true so that pacing follows the clock."
 
 
@@ -74,8 +77,8 @@ def best_bound(certificate: Certificate) -> str:
     return max(bounds, key=lambda name: bounds[name] or 0.0)
 
 
-def meaning(certificate: Certificate) -> str:
-    """What the certificate proves, in sentences."""
+def meaning(certificate: Certificate, condition: str = "") -> str:
+    """What the certificate proves, in sentences. `condition` is what the best allocation does."""
     if certificate.counterexample is not None:
         return f"Nothing is proved, because {certificate.counterexample}"
     if not certificate.arrivals:
@@ -86,9 +89,11 @@ def meaning(certificate: Certificate) -> str:
             f" That best allocation is free of {' and '.join(certificate.ignores)}, so the ratio "
             "is true but may be lower than the pool's rules allow."
         )
+    which, none = (f" that {condition}", "no such one") if condition else ("", "none")
     return (
         f"These decisions are worth at least {percent(certificate.ratio)} of the best allocation "
-        f"in hindsight: none is worth more than {amount(certificate.upper_bound, up=True)}. "
+        f"in hindsight{which}: {none} is worth more than "
+        f"{amount(certificate.upper_bound, up=True)}. "
         f"The {best_bound(certificate)} bound proves it.{ignored}"
     )
 
@@ -132,6 +137,29 @@ def fill(placed: int, arrivals: int) -> str:
 def out_of(count: int, limit: int | None) -> str:
     """A count with its limit, as in "3 of 5", or alone if there is none."""
     return f"{count:,}" if limit is None else f"{count:,} of {limit:,}"
+
+
+def wins(view: UserView) -> str:
+    """A user's wins, with their capacity and what they lack of their minimum."""
+    lacking = f", {view.shortfall:,} short" if view.shortfall else ""
+    return out_of(view.wins, view.capacity) + lacking
+
+
+def shortfalls(lacking: Mapping[str, int]) -> str:
+    """Who is below their minimum and by how much, as a sentence, or nothing if nobody is."""
+    if not lacking:
+        return ""
+    worst = sorted(lacking, key=lambda user: -lacking[user])
+    return (
+        f"{len(lacking):,} user(s) are short of their minimum, by {sum(lacking.values()):,} "
+        f"win(s) in all: {listed([f'{user} ({lacking[user]:,})' for user in worst])}."
+    )
+
+
+def listed(items: Collection[str], most: int = MOST_LISTED) -> str:
+    """The first few items with commas between them, and how many more there are."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(islice(items, most)) + more
 
 
 def spend(view: UserView) -> str:

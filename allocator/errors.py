@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 # Comparing with more names than this would make a flood of misspellings expensive.
 _MOST_CANDIDATES = 500
-_LEAST_SIMILARITY_PERCENT = 60
+_SIMILAR_PERCENT = 60
 _LONGEST_MESSAGE = 1000
 
 
@@ -53,7 +53,7 @@ def quote(value: object) -> str:
     return text if len(text) <= 70 else f"{text[:67]}..."
 
 
-def suggest(word: str, candidates: Collection[str]) -> str:
+def suggest(word: str, candidates: Collection[str], least_percent: int = _SIMILAR_PERCENT) -> str:
     """The end of an error message that offers the nearest candidate, if one is near."""
     if len(candidates) > _MOST_CANDIDATES:
         return ""
@@ -64,6 +64,6 @@ def suggest(word: str, candidates: Collection[str]) -> str:
         list(candidates),
         scorer=fuzz.ratio,
         processor=str.casefold,
-        score_cutoff=_LEAST_SIMILARITY_PERCENT,
+        score_cutoff=least_percent,
     )
     return f"; did you mean {quote(nearest[0])}?" if nearest else ""

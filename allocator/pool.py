@@ -279,16 +279,18 @@ class Pool:
         budget: float | None = None,
         add_budget: float | None = None,
         capacity: int | None = None,
+        minimum: int | None = None,
         quota: str | None = None,
         amount: float | None = None,
         add: float | None = None,
     ) -> None:
-        """Change a user's budget or capacity, or a quota's amount, at once and for this epoch only.
+        """Change a user's budget, capacity or minimum, or a quota's amount, for this epoch only.
 
         On a quota that never renews, the change lasts.
         """
         of_user = {"budget": budget, "add_budget": add_budget, "capacity": capacity}
-        self._request("adjust", user=user, **of_user, quota=quota, amount=amount, add=add)
+        of_quota = {"quota": quota, "amount": amount, "add": add}
+        self._request("adjust", user=user, **of_user, minimum=minimum, **of_quota)
 
     def new_epoch(self) -> Certificate:
         """Start holdings and certificate afresh. Returns the ended epoch's final certificate."""

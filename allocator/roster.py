@@ -18,7 +18,12 @@ from allocator.revisions import FIRST_REVISION
 from allocator.schedule import Schedule, moment_in, schedule_for
 from allocator.times import NEVER
 from allocator.valuations.base import Offers
-from allocator.valuations.specs import USER_RULE_KEYS, AnyValuation, immediate_changes, with_changes
+from allocator.valuations.specs import (
+    USER_LIMIT_KEYS,
+    AnyValuation,
+    immediate_changes,
+    with_changes,
+)
 
 # Stands for no limit. No count reaches it.
 UNLIMITED: Final = 2**61
@@ -73,8 +78,8 @@ class Roster:
         self.former: dict[str, AnyValuation] = {}
         self._retired = 0
         # By the key of a rule, how many active users have it, and how many retired ones.
-        self._active_with = dict.fromkeys(USER_RULE_KEYS, 0)
-        self._retired_with = dict.fromkeys(USER_RULE_KEYS, 0)
+        self._active_with = dict.fromkeys(USER_LIMIT_KEYS, 0)
+        self._retired_with = dict.fromkeys(USER_LIMIT_KEYS, 0)
         declared = iter(start.definition.users.items())
         for place, name, like in start.copies:
             self._add_all(islice(declared, max(0, place - len(self.users))))
@@ -127,7 +132,7 @@ class Roster:
         return kind is not None and canonical(kind) not in self.catalog
 
     def binds(self, key: str) -> bool:
-        """Whether any active user has this key: a `capacity`, or a `concurrency`."""
+        """Whether any active user has this key: a `capacity`, `concurrency` or `minimum`."""
         return self._active_with[key] > 0
 
     def sets(self, key: str) -> bool:
@@ -296,7 +301,7 @@ class Roster:
 
     def _count_rules(self, user: User, change: int) -> None:
         counts = self._retired_with if user.is_retired else self._active_with
-        for key in USER_RULE_KEYS:
+        for key in USER_LIMIT_KEYS:
             if getattr(user.valuation, key) is not None:
                 counts[key] += change
         if user.valuation.has_dates:

@@ -38,7 +38,7 @@ def compare(
     config = load_config(config_file)
     refuse_overwriting([html], [source.path, *config.inputs()])
     with source.open(config, "Reading") as router:
-        problems = Problems()
+        problems = Problems(router)
         epochs = Replay(config, router, problems, overrides, only_epoch=source.epoch).run()
     with open_output(html) if html else contextlib.nullcontext() as report:
         comparisons, warnings = [], {}
@@ -70,6 +70,9 @@ def _warnings(problem: Problem, epoch: Epoch) -> list[str]:
     """How the comparison differs from what the pool would do, for the terminal and the page."""
     warnings = [warning_of_ignored(problem)] if problem.ignored else []
     pool, traffic = f"pool {problem.pool!r}", epoch.traffic
+    if problem.minimums:
+        warnings.append(f"{pool}: none of these methods honours `minimum`, as `solve` does")
+        problem.minimums = {}
     if problem.learning is None or traffic is None:
         can_learn = epoch.roster.schedule() is not None and not epoch.roster.options.learn
         advice = "; on a log with times, --learn has it forecast that" if can_learn else ""

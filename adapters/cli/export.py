@@ -132,7 +132,9 @@ def report(
 
 
 def _write_table(reports: list[EpochReport]) -> None:
-    figures = "wins", "welfare", "spent", "budget", "remaining", "capacity", "open", "retired"
+    figures = ["wins", "welfare", "spent", "budget", "remaining", "capacity", "open", "retired"]
+    if any(view.minimum is not None for each in reports for view in each.users):
+        figures += "minimum", "shortfall"
     rows: list[Sequence[object]] = [
         ("pool", "epoch", "started_at", "ended_at", "user", "valuation", *figures)
     ]
@@ -148,7 +150,7 @@ def _write_table(reports: list[EpochReport]) -> None:
 def _print(report: EpochReport) -> None:
     screen = summary.console(sys.stdout)
     screen.print(summary.describe(report.certificate))
-    screen.print(*facts_of(report), "", sep="\n")
+    screen.print(*map(printable, facts_of(report)), "", sep="\n")
     if off_plan := [each for each in report.plans if each.standing != "on_plan"]:
         screen.print(summary.plans(off_plan, "; --json lists all"), "", sep="\n")
     if report.quotas:

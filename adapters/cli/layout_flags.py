@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 from typer import Option
 
+from adapters.errors import UsageError
+
 if TYPE_CHECKING:
     from adapters.files.layout import Layout
 
@@ -62,15 +64,22 @@ def _layout(
     ] = None,
     decimal: Annotated[Decimal | None, Option(help="A table's decimal mark, if ambiguous.")] = None,
     dates: Annotated[Dates | None, Option(help="How to read a date such as 03/04/2026.")] = None,
+    otherwise: Annotated[
+        float | None, Option(metavar="OFFER", help="For a pair that a table leaves blank or out.")
+    ] = None,
 ) -> "Layout":
     """Make a `Layout` from the flags. This signature is also where the flags are declared."""
     from adapters.files.layout import COST_ROLE, Layout, parse_columns, parse_values, split_list
     from adapters.files.log_layout import ROLES, TIMED_ROLES
+    from allocator.valuations.base import LARGEST_NUMBER, SMALLEST_NUMBER
 
+    if otherwise and not SMALLEST_NUMBER <= otherwise <= LARGEST_NUMBER:
+        span = f"from {SMALLEST_NUMBER} to {LARGEST_NUMBER}"
+        raise UsageError(f"--otherwise must be a number {span}, not {otherwise}")
     return Layout(
         encoding,
         None if decimal is None else "." if decimal is Decimal.point else ",",
-        *parse_columns(columns or (), roles or (*ROLES, *TIMED_ROLES, COST_ROLE)),
+        *parse_columns(columns or (), roles or (*ROLES, "forbid", *TIMED_ROLES, COST_ROLE)),
         header=split_list("--header", header) if header else (),
         transpose=transpose,
         sheet=sheet,
@@ -78,14 +87,15 @@ def _layout(
         totals=None if totals is None else "keep" if totals is Totals.keep else "drop",
         ignore_case=ignore_case,
         dates=None if dates is None else "day-first" if dates is Dates.day_first else "month-first",
+        otherwise=otherwise,
     )
 
 
 def with_layout_flags(roles: Collection[str] | None = None) -> Callable[[Command], Command]:
     """Puts the flags in the place of a command's parameter `layout`. `roles` default to a log's."""
     flags = list(inspect.signature(_layout).parameters.values())[1:]
-    if roles is not None:  # Only a log has times.
-        flags = [flag for flag in flags if flag.name != "dates"]
+    if roles is not None:  # Only a log has times and offers.
+        flags = [flag for flag in flags if flag.name not in ("dates", "otherwise")]
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)

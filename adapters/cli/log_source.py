@@ -9,6 +9,7 @@ from adapters import factories
 from adapters.cli.progress import progress
 from adapters.config.load import Config
 from adapters.config.pools import check_encoding
+from adapters.config.roster import roster_headings
 from adapters.errors import UsageError
 from adapters.files.layout import Layout
 from adapters.files.log import LogReader
@@ -42,7 +43,7 @@ class LogSource:
         with open_text(self.path, config.file.limits, self.layout.encoding) as file:
             reader = LogReader(
                 file,
-                _known(config, self.pool),
+                _known(config, self.pool, self.path),
                 factories.only([*config.factories, *self.allowed_factories]),
                 self.layout,
                 self.reconfigure or self.is_sent,
@@ -52,7 +53,7 @@ class LogSource:
                 yield Router(config, reader, self.pool, self.reconfigure)
 
 
-def _known(config: Config, only: str | None) -> Known:
+def _known(config: Config, only: str | None, path: Path) -> Known:
     pools = config.pools.values()
 
     def takes_topics(user: str) -> bool:
@@ -73,6 +74,12 @@ def _known(config: Config, only: str | None) -> Known:
             for name, quota in x.quotas.items()
             if quota.charge == "cost"
         },
+        [
+            title
+            for pool in config.file.pools.values()
+            if pool.roster and (config.path.parent / pool.roster.file).resolve() == path.resolve()
+            for title in roster_headings(pool)
+        ],
     )
 
 

@@ -304,6 +304,15 @@ def solve(
     time_limit: Annotated[
         float, Option(metavar="SECONDS", min=0, help="For --exact, on each epoch.")
     ] = 300,
+    fill: Annotated[
+        bool, Option("--fill", help="Fill as many places as can be, evenly, before worth counts.")
+    ] = False,
+    forbid: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="Pairs of id and user that must not be.")
+    ] = None,
+    keep: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="Pairs that must be, or earlier decisions.")
+    ] = None,
     decisions: DecisionsOut = None,
     users: UsersOut = None,
     pool: OnePool = None,
@@ -316,13 +325,15 @@ def solve(
 ) -> None:
     """Allocate a log with hindsight: GREEDY-M, or the true optimum."""
     from adapters.cli.log_source import LogSource
-    from adapters.cli.solve import Method, solve
+    from adapters.cli.solve import Request, solve
 
     if exact and best:
         raise UsageError("choose one of --exact and --best")
-    method: Method = "exact" if exact else "best" if best else "greedy_m"
+    request = Request(
+        "exact" if exact else "best" if best else None, time_limit, fill, forbid or (), keep or ()
+    )
     source = LogSource(log, pool, layout, reconfigure, allow_factory or (), epoch)
-    raise typer.Exit(solve(config, source, method, time_limit, decisions, users, as_json))
+    raise typer.Exit(solve(config, source, request, decisions, users, as_json))
 
 
 @app.command()

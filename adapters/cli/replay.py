@@ -15,6 +15,7 @@ from adapters.files.output import open_output, print_json, refuse_overwriting, s
 from adapters.replay.driver import Replay
 from allocator.engine.certifying import witness_of
 from allocator.engine.solving import tighten
+from allocator.engine.views import shortfalls_of
 
 
 def replay(
@@ -44,7 +45,9 @@ def replay(
     waits = {pool: found for pool in certificates if (found := run.pools[pool].waits.summary())}
     if as_json:
         result = {"pools": certificates, "rejected": router.rejected, "duplicates": run.duplicates}
-        print_json(out, result | ({"waits": waits} if waits else {}))
+        lacking = {epoch.pool: short for epoch in epochs if (short := shortfalls_of(epoch))}
+        optional = {"waits": waits, "shortfalls": lacking}
+        print_json(out, result | {key: value for key, value in optional.items() if value})
     else:
         from adapters.cli.summary import print_replay
 

@@ -17,7 +17,7 @@ from allocator.errors import quote, suggest
 from allocator.messages.definition import Definition
 from allocator.quotas.terms import Terms
 from allocator.valuations.checking import counterexample_without_offers
-from allocator.valuations.specs import Custom
+from allocator.valuations.specs import USER_LIMIT_KEYS, Custom
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ _EXAMPLES = {
     "ads": ("week.csv", ["replay {} {}", "compare {} {}", "serve {}"]),
     "dispatch": ("tickets.csv", ["serve {}", "send {} {}  # while the daemon runs"]),
     "llm": ("requests.jsonl", ["compare {} {}", "serve {}", "send {} {}  # while the daemon runs"]),
-    "reviewers": ("scores.xlsx", ["solve {} {} --values conflict=0 --exact"]),
+    "reviewers": ("scores.xlsx", ["solve {} {} --values conflict=0 --fill"]),
 }
 
 
@@ -94,6 +94,8 @@ def check(path: Path) -> None:
     print(f"state:  {store}, kept for {config.file.state.retention or 'good'}")
     for name, definition in config.pools.items():
         print(f"pool {name}: {'; '.join(_facts(definition))}")
+        for limit in _limits(definition):
+            print(f"  {limit}")
         if definition.options.spread and not definition.options.decline_worthless:
             log.warning(
                 "pool %r: while `spread` holds paying users back, one who gains nothing, as with "
@@ -105,6 +107,23 @@ def check(path: Path) -> None:
             log.warning("pool %r: expected_arrivals is not used, as learn is true", name)
         for warning in _on_quotas(definition):
             log.warning("pool %r: %s", name, warning)
+
+
+def _limits(definition: Definition) -> Iterator[str]:
+    """For each kind of limit, its range among the declared users, and that of the default."""
+    for key in "budget", "k", *USER_LIMIT_KEYS:
+        found = [
+            x for each in definition.users.values() if (x := getattr(each, key, None)) is not None
+        ]
+        said = []
+        if found:
+            span = " to ".join(map(wording.amount, sorted({min(found), max(found)})))
+            count = f"{len(found):,} of {len(definition.users):,} users"
+            said.append(f"{span} for {count}, and {wording.amount(sum(found))} in all")
+        if (default := getattr(definition.options.default, key, None)) is not None:
+            said.append(f"{wording.amount(default)} for those who join")
+        if said:
+            yield f"{key}: {'; '.join(said)}"
 
 
 def _on_quotas(definition: Definition) -> Iterator[str]:

@@ -17,6 +17,7 @@ from allocator.engine.certifying import certificate_of, witness_of
 from allocator.engine.epoch import Epoch
 from allocator.engine.plans import forecast_of
 from allocator.engine.quota_views import fullest_quotas
+from allocator.engine.views import shortfalls_of
 from allocator.messages.certificates import Certificate
 from allocator.messages.views import PlanView, QuotaView
 
@@ -45,7 +46,7 @@ def table(*headings: str, text_columns: int = 1) -> Table:
     return grid
 
 
-def describe(certificate: Certificate) -> RenderableType:
+def describe(certificate: Certificate, condition: str = "") -> RenderableType:
     """A certificate for the terminal: its title, its figures and what they mean."""
     bounds = ", ".join(
         f"{name} {wording.ratio(bound)}"
@@ -57,7 +58,7 @@ def describe(certificate: Certificate) -> RenderableType:
     facts.add_row("certified ratio", Text(wording.ratio(certificate.ratio), "bold green"))
     facts.add_row("bounds", bounds or "-")
     is_empty = certificate.arrivals and certificate.upper_bound == 0
-    meaning = _NOTHING_OFFERED if is_empty else wording.meaning(certificate)
+    meaning = _NOTHING_OFFERED if is_empty else wording.meaning(certificate, condition)
     return Group(Text(wording.title(certificate), "bold"), facts, Text(meaning))
 
 
@@ -70,6 +71,8 @@ def print_replay(
         screen.print(describe(certificate_of(epoch)))
         if pacing := wording.pacing(epoch):
             screen.print(pacing)
+        if lacking := shortfalls_of(epoch):
+            screen.print(printable(wording.shortfalls(lacking)))
         if forecast := forecast_of(epoch):
             screen.print(plan_wording.forecast(forecast, forecast.expected == forecast.arrivals))
         if (summary := waits.get(epoch.pool)) is not None:

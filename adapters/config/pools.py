@@ -8,7 +8,8 @@ from pathlib import Path
 import msgspec
 
 from adapters.config import schema
-from adapters.config.tables import read_catalog, read_roster
+from adapters.config.catalog import read_catalog
+from adapters.config.roster import read_roster, roster_headings
 from adapters.factories import search_beside
 from allocator.errors import quote
 from allocator.messages.control import (
@@ -57,7 +58,10 @@ def define(name: str, pool: schema.Pool, base: Path, limits: Limits) -> Definiti
     if pool.catalog is None:
         return definition
     roster = Roster(name, first_start(definition))
-    catalog, costs = read_catalog(pool.catalog, base, roster, f"{key}.catalog")
+    of_roster = (
+        roster_headings(pool) if pool.roster and pool.roster.file == pool.catalog.file else []
+    )
+    catalog, costs = read_catalog(pool.catalog, base, roster, f"{key}.catalog", of_roster)
     return Definition(users, catalog, options, quotas, costs)
 
 
@@ -123,7 +127,7 @@ def _users(
         _try_code(pool.default, base)
     if pool.roster:
         own = [name for name, quota in quotas.items() if quota.amount is None]
-        listed, amounts = read_roster(pool.roster, base, limits, f"{key}.roster", own)
+        listed, amounts = read_roster(pool, pool.roster, base, limits, f"{key}.roster", own)
         for name, table in amounts.items():
             with blaming(join_key(f"{key}.quotas", name)):
                 quotas[name] = _with_amounts(quotas[name], table, pool.roster.file)

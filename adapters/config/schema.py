@@ -114,6 +114,7 @@ class TableSource(Section, frozen=True):
     sheet: Text | None = None
     values: dict[str, float] = {}
     totals: Literal["keep", "drop"] | None = None
+    ignore: tuple[Text, ...] = ()
 
 
 class RosterSource(TableSource, frozen=True):

@@ -23,7 +23,7 @@ from allocator.messages.certificates import Price, Prices, QuotaPrices
 log = logging.getLogger(__name__)
 
 # Raise it whenever a snapshot's fields, or any account's, change.
-SNAPSHOT_VERSION = 6
+SNAPSHOT_VERSION = 7
 _IDS_PER_PART = 50_000
 
 

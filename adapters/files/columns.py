@@ -5,16 +5,19 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import pairwise
 
+from adapters.files.rows import heading
 from adapters.files.suspects import suspects
 from adapters.files.table import Table
 
 _WITH_A_UNIT = re.compile(r"[~<>]?\d+([.,]\d+)? ?[^\W\d]+|[~<>]\d+([.,]\d+)?")
-USUAL_VALUES = {"yes": 2, "maybe": 1, "no": 0, "conflict": 0, "true": 1, "false": 0}
+_USUAL_VALUES = {"yes": 2, "maybe": 1, "no": 0, "conflict": 0, "true": 1, "false": 0}
+_MOST_WORDS = 12
+_CONFLICT = re.compile(r"conflict|\bcoi\b|forbid")
 
 
 def free_columns(table: Table, taken: Collection[int]) -> list[int]:
     """The columns that have a heading and no role, and that the user has not left out."""
-    ignored = [table.named_column(title, "--columns ignore") for title in table.layout.ignored]
+    ignored = [table.named_column(title, "ignore") for title in table.layout.ignored]
     others = {*taken, *ignored, *table.index_columns}
     return [at for at, title in enumerate(table.header) if title and at not in others]
 
@@ -40,10 +43,9 @@ def amount_columns(
             _leave_out_words(table, at, has_id, admits_others)
     suspected = suspects(table, found, sure, id_column) if set(found) - sure else {}
     for at, (what, is_certain) in suspected.items():
-        name, title = table.name(at), table.header[at]
-        keep, ignore = (layout.option("columns", {key: title}) for key in ("keep", "ignore"))
+        name, keep, ignore = table.name(at), table.option(keep=at), table.option(ignore=at)
         if what == "an index" and not has_id:
-            keep = f"{layout.option('columns', {'id': title})} takes the ids from it, and {keep}"
+            keep = f"{table.option(id=at)} takes the ids from it, and {keep}"
         if is_certain or not admits_others:
             found.remove(at)
             problem = f"{name} looks like {what} and is left out; {keep} reads it as amounts"
@@ -57,13 +59,42 @@ def amount_columns(
     return found
 
 
-def values_option(table: Table, columns: Sequence[int]) -> str | None:
-    """How to give numbers to the words in these columns, if they are few."""
-    counts = Counter(cell.casefold() for at in columns for cell in table.sample(at))
-    if not 0 < len(counts) <= 12 or max(map(len, counts)) > 40:
-        return None
-    values = {word: USUAL_VALUES.get(word, 1) for word in counts}
-    return table.layout.option("values", dict(sorted(values.items(), key=lambda pair: -pair[1])))
+def name_unused(table: Table, columns: Sequence[int], ids: int, users: int, advice: str) -> None:
+    """Name the columns that a table of pairs does not use. One that may mark pairs is a doubt.
+
+    That is one which speaks of conflicts, or has two values that follow neither id nor user.
+    """
+    count, rest = table.count_distinct, []
+    for at in columns:
+        is_mark = count(at) == 2 and all(count(key, at) > count(key) for key in (ids, users))
+        is_mark |= "conflict" in map(str.casefold, table.sample(at))
+        if is_mark or _CONFLICT.search(heading(table.header[at])):
+            flags = advice.format(table.option(forbid=at), table.option(ignore=at))
+            table.file.doubt(0, f"{table.name(at)} is not used, but may mark conflicts; {flags}")
+        else:
+            rest.append(table.name(at))
+    if rest:
+        table.file.warn(0, f"not used: {', '.join(rest)}")
+
+
+def refuse_words(table: Table, columns: Sequence[int]) -> None:
+    """Raise one error if all these columns hold words, where each row would get its own."""
+    filled = [at for at in columns if table.sample(at)]
+    if filled and all(map(table.holds_words, filled)):
+        advice = f"If words stand for some, say which, as in {_values_option(table, filled)}"
+        raise table.error(f"no column holds numbers. {table.outline()} {advice}")
+
+
+def _values_option(table: Table, columns: Sequence[int]) -> str:
+    """How to give numbers to the words in these columns. Only usual ones get a number here."""
+    samples = ({cell.casefold(): None for cell in table.sample(at)} for at in columns)
+    # Names and remarks are many, or do not recur.
+    counts = Counter(word for each in samples if len(each) <= _MOST_WORDS for word in each)
+    recurring = any(count > 1 for count in counts.values())
+    words = [x for x, count in counts.items() if count > 1 or x in _USUAL_VALUES or not recurring]
+    if words and _USUAL_VALUES.keys() >= set(words):
+        return table.layout.option("values", {x: n for x, n in _USUAL_VALUES.items() if x in words})
+    return table.layout.option("values", dict.fromkeys(words[:_MOST_WORDS] or ["WORD"], "NUMBER"))
 
 
 def counts_up(cells: Sequence[str]) -> bool:
@@ -74,15 +105,14 @@ def counts_up(cells: Sequence[str]) -> bool:
 
 
 def _leave_out_words(table: Table, column: int, has_id: bool, may_be_amounts: bool) -> None:
-    cells, title, option = table.sample(column), table.header[column], table.layout.option
+    cells = table.sample(column)
     problem = f"{table.name(column)} holds no numbers and is left out"
-    are_answers = {cell.casefold() for cell in cells} <= USUAL_VALUES.keys()
-    are_answers |= bool(table.layout.values) and len(set(cells)) < min(len(cells), 12)
+    are_answers = {cell.casefold() for cell in cells} <= _USUAL_VALUES.keys()
+    are_answers |= bool(table.layout.values) and len(set(cells)) < min(len(cells), _MOST_WORDS)
     if may_be_amounts and (are_answers or all(map(_WITH_A_UNIT.fullmatch, cells))):
-        values = values_option(table, [column]) or option("values")
-        ignore = option("columns", {"ignore": title})
+        values, ignore = _values_option(table, [column]), table.option(ignore=column)
         table.file.doubt(0, f"{problem}; {values} reads it, {ignore} confirms it")
     elif not has_id and len(set(cells)) == len(cells):
-        table.file.warn(0, f"{problem}; {option('columns', {'id': title})} takes the ids from it")
+        table.file.warn(0, f"{problem}; {table.option(id=column)} takes the ids from it")
     else:
         table.file.warn(0, problem)

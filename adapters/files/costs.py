@@ -2,18 +2,16 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from itertools import islice
 from typing import Any
 
-from adapters.files.rows import Entry
+from adapters import wording
+from adapters.files.rows import Row
 from adapters.files.table import Table
 from allocator.errors import quote
 from allocator.messages.costs import checked_costs
 
-_MOST_LISTED = 3
 
-
-def costs_in(entry: Entry, columns: Mapping[str, int]) -> dict[str, Any]:
+def costs_in(entry: Row, columns: Mapping[str, int]) -> dict[str, Any]:
     """By quota, the costs in one row, where a blank cell has none. Raises `Rejected`."""
     # Elsewhere NaN is a missing number. As a cost it would let a win past its quota.
     costs = {
@@ -36,10 +34,9 @@ def warn_of_missing_costs(
 ) -> None:
     """Say that a table has no column for some quotas' costs, or only an empty one."""
     if quotas := [x for x in wanted if x not in columns or not table.sample(columns[x])]:
-        names = ", ".join(map(quote, islice(quotas, _MOST_LISTED)))
-        more = f" and {len(quotas) - _MOST_LISTED:,} more" if len(quotas) > _MOST_LISTED else ""
+        names = wording.listed([quote(name) for name in quotas], 3)
         table.file.warn(
             0,
-            f"no column holds the costs of the quota {names}{more}, so those are 0 unless "
+            f"no column holds the costs of the quota {names}, so those are 0 unless "
             f"{other_source} give them; head such a column with the quota's name",
         )

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from adapters.errors import UsageError
 from adapters.files.delimited import delimited_grids
+from adapters.files.grid import Grid
 from adapters.files.layout import Layout
 from adapters.files.npy import Matrix
 from adapters.files.parquet import Parquet
-from adapters.files.rows import Grid
 from adapters.files.text import TextFile
 from adapters.files.workbook import sheets_of
 

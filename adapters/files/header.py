@@ -3,13 +3,15 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import TypeAlias
 
 from adapters.errors import UsageError
 from adapters.files.formats import grids_of
+from adapters.files.grid import Grid
 from adapters.files.layout import Layout
 from adapters.files.numbers import is_missing, is_number
-from adapters.files.rows import Grid, Row, heading
+from adapters.files.rows import Row, heading
 from adapters.files.table import Table
 from adapters.files.text import TextFile, Unreadable
 from adapters.files.transposed import Transposed
@@ -32,6 +34,8 @@ def find_table(
     """
     try:
         grids = [grid for grid in grids_of(file, layout, trim) if grid.head]
+        # Text with tabs may have commas in every row, as in a column of lists.
+        grids = [grid for grid in grids if grid.sheet or not _has_tabs_in_cells(grid)] or grids
         if not grids:
             return None
         if layout.transpose:
@@ -54,6 +58,10 @@ def is_table_of_numbers(table: Table) -> bool:
     head = table.grid.head
     agreeing, numbers = _regularity(table.grid)
     return 2 * agreeing > len(head) and 2 * numbers >= len(head)
+
+
+def _has_tabs_in_cells(grid: Grid) -> bool:
+    return 2 * sum("\t" in "".join(row.cells) for row in grid.head) > len(grid.head)
 
 
 def _likeliest(grids: list[Grid], fit: Callable[[Grid], tuple[int, int]]) -> Grid:
@@ -134,6 +142,10 @@ def _with_given_header(file: TextFile, layout: Layout, grid: Grid) -> Table:
 
 def _transposed(file: TextFile, layout: Layout, grid: Grid, choose: Choice | None) -> Table | None:
     start = _start(grid)
+    for upper, row in pairwise(grid.head[start:]):  # Headings may take several rows.
+        if upper.cells[0] or row.cells[0] or _holds_numbers(row):
+            break
+        start += 1
     first, given = _with_row_names(grid, start), layout.header
     as_it_is = replace(layout, transpose=False)
     # Given headings are those of the file's columns, unless its rows have no names but these.
@@ -149,6 +161,7 @@ def _transposed(file: TextFile, layout: Layout, grid: Grid, choose: Choice | Non
     if given and not names_rows:
         original, top = _with_given_header(file, as_it_is, grid), list(given)
     else:
+        first = _with_group_headings(first, grid.head[:start])
         # The row may be data, in which a blank is no reason to refuse the cells below it.
         titles = [first.cells[0], *(x or f"({at})" for at, x in enumerate(first.cells[1:], 2))]
         original, top = Table(file, as_it_is, grid, Row(first.line, titles)), first.cells
@@ -162,6 +175,19 @@ def _transposed(file: TextFile, layout: Layout, grid: Grid, choose: Choice | Non
     return Table(file, layout, turned, turned.head[0])
 
 
+def _with_group_headings(header: Row, above: list[Row]) -> Row:
+    """Headings that repeat, each after those that span it, as a day spans its times."""
+    cells = header.cells
+    for row in reversed(above):
+        if row.cells[0] or len(set(titles := list(filter(None, cells)))) == len(titles):
+            break
+        group, cells = "", list(cells)
+        for at, title in enumerate(cells):
+            group = "".join(row.cells[at : at + 1]) or group
+            cells[at] = title and f"{group} {title}".strip()
+    return Row(header.line, cells)
+
+
 def _whole_rows(table: Table, top: list[str]) -> Iterator[list[str]]:
     """Yield the rows to be transposed, and raise at a bad one.
 
@@ -170,7 +196,7 @@ def _whole_rows(table: Table, top: list[str]) -> Iterator[list[str]]:
     yield top
     for row in table.unparsed_rows():
         if row.fault:
-            raise table.error(row.line, row.fault)
+            raise table.error(row.fault, row.line)
         yield row.cells
 
 
@@ -198,6 +224,16 @@ def _start(grid: Grid) -> int:
     at = next(at for at, each in enumerate(widths) if each >= width)
     if grid.has_headings:
         return 0
+    # A legend beside the table makes rows wider than the header, which heads all the numbers.
+    numeric = {n for row in rows[at:] for n, x in enumerate(row.cells[:100]) if n and is_number(x)}
+    worded = (
+        {n for n, x in enumerate(row.cells) if x and not is_number(x)} for row in rows[: at + 1]
+    )
+    heading_all = [
+        place for place, each in enumerate(worded) if len(numeric) > 1 and each >= numeric
+    ]
+    if heading_all and heading_all[-1] < at:
+        return heading_all[-1]
     if at and rows[at - 1].extent == width - 1 > 1 and _holds_numbers(rows[at]):
         return at - (not _holds_numbers(rows[at - 1]))  # R leaves out the first heading.
     below = rows[at + 1 : at + 2]

@@ -7,11 +7,11 @@ import numpy as np
 
 from adapters.errors import UsageError
 from adapters.files import advice
-from adapters.files.columns import amount_columns, free_columns, values_option
+from adapters.files.columns import amount_columns, free_columns, refuse_words
 from adapters.files.header import find_table
 from adapters.files.layout import Layout
 from adapters.files.npy import Matrix
-from adapters.files.rows import Entry, Row, heading
+from adapters.files.rows import Row, heading
 from adapters.files.spelling import Spellings, differ_in_case
 from adapters.files.table import Table
 from adapters.files.text import TextFile, Unreadable
@@ -43,9 +43,8 @@ def read_items(file: TextFile, group: str | None, layout: Layout, fill_down: boo
     sure = free if isinstance(table.grid, Matrix) else ()
     topics = amount_columns(table, free, sure, id_column, admits_others=True)
     if not topics:
-        option = values_option(table, advice.alike(table, free) or free)
-        hint = f"; say what each word is worth, as in {option}" if option else ""
-        raise table.error(table.header_line, f"no column holds a topic's numbers{hint}")
+        refuse_words(table, free)
+        raise table.error("no column holds a topic's numbers")
     ids: dict[str, int] = {}
     groups, rows = [], []
     try:
@@ -53,7 +52,7 @@ def read_items(file: TextFile, group: str | None, layout: Layout, fill_down: boo
             id = str((id_column is not None and entry.cells[id_column]) or number)
             if ids.setdefault(id, entry.line) != entry.line:
                 problem = f"the id {quote(id)} is also in {file.unit} {ids[id]}"
-                raise table.error(entry.line, f"{problem}; --columns id= numbers the rows")
+                raise table.error(f"{problem}; --columns id= numbers the rows", entry.line)
             rows.append(_amounts(table, entry, topics))
             groups.append("" if group_column is None else str(entry.cells[group_column]))
     except Unreadable as error:
@@ -100,26 +99,21 @@ def _id_column(table: Table) -> int | None:
         return 0
     if layout.header:
         return None
-    if advice.starts_with_data(table):
-        has_ids = table.holds_words(0)
-        topics = [f"t{n + 1}" for n in range(len(table.header) - has_ids)]
-        names = ["id", *topics] if has_ids else topics
-        option = layout.option("header", names) if len(names) < 40 else "--header"
-    elif table.index_columns:
+    has_header = not advice.starts_with_data(table)
+    if has_header and table.index_columns:
         return table.index_columns[-1]
-    else:
-        option = layout.option("columns", {"id": table.header[0] if table.holds_words(0) else ""})
+    option = "--columns id=COLUMN" if has_header else "--header id,TOPIC,TOPIC,..."
     problem = "the table needs a header with `id` and then a column for each topic"
-    raise table.error(table.header_line, f"{problem}; add {option}")
+    raise table.error(f"{problem}. {table.outline()} Add {option}, with no id to number the rows")
 
 
-def _amounts(table: Table, entry: Entry, topics: list[int]) -> Floats:
+def _amounts(table: Table, entry: Row, topics: list[int]) -> Floats:
     if problem := entry.fault or entry.bad_number:
-        raise table.error(entry.line, problem)
+        raise table.error(problem, entry.line)
     amounts = np.array([entry.numbers.get(at, 0.0) for at in topics])
     for place in np.flatnonzero((amounts < 0.0) | (amounts > table.file.limits.offer))[:1]:
         problem = f"{table.name(topics[place])}: expected a number from 0 to 1e100"
-        raise table.error(entry.line, problem)
+        raise table.error(problem, entry.line)
     return amounts
 
 

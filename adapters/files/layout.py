@@ -39,6 +39,8 @@ class Layout:
     totals: Totals | None = None
     ignore_case: bool = False
     dates: DateOrder | None = None
+    # The offer of a pair that a log's table leaves blank or out.
+    otherwise: float | None = None
     # Whether this comes from a configuration, so that advice names keys and not flags.
     in_config: bool = False
 
@@ -51,11 +53,14 @@ class Layout:
             "transpose": self.transpose,
             "sheet": self.sheet,
             "values": self.values,
+            "otherwise": self.otherwise,
         }
         return [name for name, value in given.items() if value]
 
     def option(self, name: str, value: str | Sequence[str] | Mapping[str, object] = "") -> str:
         """The flag or key, ready to be pasted."""
+        if self.in_config and isinstance(value, Mapping) and "ignore" in value:
+            name, value = "ignore", [str(value["ignore"])]
         if self.in_config:
             return f"{name} = {_as_toml(value)}" if value else f"`{name}`"
         if isinstance(value, Mapping):

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain
@@ -24,7 +25,7 @@ from adapters.files.log_layout import Known, columns_to_transpose, header_score,
 from adapters.files.rows import heading, tidy
 from adapters.files.spelling import Spellings, respelled
 from adapters.files.table import Table
-from adapters.files.table_logs import Fields, Placed, table_records
+from adapters.files.table_logs import Fields, Named, Placed, table_records
 from adapters.files.text import LONGEST_LINE_IN_MESSAGES, TextFile, Unreadable
 from allocator.errors import Rejected, quote
 from allocator.messages.arrivals import Arrival
@@ -74,6 +75,10 @@ class LogReader:
         self._count = 0
         # The format and where the ids are, in words.
         self.description = ""
+        # Whether arrivals keep their offers of 0, for a caller to whom 0 is not the same as none.
+        self.keeps_zeros = False
+        self._named: Named = defaultdict(dict)
+        self._users = Spellings(known.users)
         self.is_table = self.lists_kinds = False
         self.is_export = not file.binary and any(map(_RECORDED_CONFIGURATION.match, file.head(1)))
         self._known, self.layout = known, layout
@@ -96,6 +101,11 @@ class LogReader:
     def place(self) -> str:
         """The file and line of the record last yielded, for a message."""
         return self.file.place(self.line)
+
+    def users_in(self, pool: str) -> list[str]:
+        """The users whom a table names for this pool, even those whose cells are all blank."""
+        named = [*self._named[""], *self._named[pool]]
+        return [self._users.usual(x) for x in named] if self.layout.ignore_case else named
 
     def _choose_format(self) -> Iterator[Record]:
         """Choose by content first, since a name says little and standard input has none."""
@@ -141,7 +151,7 @@ class LogReader:
         shape = "wide" if columns.long is None else "long"
         ids = table.ids_in(columns.own.get("id"))
         self.description, self.is_table = f"a {shape} table ({table.grid.format}), {ids}", True
-        return self._table(table_records(table, columns, known))
+        return self._table(table_records(table, columns, known, self._named))
 
     def _is_list(self, table: Table | None) -> bool:
         """Whether text is one kind a line. Such a list may have commas, and any word."""
@@ -165,7 +175,7 @@ class LogReader:
         return file.suffix == ".txt" or bool(kinds)
 
     def _in_one_spelling(self, records: Iterator[Record]) -> Iterator[Record]:
-        users, kinds = Spellings(self._known.users), Spellings(self._known.kinds)
+        users, kinds = self._users, Spellings(self._known.kinds)
         for record in records:
             yield respelled(record, users, kinds) if isinstance(record, Arrival) else record
 
@@ -243,7 +253,7 @@ class LogReader:
             else:
                 if at is not None:
                     del fields["at"]  # The decoder is quicker with no field to spare.
-                record = self._decoder.to_arrival(fields)
+                record = self._decoder.to_arrival(fields, self.keeps_zeros)
         except Rejected as error:
             if is_control(fields) and fields.get("source") == "config":
                 if self._reconfigure:

@@ -6,7 +6,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from adapters.files import advice
-from adapters.files.columns import amount_columns, counts_up, free_columns, values_option
+from adapters.files.columns import (
+    amount_columns,
+    counts_up,
+    free_columns,
+    name_unused,
+    refuse_words,
+)
 from adapters.files.costs import warn_of_missing_costs
 from adapters.files.layout import COST_ROLE, Layout
 from adapters.files.numbers import is_number
@@ -34,6 +40,8 @@ class Known:
     is_timed: bool = False
     # The quotas by cost, each with whether a catalog has costs for it.
     quotas: Mapping[str, bool] = field(default_factory=dict)
+    # Where the log's file is a roster too, the headings that the roster reads.
+    of_roster: Collection[str] = ()
 
     def user(self, cell: str) -> str | None:
         """The declared user that a heading names."""
@@ -61,6 +69,8 @@ class LogColumns:
     long: tuple[int, int, int | None] | None = None
     # By quota. In a wide table, a cost is the same whoever wins.
     costs: dict[str, int] = field(default_factory=dict)
+    # The column of a long table that forbids its row's pair.
+    forbid: int | None = None
 
 
 def header_score(known: Known, layout: Layout, rows: Sequence[Row], at: int) -> int:
@@ -103,18 +113,25 @@ def columns_to_transpose(known: Known, table: Table) -> list[int]:
     layout = table.layout
     if "offer" in layout.columns or "offer" in map(heading, table.sample(0)):
         return list(range(len(table.header)))
+    # What names a row here is a heading once the table is turned, and counts then.
+    cells = {heading(x) for row in table.first_rows for x in row.cells}
+    table.layout = _only(layout, lambda x: heading(x) not in cells or table.column(x) is not None)
     free = free_columns(table, ())
+    advice.refuse_rankings(table, free)
     labels = [at for at in sorted({*table.index_columns, *free}) if table.sample(at)]
     words = [at for at in labels if table.holds_words(at)]
     if title := layout.columns.get("user"):
         users = table.named_column(title, "--columns user")
     else:
-        found = [at for at in words if advice.holds_users(table, known.user, at)]
+        found = [at for at in words if advice.mostly(table, at, known.user)]
         found += [at for at in labels if advice.names_users(table.header[at])]
         found += [at for at in labels if at in free or not counts_up(table.sample(at)) or not words]
         users = next(iter(found), 0)
-    free = [at for at in free if at != users]
-    _refuse_words(table, free)
+    of_roster = {table.column(title) for title in known.of_roster} - {users}
+    for at in [at for at in free if at in of_roster]:
+        table.file.warn(0, f"{table.name(at)} belongs to the roster, and is no arrival")
+    free = [at for at in free if at != users and at not in of_roster]
+    refuse_words(table, free)
     return [users, *amount_columns(table, free, (), id_column=users, admits_others=True)]
 
 
@@ -123,21 +140,29 @@ def log_columns(table: Table, known: Known) -> LogColumns:
     if table.layout.transpose and "offer" not in table.layout.columns:
         # These named the file's own columns, which have been chosen.
         others = {role: title for role, title in table.layout.columns.items() if role != "user"}
-        table.layout = replace(table.layout, columns=others, ignored=(), kept=())
+        titles = set(map(heading, table.header))
+        table.layout = _only(replace(table.layout, columns=others), lambda x: heading(x) in titles)
     layout = table.layout
     has_index = bool(table.index_columns) and not advice.starts_with_data(table)
     if not (table.is_recognised or layout.columns or has_index):
-        raise advice.unknown_layout(table, known.user, list(known.users), known.kinds)
+        raise advice.unknown_layout(table, known.user, known.kinds)
     roles = _roles(table, known)
     own = {role: at for role, at in roles.items() if role in _OF_AN_ARRIVAL}
     costs = _cost_columns(table, known, roles)
+    if layout.otherwise and {"kind", "topic"} & roles.keys():
+        raise table.error("--otherwise is for tables with no kinds or topics")
     if "user" in roles and "offer" in roles:
         return _long(table, own, roles, costs)
-    if {"user", "offer"} & {role for role, title in layout.columns.items() if title}:
-        raise table.error(table.header_line, "--columns: a long table needs `user` and `offer`")
+    if {"user", "offer", "forbid"} & {role for role, title in layout.columns.items() if title}:
+        raise table.error("--columns: a long table needs `user` and `offer`")
     if "id" not in own and "id" not in layout.columns and (at := _ids(table, known, own)) >= 0:
         own["id"] = at
     return LogColumns(own, _user_columns(table, known, own, costs.values()), costs=costs)
+
+
+def _only(layout: Layout, applies: Callable[[str], bool]) -> Layout:
+    ignored, kept = (list(filter(applies, each)) for each in (layout.ignored, layout.kept))
+    return replace(layout, ignored=ignored, kept=kept)
 
 
 def _cost_columns(table: Table, known: Known, roles: dict[str, int]) -> dict[str, int]:
@@ -147,7 +172,7 @@ def _cost_columns(table: Table, known: Known, roles: dict[str, int]) -> dict[str
         if role.startswith(COST_ROLE):
             if (quota := role.removeprefix(COST_ROLE)) not in known.quotas:
                 problem = f"--columns: no quota {quote(quota)} goes by cost"
-                raise table.error(table.header_line, problem + suggest(quota, known.quotas))
+                raise table.error(problem + suggest(quota, known.quotas))
             costs[quota] = at
     if known.quotas:
         is_long, kept = "user" in roles and "offer" in roles, set(map(heading, table.layout.kept))
@@ -164,7 +189,7 @@ def _roles(table: Table, known: Known) -> dict[str, int]:
     given, layout = table.layout.columns, table.layout
     roles = {role: table.named_column(x, f"--columns {role}") for role, x in given.items() if x}
     if len(set(roles.values())) < len(roles) - (roles.get("id", -1) == roles.get("kind")):
-        raise table.error(table.header_line, "--columns: one column is given two roles")
+        raise table.error("--columns: one column is given two roles")
     claimed = {*map(heading, [*given.values(), *layout.ignored, *layout.kept]), *given}
     for role in ROLES + (TIMED_ROLES if known.is_timed else ()):
         is_free = role not in claimed and not (
@@ -183,11 +208,13 @@ def _long(
     if "id" not in own and labels and not free:
         own["id"] = labels[-1]
     if "id" not in own:
-        option = advice.columns_option(table, {"id": free[0]}) if free else ""
-        problem = "a table of `user` and `offer` needs an `id` column"
-        raise table.error(table.header_line, f"{problem}; add {option}" if option else problem)
-    _refuse_words(table, [roles["offer"]])
-    return LogColumns(own, long=(roles["user"], roles["offer"], roles.get("topic")), costs=costs)
+        option = table.option(id=free[0]) if len(free) == 1 else "--columns id=COLUMN"
+        raise table.error(f"a long table needs an `id` column. {table.outline()} Add {option}")
+    refuse_words(table, [roles["offer"]])
+    advice.doubt_ranks(table, roles["offer"])
+    name_unused(table, free, own["id"], roles["user"], "if it does, add {}, and if not, {}")
+    places = roles["user"], roles["offer"], roles.get("topic")
+    return LogColumns(own, long=places, costs=costs, forbid=roles.get("forbid"))
 
 
 def _ids(table: Table, known: Known, own: dict[str, int]) -> int:
@@ -221,30 +248,23 @@ def _user_columns(
     if table.layout.columns.get("id") == "":
         free = [at for at in free if heading(table.header[at]) != "id"]
     declared = {at: user for at in free if (user := known.user(table.header[at]))}
-    if not declared and not table.layout.kept:
+    is_unconfirmed = not declared and not table.layout.kept
+    if is_unconfirmed:
+        advice.refuse_rankings(table, free if "kind" not in own else [])
         advice.refuse_other_layouts(table, known.user, known.admits_users, own, free)
     if "kind" not in own:
         advice.refuse_unnamed_kinds(table, known.kinds, [x for x in free if x not in declared])
         if not free:
-            raise table.error(table.header_line, "the table has no column of offers or kinds")
-        _refuse_words(table, list(declared) or free)
+            raise table.error("the table has no column of offers or kinds")
+        refuse_words(table, list(declared) or free)
     columns: dict[str, int] = {}
     for at in amount_columns(table, free, declared, own.get("id"), known.admits_users):
         user = declared.get(at, table.header[at])
         if columns.setdefault(user, at) != at:
-            raise table.error(table.header_line, f"there are two columns for {quote(user)}")
+            raise table.error(f"there are two columns for {quote(user)}")
+    words = [at for at in free if table.holds_words(at)]
+    if is_unconfirmed and 0 < len(columns) < len(words):
+        problem = f"{len(words):,} columns are left out as words, and only {len(columns):,} read"
+        keep = f"If those are users, confirm it with {table.option(keep=min(columns.values()))}"
+        table.file.doubt(0, f"{problem} as users, none declared. {table.outline()} {keep}")
     return {at: user for user, at in columns.items()}
-
-
-def _refuse_words(table: Table, columns: list[int]) -> None:
-    """Raise one error if all these columns hold words, where each row would get its own."""
-    filled = [at for at in columns if table.sample(at)]
-    if filled and all(map(table.holds_words, filled)):
-        few = [at for at in filled if values_option(table, [at])]
-        options = (values_option(table, each) for each in (advice.alike(table, few), few[-1:]))
-        option = next(filter(None, options), table.layout.option("values"))
-        raise table.error(
-            table.header_line,
-            f"{table.name((few or filled)[-1])} holds words, and no column holds offers as "
-            f"numbers; say what each word is worth, as in {option}",
-        )

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from adapters.errors import UsageError
-from adapters.files.rows import Grid, Row, as_cell
+from adapters.files.grid import Grid
+from adapters.files.rows import Row, as_cell
 from adapters.files.text import TextFile
 
 _MOST_COLUMNS = 1_000_000

@@ -3,8 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import Final
 
-from adapters.files.layout import Mark
+from adapters.files.layout import Layout
 from adapters.files.rows import Exact
 from allocator.errors import quote
 
@@ -13,7 +14,7 @@ _MISSING = {"na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "
 _MISSING |= {"(null)", "(blank)", "missing", "\\n", ".", "?", "-", "--", "---", "\u2013", "\u2014"}
 # The minus sign, and the full-width digits and signs of East Asian keyboards.
 _PLAIN_FORMS = {0x2212: "-"} | {ord(char) + 0xFEE0: char for char in "0123456789.,%+-"}
-_CLEAR_POINT = re.compile(r"0\.[0-9]+|[0-9]+\.([0-9]{1,2}|[0-9]{4,})")
+_CLEAR_POINT: Final = re.compile(r"0\.[0-9]+|[0-9]+\.([0-9]{1,2}|[0-9]{4,})")
 _PLAIN = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(
@@ -39,13 +40,13 @@ def is_number(cell: str) -> bool:
 class Numbers:
     """Reads one file's cells, and learns its decimal mark from those that show it."""
 
-    def __init__(self, delimiter: str, declared: Mark | None, option: str = "--decimal") -> None:
+    def __init__(self, delimiter: str, layout: Layout) -> None:
         # A cell such as 1.234 that was read as a decimal though its neighbours are in the hundreds.
         self.doubtful: str | None = None
-        self._declared, self._delimiter, self._option = declared, delimiter, option
-        self._has_hundreds = False
+        self._declared, self._option = layout.decimal, layout.option("decimal")
+        self._delimiter, self._words = delimiter, dict(layout.values)
+        self._has_hundreds = self._groups_with_commas = False
         self._seen: set[str] = set()
-        self._groups_with_commas = False
 
     def learn(self, cells: Iterable[str]) -> None:
         """Look through a sample of cells first, so that later ones can show the decimal mark."""
@@ -64,7 +65,9 @@ class Numbers:
             self.doubtful = either_way
 
     def read(self, cell: str) -> float:
-        """The number in a cell. Raises ValueError if it holds none, or is ambiguous."""
+        """The number that a cell holds or stands for. Raises ValueError if none or ambiguous."""
+        if self._words and cell.casefold() in self._words:
+            return self._words[cell.casefold()]
         if type(cell) is Exact or (cell.isdigit() and cell.isascii()):
             return float(cell)
         if "." in self._seen and _CLEAR_POINT.fullmatch(cell):

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from adapters.errors import UsageError, require_extra
-from adapters.files.rows import Grid, Row, as_cell
+from adapters.files.grid import Grid
+from adapters.files.rows import Row, as_cell
 from adapters.files.text import TextFile, Unreadable
 
 _BATCH_CELLS = 20_000

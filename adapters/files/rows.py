@@ -1,84 +1,41 @@
-"""What every format of table gives: rows of text."""
+"""A table's rows, and the text of their cells."""
 
 import datetime
 import math
 import re
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
 from decimal import Decimal
-from functools import cached_property
-from itertools import chain, islice
+from typing import final
+
+from mypy_extensions import mypyc_attr
 
 from allocator.names import canonical
-
-HEAD_ROWS = 50
 
 _JOINERS = re.compile("[_-]")
 
 
+@mypyc_attr(native_class=False)
 class Exact(str):
     """A number that its format stores as one, so that no decimal mark is in question."""
 
     __slots__ = ()
 
 
-@dataclass(slots=True)
+@final
+@mypyc_attr(acyclic=True)
 class Row:
     """One row's cells as text, with its place in the file."""
 
-    line: int
-    cells: list[str]
-    # Why the row cannot be trusted, if it cannot.
-    fault: str | None = None
+    def __init__(self, line: int, cells: list[str], fault: str | None = None) -> None:
+        # `fault` says why the row cannot be trusted, if it cannot.
+        self.line, self.cells, self.fault = line, cells, fault
+        # Once they are read: its numbers by column, and about the first cell that lacks its own.
+        self.numbers: dict[int, float] = {}
+        self.bad_number: str | None = None
 
     @property
     def extent(self) -> int:
         """How far the cells that are not blank reach."""
         return next((at for at in range(len(self.cells), 0, -1) if self.cells[at - 1]), 0)
-
-
-@dataclass(slots=True)
-class Entry:
-    """A row below the header, with a cell for each heading and its numbers by column."""
-
-    line: int
-    cells: list[str]
-    fault: str | None
-    numbers: dict[int, float]
-    # About the first cell that should hold a number and does not.
-    bad_number: str | None = None
-
-
-class Grid(ABC):
-    """One way to read a file as rows. Rows that are empty are not given."""
-
-    format: str
-    # What an error calls the place of a row.
-    unit = "row"
-    delimiter = ""
-    sheet = ""
-    # Whether the format itself names the columns. They then come first, as row 0.
-    has_headings = False
-    # False for a table that this program wrote, whose cells may hold any text and are kept whole.
-    is_tidied = True
-
-    @cached_property
-    def head(self) -> list[Row]:
-        """The first rows, without consuming them."""
-        return list(islice(self._unread, HEAD_ROWS))
-
-    def rows(self, first_line: int) -> Iterator[Row]:
-        """The rows from `first_line` on. They can be gone through only once."""
-        return (row for row in chain(self.head, self._unread) if row.line >= first_line)
-
-    @cached_property
-    def _unread(self) -> Iterator[Row]:
-        return (row for row in self.read() if any(row.cells))
-
-    @abstractmethod
-    def read(self) -> Iterator[Row]:
-        """Yield the file's rows from its start. Each format provides this."""
 
 
 def heading(cell: str) -> str:

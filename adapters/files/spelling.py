@@ -1,6 +1,5 @@
-"""Names that differ only in case or spacing, or as 7 and 7.0 do."""
+"""Names that differ only in case, spacing or the style of quotes, or as 7 and 7.0 do."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable
 
@@ -10,12 +9,14 @@ from allocator.valuations.base import Offers
 
 _MOST_NAMES = 1_000_000
 # Soft hyphens, spaces of no width and marks of direction come with pasted text.
-_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
+_PLAIN = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, *range(0x202A, 0x202F), 0x2060, 0xFEFF], "")
+# A word processor curls quotes and lengthens dashes.
+_PLAIN |= {0x2018: "'", 0x2019: "'", 0x201C: '"', 0x201D: '"', 0x2013: "-", 0x2014: "-"}
 
 
 def folded(name: str) -> str:
     """A key that all spellings of a name share."""
-    key = " ".join((name if name.isascii() else _INVISIBLE.sub("", name)).casefold().split())
+    key = " ".join((name if name.isascii() else name.translate(_PLAIN)).casefold().split())
     # pandas writes 7 as 7.0 once a column has a gap.
     if key.endswith(".0") and key[:-2].isdigit():
         return key[:-2]
@@ -62,5 +63,6 @@ def respelled(arrival: Arrival, users: Spellings, kinds: Spellings) -> Arrival |
 
 def differ_in_case(one: str, other: str) -> str:
     """The words of a warning that two names are spellings of one."""
-    how = "case or spacing" if one.endswith(".0") == other.endswith(".0") else "a final .0"
+    how = "case, spacing or punctuation"
+    how = how if one.endswith(".0") == other.endswith(".0") else "a final .0"
     return f"{quote(one)} and {quote(other)} differ only in {how}"

@@ -34,6 +34,7 @@ _BY_HEADING = {
         rf"(.* )?({TOTAL_WORDS}|average|avg|mean|median|count)\b.*|overall|all|\u03c3"
     ),
     "a code": re.compile(r"(.* )?(zip|post ?code|code|plz|(tele)?phone|isbn|sku|age)"),
+    "a ranked choice": re.compile(r"first|second|third|\d+(st|nd|rd|th)"),
 }
 # These are people's names too, so the heading alone says nothing.
 _EXTREME = re.compile(r"(max|min)(imum)?|best")
@@ -117,14 +118,13 @@ def _first_numbers(table: Table, columns: list[int]) -> dict[int, _Column]:
 
     Rows with no numbers and rows of totals are left out, as they would hide a pattern.
     """
-    reader = Numbers(table.grid.delimiter, table.layout.decimal)
+    reader = Numbers(table.grid.delimiter, table.layout)
     rows = [row.cells for row in table.first_rows[:_SAMPLE_ROWS] if not row.fault]
     reader.learn(cells[at] for cells in rows for at in columns)
 
     def number(cell: str) -> float:
         try:
-            found = table.layout.values.get(cell.casefold())
-            return min(max(reader.read(cell) if found is None else found, -1e150), 1e150)
+            return min(max(reader.read(cell), -1e150), 1e150)
         except ValueError:
             return 0.0
 

@@ -2,26 +2,25 @@
 
 import re
 from collections.abc import Collection, Iterator, Sequence
-from functools import cached_property
 from itertools import chain, islice
 
 from adapters.errors import UsageError
+from adapters.files.grid import Grid
 from adapters.files.layout import Layout
 from adapters.files.numbers import Numbers, is_missing, is_number
-from adapters.files.rows import Entry, Grid, Row, heading
+from adapters.files.rows import Row, heading
 from adapters.files.text import TextFile, Unreadable
 from adapters.files.totals import Summaries
 from allocator.errors import quote, suggest
 
 _LOOKAHEAD_CELLS = 100_000
 _LEAST_LOOKAHEAD_ROWS = 5
-_SPOILT = re.compile("[\udc80-\udcff\0]")
+_SPOILT = re.compile(r"[\udc80-\udcff\0]")
 # The line under the header, in Markdown and in what database clients print.
 _RULE = re.compile(r"([-:+]{3,})?")
 # What pandas and R call an index with no name once they have read it back.
 _INDEX_READ_BACK = re.compile(r"Unnamed: 0(\.\d+)?|\.\.\.1")
-
-_REFUSAL = re.compile(r"(conflict|coi|no|not|never|none|false)\b", re.IGNORECASE)
+POSITION = re.compile(r"#([1-9][0-9]{0,5})")
 
 
 class Table:
@@ -43,31 +42,56 @@ class Table:
         self.file, self.layout, self.grid = file, layout, grid
         self.header, self.header_line = header.cells, header.line
         self.is_recognised, self.has_own_header = is_recognised, has_own_header
-        self._numbers = Numbers(grid.delimiter, layout.decimal, layout.option("decimal"))
+        self._numbers = Numbers(grid.delimiter, layout)
         self._unreadable: Unreadable | None = None
+        # The columns with no heading in which words have been left out.
+        self._worded: set[int] = set()
         file.unit = grid.unit
+        self.index_columns = self._index_columns()
+        self._remaining = self._checked_rows()
+        self._first_rows: list[Row] | None = None
 
-    def error(self, line: int, problem: str) -> UsageError:
-        """An error to raise, which names the file and the place in it."""
-        return UsageError(f"{self.file.place(line)}: {problem}")
+    def error(self, problem: str, line: int | None = None) -> UsageError:
+        """An error to raise, which names the file and a place in it: by default, the header."""
+        return UsageError(
+            f"{self.file.place(self.header_line if line is None else line)}: {problem}"
+        )
+
+    def outline(self) -> str:
+        """A sentence that lists the first columns, each with its position and a few values."""
+        shown = []
+        for at, title in enumerate(self.header[:12]):
+            values = ", ".join(map(quote, list(dict.fromkeys(self.sample(at)))[:3]))
+            shown.append(f"#{at + 1} {quote(title)} ({values})")
+        return f"Its columns are {'; '.join(shown)}{'; and more' if self.header[12:] else ''}."
 
     def name(self, column: int) -> str:
         """What a message calls a column: by its heading, or by its number if it has none."""
         title, unit = self.header[column], "row" if self.layout.transpose else "column"
         return f"{unit} {quote(title)}" if title else f"{unit} {column + 1}"
 
+    def option(self, **roles: int) -> str:
+        """The `--columns` flag that gives columns these roles, less those that headings give."""
+        titles = {role: self.header[at] or f"#{at + 1}" for role, at in roles.items()}
+        needed = {x: y for x, y in titles.items() if heading(y) != x or len(roles) == 1}
+        return self.layout.option("columns", needed)
+
     def ids_in(self, column: int | None) -> str:
         """Words that say where the ids come from, for the description of a file."""
         return "ids by position" if column is None else f"ids in {self.name(column)}"
 
     def column(self, name: str) -> int | None:
-        """The column with this heading, in any case or spacing, or None. Raises if two have it."""
+        """The column with this heading in any case or spacing, or at a position such as #1."""
         wanted = heading(name)
         found = [at for at, cell in enumerate(self.header) if cell and heading(cell) == wanted]
         if len(found) > 1:
             found = [at for at in found if self.header[at] == name and name != wanted] or found
         if len(found) > 1:
-            raise self.error(self.header_line, f"there are two columns named {quote(name)}")
+            raise self.error(f"there are two columns named {quote(name)}")
+        if not found and (position := POSITION.fullmatch(name)):
+            found = [at for at in [int(position[1]) - 1] if at < len(self.header)]
+            if self.has_own_header and any(self._is_amount(self.header[at]) for at in found):
+                raise self.error(f"this row is data; add {self.layout.option('header')}")
         return found[0] if found else None
 
     def named_column(self, name: str, option: str) -> int:
@@ -76,11 +100,10 @@ class Table:
         if at is None:
             titles = [cell for cell in self.header if cell]
             hint = suggest(name, titles) or f"; it has {', '.join(map(quote, titles[:12]))}"
-            raise self.error(self.header_line, f"{option}: no column {quote(name)}{hint}")
+            raise self.error(f"{option}: no column {quote(name)}{hint}")
         return at
 
-    @cached_property
-    def index_columns(self) -> list[int]:
+    def _index_columns(self) -> list[int]:
         """The leading columns that have values and no heading, as pandas and R write an index."""
         found: list[int] = []
         below = [row.cells for row in self.grid.head if row.line > self.header_line]
@@ -91,32 +114,34 @@ class Table:
                 found.append(at)
         return found
 
-    @cached_property
+    @property
     def first_rows(self) -> list[Row]:
         """The rows that are read ahead, to learn what the columns hold."""
-        rows: list[Row] = []
-        count = _LEAST_LOOKAHEAD_ROWS + _LOOKAHEAD_CELLS // len(self.header)
-        try:
-            rows.extend(islice(self._remaining, count))
-        except Unreadable as error:
-            self._unreadable = error
-        return rows
+        if self._first_rows is None:
+            self._first_rows, count = [], _LOOKAHEAD_CELLS // len(self.header)
+            try:
+                self._first_rows.extend(islice(self._remaining, _LEAST_LOOKAHEAD_ROWS + count))
+            except Unreadable as error:
+                self._unreadable = error
+        return self._first_rows
 
     def sample(self, column: int) -> list[str]:
         """The values that a column starts with."""
         cells = (row.cells[column] for row in self.first_rows if not row.fault)
         return [cell for cell in cells if cell and not is_missing(cell)]
 
+    def count_distinct(self, *columns: int) -> int:
+        """In how many ways the first rows fill these columns."""
+        return len({tuple(row.cells[at] for at in columns) for row in self.first_rows})
+
     def holds_words(self, column: int) -> bool:
         """Whether a column starts with values of which none is a number or stands for one."""
-        cells, values = self.sample(column), self.layout.values
-        return bool(cells) and not any(is_number(x) or x.casefold() in values for x in cells)
+        cells = self.sample(column)
+        return bool(cells) and not any(self._is_amount(cell) for cell in cells)
 
-    def number_or_text(self, entry: Entry, column: int) -> float | str | None:
+    def number_or_text(self, entry: Row, column: int) -> float | str | None:
         """A cell that need not hold a number. One that is ambiguous is noted in the entry."""
         cell = entry.cells[column]
-        if cell.casefold() in self.layout.values:
-            return self.layout.values[cell.casefold()]
         try:
             return self._numbers.read(cell)
         except ValueError as error:
@@ -133,7 +158,7 @@ class Table:
 
     def entries(
         self, numeric: Sequence[int], names: Collection[str] = (), mixed: Sequence[int] = ()
-    ) -> Iterator[Entry]:
+    ) -> Iterator[Row]:
         """The rows without totals and footers. None of the `names` is a total's label.
 
         The `mixed` columns are for `number_or_text`, and help to tell the decimal mark.
@@ -144,7 +169,7 @@ class Table:
         rows = self.unparsed_rows()
         if self._starts_with_units(numeric):
             self.file.warn(next(rows).line, "the row has no name and no number, and is left out")
-        entries = (self._entry(row, numeric) for row in rows)
+        entries = self._with_numbers(rows, list(numeric))
         if self.layout.totals == "keep":
             return self._watched_for_headers(entries)
         counters = [at for at in self.index_columns if any(map(str.isdigit, self.sample(at)))]
@@ -155,13 +180,16 @@ class Table:
         summaries = Summaries(self.file, self.layout, labels, numeric, names)
         return self._watched_for_headers(summaries.left_out_of(entries))
 
-    def _watched_for_headers(self, entries: Iterator[Entry]) -> Iterator[Entry]:
+    def _is_amount(self, cell: str) -> bool:
+        return is_number(cell) or cell.casefold() in self.layout.values
+
+    def _watched_for_headers(self, entries: Iterator[Row]) -> Iterator[Row]:
         """Drop repeats of the header, and warn of what looks like another.
 
         Files get joined, and a sheet may hold a second table below the first.
         """
         titles, last_line = list(map(heading, self.header)), 0
-        second: Entry | None = None
+        second: Row | None = None
         for entry in entries:
             if entry.numbers:
                 if second:
@@ -190,21 +218,17 @@ class Table:
         has_names = any(map(self.sample, set(range(len(self.header))).difference(numeric)))
         return has_names and all(x in ("", "-", "--") for x in self.first_rows[0].cells)
 
-    def _entry(self, row: Row, numeric: Sequence[int]) -> Entry:
-        cells, read, values = row.cells, self._numbers.read, self.layout.values
-        entry = Entry(row.line, cells, row.fault, {})
-        for at in numeric:
-            if not (cell := cells[at]):
-                continue
-            if values and cell.casefold() in values:
-                entry.numbers[at] = values[cell.casefold()]
-                continue
-            try:
-                entry.numbers[at] = read(cell)
-            except ValueError as error:
-                if not is_missing(cell) and not entry.bad_number:
-                    entry.bad_number = f"{self.name(at)}: {error}{self._advice(cell)}"
-        return entry
+    def _with_numbers(self, rows: Iterator[Row], numeric: list[int]) -> Iterator[Row]:
+        for row in rows:
+            for at in numeric:
+                if not (cell := row.cells[at]):
+                    continue
+                try:
+                    row.numbers[at] = self._numbers.read(cell)
+                except ValueError as error:
+                    if not is_missing(cell) and not row.bad_number:
+                        row.bad_number = f"{self.name(at)}: {error}{self._advice(cell)}"
+            yield row
 
     def _advice(self, cell: str) -> str:
         if cell.startswith("#"):
@@ -213,8 +237,7 @@ class Table:
             return f"; if it means no offer, add {self.layout.option('values', {cell: 0})}"
         if len(cell) > 30 or not cell[0].isalpha() or any(map(str.isdigit, cell)):
             return ""
-        example = {cell: 0 if _REFUSAL.match(cell) else 1}
-        return f"; if it stands for one, add it as in {self.layout.option('values', example)}"
+        return f"; if it stands for one, add {self.layout.option('values', {cell: 'NUMBER'})}"
 
     def _doubt_the_point(self, rows: list[Row], numeric: Sequence[int]) -> None:
         if (cell := self._numbers.doubtful) is not None:
@@ -223,17 +246,14 @@ class Table:
             problem = f"the point in {quote(cell)} is read as a decimal mark, and not as thousands"
             self.file.doubt(line, f"{problem}; settle it with {either}")
 
-    @cached_property
-    def _remaining(self) -> Iterator[Row]:
-        if any(_SPOILT.search(cell) for cell in self.header):
-            problem = f"the header is not valid text; set {self.layout.option('encoding')}"
-            raise self.error(self.header_line, problem)
-        return self._checked_rows()
-
     def _checked_rows(self) -> Iterator[Row]:
         header, width = self.header, len(self.header)
-        unnamed = [at for at, cell in enumerate(header) if not cell]
-        unnamed = [at for at in unnamed if self.has_own_header and at not in self.index_columns]
+        if any(_SPOILT.search(cell) for cell in header):
+            raise self.error(f"the header is not valid text; set {self.layout.option('encoding')}")
+        named = filter(POSITION.fullmatch, [*self.layout.columns.values(), *self.layout.ignored])
+        used = {*self.index_columns, *map(self.column, named)}
+        blank = [at for at, x in enumerate(header) if self.has_own_header and not x]
+        unnamed = [at for at in blank if at not in used]
         # A row of numbers is data, even if the users are named by the same numbers.
         is_words = not all(is_number(cell) for cell in header if cell)
         # A Markdown fence is not data, and neither is a repeat of the header.
@@ -254,13 +274,21 @@ class Table:
             if unnamed or len(cells) != width or not text.isprintable():
                 row.fault = row.fault or self._fault(row, text, unnamed)
                 cells.extend([""] * (width - len(cells)))
-            yield row
+            if not unnamed or row.fault or any(cells):
+                yield row
 
     def _fault(self, row: Row, text: str, unnamed: list[int]) -> str | None:
         cells, delimiter = row.cells, self.grid.delimiter
         if _SPOILT.search(text if self.grid.is_tidied else text.replace("\0", "")):
             return f"the row is not valid text; set {self.layout.option('encoding')}"
-        if any(cells[len(self.header) :]) or any(cells[at] for at in unnamed if at < len(cells)):
+        for at in [at for at in unnamed if at < len(cells) and cells[at]]:
+            if self._is_amount(cells[at]):
+                return f"{self.name(at)} has numbers but no heading; add {self.option(ignore=at)}"
+            if at not in self._worded:
+                self._worded.add(at)
+                self.file.warn(row.line, f"{self.name(at)} has no heading, and is left out")
+            cells[at] = ""
+        if any(cells[len(self.header) :]):
             advice = f"; a cell that holds {delimiter!r} needs quotes" if delimiter else ""
             return f"the row has a value in a column with no heading{advice}"
         is_last = row.line == self.file.progress.unterminated_line

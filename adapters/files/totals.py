@@ -3,11 +3,11 @@
 import math
 import re
 from collections.abc import Collection, Iterator, Sequence
-from typing import Literal, TypeAlias
+from typing import Final, Literal, TypeAlias
 
 from adapters.files.layout import Layout
 from adapters.files.numbers import is_missing
-from adapters.files.rows import Entry
+from adapters.files.rows import Row
 from adapters.files.text import TextFile, Unreadable
 from allocator.errors import quote
 
@@ -27,11 +27,13 @@ _FOOTER = re.compile(
     r"|page \d+ of|end of (?:report|file|data)|©|copyright\b|confidential\b|[*#] |[-=_+]{3}"
 )
 # A sheet of scores often has one more row, which says how much each user may take.
-_LIMITS = re.compile(r"\s*((daily|max\.?|maximum) )?(budget|capacity|quota|limit|load)s?:?\s*")
-_MOST_HELD_ROWS = 100
-_MOST_WARNINGS = 5
+_LIMITS: Final = re.compile(
+    r"\s*((daily|max\.?|maximum) )?(budget|capacity|quota|limit|load)s?:?\s*"
+)
+_MOST_HELD_ROWS: Final = 100
+_MOST_WARNINGS, _MOST_HARMLESS = 5, 50_000
 # Reports round each row and the total apart.
-_ROUNDING = 0.005
+_ROUNDING: Final = 0.005
 
 # "last" is a summary if no data follows it. "doubtful" is data, but is pointed out if it is last.
 _Verdict: TypeAlias = Literal["data", "summary", "last", "doubtful"]
@@ -49,19 +51,21 @@ class Summaries:
         names: Collection[str],
     ) -> None:
         self._file, self._layout, self._names = file, layout, names
-        self._labels, self._has_numbers = labels, bool(numeric)
+        self._labels, self._has_numbers = list(labels), bool(numeric)
         # Of the data so far, and as they stood at the last total.
         self._sums = dict.fromkeys(numeric, 0.0)
         self._earlier_sums = self._sums.copy()
         self._count = self._earlier_count = self._warnings = 0
-        self._previous: Entry | None = None
+        self._previous: Row | None = None
+        # Labels that mention no total. A long table has the same ones in row after row.
+        self._harmless: set[str] = set()
 
-    def left_out_of(self, entries: Iterator[Entry]) -> Iterator[Entry]:
+    def left_out_of(self, entries: Iterator[Row]) -> Iterator[Row]:
         """Yield the entries that are data, and warn of those left out or in doubt.
 
         A row that may be a summary is held back until it is known whether data follows it.
         """
-        held: list[tuple[Entry, _Verdict]] = []
+        held: list[tuple[Row, _Verdict]] = []
         try:
             for entry in entries:
                 verdict = self._judge(entry, follows_summary=bool(held))
@@ -80,14 +84,15 @@ class Summaries:
             raise
         yield from self._settle(held, is_end=True)
 
-    def _judge(self, entry: Entry, follows_summary: bool) -> _Verdict:
+    def _judge(self, entry: Row, follows_summary: bool) -> _Verdict:
         cells = entry.cells
-        text = " ".join([cells[at] for at in self._labels]).lower()
         if cells[0].startswith("# ") and not entry.numbers:
             return "summary"
-        if len(entry.numbers) > 1 and _LIMITS.fullmatch(text):
+        if len(entry.numbers) > 1 and _LIMITS.fullmatch(
+            " ".join([cells[at] for at in self._labels]).lower()
+        ):
             return self._judge_limits(entry)
-        if not _MENTION.search(text) and entry.numbers and not follows_summary:
+        if not self._mentions_a_total(cells) and entry.numbers and not follows_summary:
             if not self._is_sum_of_all(entry):
                 return "data"
             if self._labels and not self._label(entry):
@@ -107,7 +112,16 @@ class Summaries:
             return "last"
         return "last" if self._is_footer(entry, first, follows_summary) else "data"
 
-    def _judge_total(self, entry: Entry, labels: list[str]) -> _Verdict:
+    def _mentions_a_total(self, cells: list[str]) -> bool:
+        for at in self._labels:
+            if cells[at] not in self._harmless:
+                if _MENTION.search(cells[at].lower()):
+                    return True
+                if len(self._harmless) < _MOST_HARMLESS and len(cells[at]) < 100:
+                    self._harmless.add(cells[at])
+        return False
+
+    def _judge_total(self, entry: Row, labels: list[str]) -> _Verdict:
         first = self._label(entry).lower()
         is_plain = any(map(_TOTAL.fullmatch, labels))
         above = self._previous.cells if self._previous else []
@@ -126,7 +140,7 @@ class Summaries:
             return "data"
         return "doubtful" if entry.numbers else "data"
 
-    def _judge_limits(self, entry: Entry) -> _Verdict:
+    def _judge_limits(self, entry: Row) -> _Verdict:
         """Judge a row that is labelled as budgets or capacities, which stands first or last."""
         if self._count:
             return "doubtful"
@@ -135,7 +149,7 @@ class Summaries:
         self._doubt(entry)
         return "data"
 
-    def _is_footer(self, entry: Entry, first: str, follows_summary: bool) -> bool:
+    def _is_footer(self, entry: Row, first: str, follows_summary: bool) -> bool:
         if not self._has_numbers or self._previous is None:
             return False
         if _FOOTER.match(first.lower()):
@@ -146,13 +160,13 @@ class Summaries:
         is_text = " " in first or first.endswith(":")
         return is_apart and is_text and not entry.numbers and (is_alone or bool(entry.bad_number))
 
-    def _is_sum_of_all(self, entry: Entry) -> bool:
+    def _is_sum_of_all(self, entry: Row) -> bool:
         for at, number in entry.numbers.items():
             if abs(number - self._sums[at]) > _ROUNDING * abs(number):
                 return False
         return self._count > 1 and self._matches(entry, self._sums, {}, _ROUNDING)
 
-    def _is_statistic(self, entry: Entry) -> bool:
+    def _is_statistic(self, entry: Row) -> bool:
         means = {at: total / max(1, self._count) for at, total in self._sums.items()}
         return (
             self._layout.totals == "drop"
@@ -161,24 +175,24 @@ class Summaries:
         )
 
     def _matches(
-        self, entry: Entry, sums: dict[int, float], less: dict[int, float], tolerance: float
+        self, entry: Row, sums: dict[int, float], less: dict[int, float], tolerance: float
     ) -> bool:
         return any(entry.numbers.values()) and all(
             math.isclose(number, sums[at] - less.get(at, 0.0), rel_tol=tolerance)
             for at, number in entry.numbers.items()
         )
 
-    def _label(self, entry: Entry) -> str:
+    def _label(self, entry: Row) -> str:
         cells = (entry.cells[at] for at in self._labels)
         return next((cell for cell in cells if cell and not is_missing(cell)), "")
 
-    def _add(self, entry: Entry) -> None:
+    def _add(self, entry: Row) -> None:
         self._count += 1
         sums = self._sums
         for at, number in entry.numbers.items():
             sums[at] += number
 
-    def _settle(self, held: list[tuple[Entry, _Verdict]], is_end: bool) -> Iterator[Entry]:
+    def _settle(self, held: list[tuple[Row, _Verdict]], is_end: bool) -> Iterator[Row]:
         drops = self._layout.totals == "drop"
         for entry, verdict in held:
             if verdict == "summary" or (is_end and (verdict == "last" or drops)):
@@ -190,7 +204,7 @@ class Summaries:
             yield entry
         held.clear()
 
-    def _leave_out(self, entry: Entry) -> None:
+    def _leave_out(self, entry: Row) -> None:
         self._warnings += 1
         if self._warnings <= _MOST_WARNINGS and self._layout.totals != "drop":
             label = self._label(entry)
@@ -203,7 +217,7 @@ class Summaries:
                 f"{self._layout.option('totals', 'keep')} reads it as data",
             )
 
-    def _doubt(self, entry: Entry) -> None:
+    def _doubt(self, entry: Row) -> None:
         self._warnings += 1
         if self._warnings <= _MOST_WARNINGS or not self._file.doubts:
             drop, keep = (self._layout.option("totals", each) for each in ("drop", "keep"))

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from itertools import groupby, islice
 from operator import itemgetter
 
-from adapters.files.rows import Grid, Row
+from adapters.files.grid import Grid
+from adapters.files.rows import Row
 from adapters.files.sorting import in_order
 
 _BLOCK_CELLS = 100_000

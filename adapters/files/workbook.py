@@ -15,8 +15,9 @@ from pathlib import Path
 from typing import IO
 
 from adapters.errors import UsageError
+from adapters.files.grid import Grid
 from adapters.files.layout import Layout
-from adapters.files.rows import Grid, Row, as_cell
+from adapters.files.rows import Row, as_cell
 from adapters.files.text import TextFile
 from allocator.errors import quote, suggest
 

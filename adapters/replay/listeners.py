@@ -1,5 +1,6 @@
 """Those who are told what a replay does."""
 
+from collections.abc import Iterable
 from typing import ClassVar, final
 
 from mypy_extensions import mypyc_attr
@@ -33,10 +34,11 @@ class WritingListener(Listener):
         self._decisions, self._users = decisions, users
 
     def decided(self, proposal: Proposal) -> None:
-        self.write(proposal.decision, proposal.epoch)
+        self.write(proposal.decision, proposal.epoch.bidders.by_name)
 
-    def write(self, decision: Decision, epoch: Epoch) -> None:
+    def write(self, decision: Decision, users: Iterable[str]) -> None:
+        """`users` are those of its epoch who get a row, even if they win nothing."""
         if self._decisions is not None:
             self._decisions.add(decision)
         if self._users is not None:
-            self._users.add(decision, epoch.bidders.by_name)
+            self._users.add(decision, users)

@@ -1,13 +1,16 @@
 """A log as offline problems: for each epoch, the arrivals that a replay accepts, as resolved."""
 
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 from adapters.replay.listeners import Listener
+from adapters.replay.routing import Router
 from allocator.bids import Bid
 from allocator.engine.bidders import offers_in
 from allocator.engine.epoch import Epoch
 from allocator.engine.steps import Proposal
+from allocator.engine.views import minimum_of
 from allocator.messages.definition import Options
 from allocator.messages.quotas import CAPACITY, Costs, Quota
 from allocator.offline.problem import Learning, Problem
@@ -19,8 +22,10 @@ class Problems(Listener):
 
     needs_every_arrival = True
 
-    def __init__(self, on_earlier_epoch: Callable[[Problem], object] = lambda _: None) -> None:
-        self._on_earlier_epoch = on_earlier_epoch
+    def __init__(
+        self, router: Router, on_earlier_epoch: Callable[[Problem], object] = lambda _: None
+    ) -> None:
+        self._router, self._on_earlier_epoch = router, on_earlier_epoch
         self._by_pool: dict[str, tuple[Epoch, Problem]] = {}
         # By pool, the latest epoch that has begun with a learner, and what that knew.
         self._begun: dict[str, tuple[Epoch, Learning]] = {}
@@ -35,7 +40,11 @@ class Problems(Listener):
 
     def decided(self, proposal: Proposal) -> None:
         problem, decision = self._problem(proposal.epoch), proposal.decision
-        problem.offers.append(offers_in(proposal.bids))
+        offers = offers_in(proposal.bids)
+        if (zeros := self._router.zeros) is not None:
+            named = chain(proposal.arrival.offers or (), zeros.pop((problem.pool, decision.id), ()))
+            problem.refused[len(problem.offers)] = [user for user in named if user not in offers]
+        problem.offers.append(offers)
         problem.asked.append(proposal.places)
         problem.ids.append(decision.id)
         problem.metas.append(decision.meta)
@@ -45,14 +54,14 @@ class Problems(Listener):
 
     def last(self, epoch: Epoch) -> Problem:
         """The problem of the epoch that the replay ended with."""
-        return _with_users(epoch, self._problem(epoch))
+        return _with_users(epoch, self._problem(epoch), self._router.reader.users_in(epoch.pool))
 
     def _problem(self, epoch: Epoch) -> Problem:
         """An epoch is handed over only when a later one is asked for, as it may be the last."""
         kept = self._by_pool.get(epoch.pool)
         if kept is None or kept[0] is not epoch:
             if kept:
-                self._on_earlier_epoch(_with_users(*kept))
+                self._on_earlier_epoch(_with_users(*kept, self._router.reader.users_in(epoch.pool)))
             kept = self._by_pool[epoch.pool] = epoch, _empty(epoch)
             begun, learning = self._begun.get(epoch.pool, (None, None))
             kept[1].learning = learning if begun is epoch else None
@@ -99,7 +108,7 @@ def _empty(epoch: Epoch) -> Problem:
     return Problem({}, [], [], [], epoch.pool, epoch.number, epoch.first_seq, options)
 
 
-def _with_users(epoch: Epoch, problem: Problem) -> Problem:
+def _with_users(epoch: Epoch, problem: Problem, in_table: list[str]) -> Problem:
     """Add the users and the quotas, each with their largest amounts, as in the certificate."""
     columns = epoch.history.columns
     for bidder in sorted(epoch.bidders.by_name.values(), key=lambda each: each.user.order):
@@ -108,13 +117,35 @@ def _with_users(epoch: Epoch, problem: Problem) -> Problem:
         if name in columns.largest_budgets:
             terms["budget"] = columns.largest_budgets[name]
         problem.users[name] = with_changes(valuation, terms)
+    _add_the_rest(epoch, problem, in_table)
     timers = [key for key in ("wait", "hold") if getattr(epoch.roster.options, key) is not None]
     is_adjusted = epoch.adjustments or any(
         x.terms.renews != "never" for x in epoch.charging.adjusted()
     )
-    problem.ignored = [*epoch.ignores, *timers, *(["adjust"] if is_adjusted else [])]
+    rules = [key for key in epoch.ignores if key != "minimum"]
+    problem.ignored = [*rules, *timers, *(["adjust"] if is_adjusted else [])]
     problem.quotas = _quotas_of(epoch)
     if problem.costs:
         problem.costs += [None] * (len(problem.offers) - len(problem.costs))
     problem.counterexample = epoch.counterexample
     return problem
+
+
+def _add_the_rest(epoch: Epoch, problem: Problem, in_table: list[str]) -> None:
+    """Add the minimums, and the users who had no offer.
+
+    Someone whose cells are all blank or 0 never joins a pool, but counts here by its default.
+    """
+    roster, default = epoch.roster, epoch.roster.options.default
+    minimums = {name: minimum_of(user, epoch) for name, user in roster.users.items()}
+    present = {
+        x: epoch.former.get(x, user.valuation)
+        for x, user in roster.users.items()
+        if user.is_present()
+    }
+    if default is not None and default.capacity != 0:
+        strangers = [user for user in in_table if user not in roster.users]
+        minimums |= dict.fromkeys(strangers, default.minimum)
+        present |= dict.fromkeys(strangers, default)
+    problem.idle = {name: each for name, each in present.items() if name not in problem.users}
+    problem.minimums = {name: minimum for name, minimum in minimums.items() if minimum}

@@ -20,6 +20,8 @@ def facts_of(report: EpochReport) -> list[str]:
     facts = [f"It {'ran' if report.has_ended else 'runs'} from {start} {end}."]
     if report.arrivals:
         facts.append(wording.fill(report.placed, report.arrivals))
+    if lacking := {view.user: view.shortfall for view in report.users if view.shortfall}:
+        facts.append(wording.shortfalls(lacking))
     if report.forecast:
         facts.append(plan_wording.forecast(report.forecast, report.has_ended))
     if report.plans:
@@ -46,8 +48,7 @@ def user_cells(view: UserView) -> list[str]:
     if view.retired:
         kind += ", retired"
     spent, open_slots = wording.spend(view), wording.out_of(view.open, view.spec.concurrency)
-    wins = wording.out_of(view.wins, view.capacity)
-    return [view.user, kind, wins, wording.amount(view.welfare), spent, open_slots]
+    return [view.user, kind, wording.wins(view), wording.amount(view.welfare), spent, open_slots]
 
 
 def render_epochs(reports: list[EpochReport]) -> str:

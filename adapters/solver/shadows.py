@@ -73,7 +73,7 @@ def _keep_up(shadow: Epoch, real: Epoch, command: Control) -> None:
     if command.quota is not None:
         terms = real.charging.terms[command.quota]
         adjust_quota(shadow, terms, user, real.charging.find(terms, user).amount)
-    elif user is not None:
+    elif user is not None and user.name in real.adjustments:  # A minimum is not among them.
         adjust(shadow, user, *real.adjustments[user.name])
 
 

@@ -25,7 +25,7 @@ from adapters.web.learning_metrics import learning_metrics
 from adapters.web.metric_families import family_of
 from allocator.engine.plans import Standings, forecast_of
 from allocator.engine.quota_views import fullest_quotas
-from allocator.engine.views import leading_users, view_of
+from allocator.engine.views import leading_users, shortfalls_of, view_of
 from allocator.messages.certificates import Certificate, Prices
 from allocator.messages.views import ForecastView, QuotaView
 
@@ -53,6 +53,8 @@ class _Pool:
     quotas: list[QuotaView]
     forecast: ForecastView | None
     standings: Standings
+    # None unless the pool has minimums.
+    shortfall: int | None
 
     @property
     def shadows(self) -> ShadowResult:
@@ -138,6 +140,11 @@ class _Scrape(Collector):
             "saving_for_later",
             "1 while pacing holds offers back for later in the epoch, which lowers the ratio.",
             lambda p: p.worker.is_saving,
+        )
+        yield one(
+            "minimum_shortfall",
+            "The wins that users still lack of their minimums in this epoch.",
+            lambda p: p.shortfall,
         )
         if self._service.config.file.http.user_metrics:
             yield many(
@@ -344,8 +351,12 @@ async def registry_for(service: Service, http: Connections) -> CollectorRegistry
 
 async def _read(worker: Worker, http: Http) -> _Pool:
     certificate, top_users, quotas = (await worker.witness()).certificate, [], []
-    forecast, standings = None, Standings([], 0)
-    if http.user_metrics or (http.quota_metrics and worker.has_quotas) or worker.learns:
+    forecast, standings, shortfall = None, Standings([], 0), None
+    has_quotas, has_minimums = (
+        http.quota_metrics and worker.has_quotas,
+        "minimum" in certificate.ignores,
+    )
+    if http.user_metrics or has_quotas or worker.learns or has_minimums:
         # Behind a slow commit the scrape goes without these, since the rest is then needed most.
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(1.0), worker.committer.reading() as state:
@@ -355,5 +366,6 @@ async def _read(worker: Worker, http: Http) -> _Pool:
                 top_users = [(view.welfare, view.user) for view in views if view.welfare]
                 quotas = fullest_quotas(epoch, shown_prices(state), http.quota_metrics)
                 forecast, standings = forecast_of(epoch), shown_standings(state, http.plan_metrics)
+                shortfall = sum(shortfalls_of(epoch).values()) if has_minimums else None
     statistics = worker.committer.statistics
-    return _Pool(worker, certificate, statistics, top_users, quotas, forecast, standings)
+    return _Pool(worker, certificate, statistics, top_users, quotas, forecast, standings, shortfall)

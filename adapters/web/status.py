@@ -21,7 +21,7 @@ from allocator.engine.epoch import Epoch
 from allocator.engine.listing import oldest_wait_seconds
 from allocator.engine.plans import forecast_of
 from allocator.engine.quota_views import fullest_quotas
-from allocator.engine.views import bidder_of, leading_users, view_of
+from allocator.engine.views import bidder_of, leading_users, shortfalls_of, view_of
 from allocator.messages.certificates import Prices
 from allocator.roster import User
 
@@ -93,7 +93,7 @@ async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
             "policy": epoch.options.policy,
             "started_at": shown.started_at,
             "fill": _fill_rate(shown),
-            "placed": _placed(shown, state.engine.dispatch),
+            "placed": _placed(shown, state.engine.dispatch, shortfalls_of(epoch)),
             "shadows": _shadows(worker, epoch, certificate.epoch),
             "epochs": [
                 _past(each) for each in reversed(state.index.ended_epochs()[-_MOST_EPOCHS:])
@@ -145,7 +145,7 @@ def _user(user: User, epoch: Epoch, prices: Prices) -> dict[str, Any]:
         if user.is_away
         else wording.kind(view.spec),
         "welfare": view.welfare,
-        "wins": wording.out_of(view.wins, view.capacity),
+        "wins": wording.wins(view),
         "spend": wording.spend(view),
         "open": wording.out_of(view.open, view.spec.concurrency),
         "saturation": bidder_of(user, epoch).account.saturation(),
@@ -153,12 +153,12 @@ def _user(user: User, epoch: Epoch, prices: Prices) -> dict[str, Any]:
     }
 
 
-def _placed(epoch: EpochSummary, dispatch: Dispatch) -> str:
+def _placed(epoch: EpochSummary, dispatch: Dispatch, shortfalls: dict[str, int]) -> str:
     arrivals, waiting = epoch.certificate.arrivals, len(dispatch.waiting.by_id)
     said = [wording.fill(epoch.placed, arrivals)] if arrivals else []
     if waiting:
         said.append(wording.line(waiting, oldest_wait_seconds(dispatch)))
-    return " ".join(said)
+    return " ".join([*said, wording.shortfalls(shortfalls)]).strip()
 
 
 def _fill_rate(epoch: EpochSummary) -> str:

@@ -51,7 +51,7 @@ def adjust_quota(epoch: Epoch, terms: Terms, user: User | None, amount: float) -
 
 def copy_adjustments(source: Epoch, target: Epoch) -> None:
     """Make in one empty epoch the adjustments that another has had."""
-    users = target.roster.users
+    users, target.minimums = target.roster.users, dict(source.minimums)
     for name, (budget, capacity) in source.adjustments.items():
         adjust(target, users[name], budget, capacity)
     for account in source.charging.adjusted():

@@ -143,13 +143,19 @@ def _adjust(command: Adjust, pool: PoolState) -> Effect:
     try:
         budget = _adjusted_budget(epoch.bidders.find(user).budget, command)
         capacity = None if command.capacity is None else to_count("capacity", command.capacity)
-        if budget is None and capacity is None:
-            raise ValueError("`adjust` needs `budget`, `add_budget`, `capacity` or `quota`")
+        minimum = None if command.minimum is None else to_count("minimum", command.minimum)
+        if budget is None and capacity is None and minimum is None:
+            raise ValueError(
+                "`adjust` needs `budget`, `add_budget`, `capacity`, `minimum` or `quota`"
+            )
     except ValueError as error:
         raise Rejected("invalid_rule", str(error)) from None
-    adjust(epoch, user, budget, capacity)
-    pool.dispatch.line.follow_user(user.name)
-    terms = {"budget": budget, "capacity": capacity}
+    if minimum is not None:
+        epoch.minimums[user.name] = minimum
+    if budget is not None or capacity is not None:
+        adjust(epoch, user, budget, capacity)
+        pool.dispatch.line.follow_user(user.name)
+    terms = {"budget": budget, "capacity": capacity, "minimum": minimum}
     news = " and ".join([f"a {term} of {x:.15g}" for term, x in terms.items() if x is not None])
     return Effect(f"{quote(user.name)} has {news} until epoch {epoch.number} ends")
 

@@ -69,6 +69,8 @@ class Epoch:
         self.counterexample: str | None = None
         # By user, the budget and the capacity that `adjust` last set.
         self.adjustments: dict[str, tuple[float | None, int | None]] = {}
+        # The minimums that it set, on which no decision depends.
+        self.minimums: dict[str, int] = {}
         # The users whom it gave a capacity, and those whose new limits no arrival has met yet.
         self.given_capacity: dict[str, User] = {}
         self.newly_adjusted: dict[str, User] = {}
@@ -94,7 +96,7 @@ class Epoch:
     @property
     def ignores(self) -> tuple[str, ...]:
         """The rules and then the quotas that the certificate's optimum is free of."""
-        keys = ["concurrency", *[rule.key for rule in self.rulebook.others]]
+        keys = ["concurrency", "minimum", *[rule.key for rule in self.rulebook.others]]
         return tuple([key for key in keys if key in self.ignored] + self.quotas_ignored())
 
     @property
@@ -158,6 +160,8 @@ class Epoch:
         self.needs_gains = has_named or options.learn or not self.policy.is_stateless
         if roster.sets("concurrency"):
             self.ignored.add("concurrency")
+        if self.minimums or roster.sets("minimum"):
+            self.ignored.add("minimum")
         for rule in self.rulebook.others:
             if sets_pool_rule(options, rule.key):
                 self.rules.append(rule)

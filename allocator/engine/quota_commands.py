@@ -55,7 +55,7 @@ def adjust(command: Adjust, pool: PoolState) -> str:
     terms = known_quota(roster, command.quota or "")
     name, user = quote(terms.name), None if command.user is None else roster.known(command.user)
     try:
-        if (command.budget, command.add_budget, command.capacity) != (None, None, None):
+        if {command.budget, command.add_budget, command.capacity, command.minimum} != {None}:
             raise ValueError("with `quota`, `adjust` takes only `amount` or `add`")
         if terms.is_shared != (user is None):
             problem = "is shared, so leave out" if terms.is_shared else "is for each user, so give"

@@ -78,6 +78,7 @@ class _EpochState(Struct, omit_defaults=True):
     accounts: list[_AccountState] = []
     late_users: list[tuple[str, str]] = []
     ignored_quotas: list[str] = []
+    minimums: dict[str, int] = {}
 
 
 class EngineState(Struct):
@@ -179,6 +180,7 @@ def _dump_epoch(epoch: Epoch) -> _EpochState:
         accounts=accounts,
         late_users=sorted(epoch.charging.late),
         ignored_quotas=epoch.ignored_quotas,
+        minimums=epoch.minimums,
     )
 
 
@@ -191,7 +193,7 @@ def _load_epoch(epoch: Epoch, saved: _EpochState) -> None:
     epoch.counterexample, epoch.first_revision = saved.counterexample, saved.first_revision
     epoch.policy.load(saved.policy_state)
     epoch.running.load(saved.running)
-    epoch.adjustments = dict(saved.adjustments)
+    epoch.adjustments, epoch.minimums = dict(saved.adjustments), dict(saved.minimums)
     for name, (_, capacity) in saved.adjustments.items():
         # Counting limits a second time changes nothing, so which were new need not be stored.
         epoch.newly_adjusted[name] = user = epoch.roster.users[name]

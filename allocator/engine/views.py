@@ -25,7 +25,7 @@ def view_of(user: User, epoch: Epoch, prices: Prices) -> UserView:
         remaining, budget = account.left, account.budget
         # To the digits that what is left is kept to, so that 0.1 and 0.2 read 0.3.
         spent = float(f"{account.held.value():.14g}")
-    spec = bidder.valuation
+    spec, minimum = bidder.valuation, minimum_of(user, epoch)
     if changes := immediate_changes(spec, user.valuation):
         spec = with_changes(spec, changes)
     return UserView(
@@ -41,7 +41,32 @@ def view_of(user: User, epoch: Epoch, prices: Prices) -> UserView:
         budget,
         spec.capacity if bidder.capacity is None else int(bidder.capacity.limit),
         prices.of_capacities.get(user.name),
+        minimum,
+        None if minimum is None else max(0, minimum - bidder.wins),
     )
+
+
+def minimum_of(user: User, epoch: Epoch) -> int | None:
+    """The fewest wins that a user should have in the epoch, if they have a minimum in it.
+
+    None is owed to a user with a capacity of 0, or to one who is absent and has had no offer.
+    """
+    bidder = epoch.bidders.by_name.get(user.name)
+    if bidder is None and not user.is_present():
+        return None
+    valuation = epoch.former.get(user.name, user.valuation) if bidder is None else bidder.valuation
+    capacity = valuation.capacity if bidder is None else bidder.largest_capacity()
+    return None if capacity == 0 else epoch.minimums.get(user.name, valuation.minimum)
+
+
+def shortfalls_of(epoch: Epoch) -> dict[str, int]:
+    """For each user who is below their minimum, how many wins they lack."""
+    found: dict[str, int] = {}
+    for name, user in epoch.roster.users.items() if "minimum" in epoch.ignored else ():
+        bidder = epoch.bidders.by_name.get(name)
+        if (lacking := (minimum_of(user, epoch) or 0) - (bidder.wins if bidder else 0)) > 0:
+            found[name] = lacking
+    return found
 
 
 def leading_users(epoch: Epoch, count: int, containing: str = "") -> tuple[list[User], int]:

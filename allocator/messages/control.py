@@ -54,7 +54,7 @@ class ResumeUser(Command, frozen=True, tag="resume_user"):
 
 
 class Adjust(Command, frozen=True, tag="adjust"):
-    """Changes a user's budget or capacity, or a quota's amount, at once and for this epoch only.
+    """Changes a user's budget, capacity or minimum, or a quota's amount, for this epoch only.
 
     On a quota that never renews, the change lasts.
     """
@@ -66,6 +66,7 @@ class Adjust(Command, frozen=True, tag="adjust"):
     quota: str | None = None
     amount: float | None = None
     add: float | None = None
+    minimum: int | None = None
 
 
 class SetQuota(Command, frozen=True, tag="set_quota"):

@@ -27,7 +27,7 @@ from allocator.messages.validation import Invalid, convert
 from allocator.names import canonical, check_name
 from allocator.times import moment_of
 from allocator.valuations.base import SMALLEST_NUMBER, Offers, Topics
-from allocator.valuations.specs import USER_RULE_KEYS
+from allocator.valuations.specs import USER_LIMIT_KEYS
 
 # Turns the name of a custom valuation's factory into code, or raises ValueError.
 LoadFactory: TypeAlias = Callable[[str], object]
@@ -85,7 +85,7 @@ class Decoder:
         """One record of JSON as an arrival."""
         return self.to_arrival(self.fields(record))
 
-    def to_arrival(self, fields: dict[str, Any]) -> Arrival:
+    def to_arrival(self, fields: dict[str, Any], keeps_zeros: bool = False) -> Arrival:
         """Make an arrival. It takes over the dictionary of offers, so copy a caller's own."""
         id: str | None = None
         try:
@@ -99,7 +99,7 @@ class Decoder:
                 raise Rejected("malformed", "`meta` must be JSON, with every number in range")
             if offers is not None:
                 # Beside a kind, an offer of 0 still says something: it cancels the catalog's.
-                offers = self.to_offers(offers, keeps_zeros=kind is not None)
+                offers = self.to_offers(offers, keeps_zeros or kind is not None)
                 if kind is not None and not offers:
                     offers = None
             arrival = Arrival(id, offers, kind, meta)
@@ -139,7 +139,7 @@ class Decoder:
             id = self._text("`id`", fields.get("id"))
             return self._control({**fields, "id": id, "pool": None}, load)
         except Invalid as error:
-            is_rule = error.key.rpartition(".")[2] in USER_RULE_KEYS
+            is_rule = error.key.rpartition(".")[2] in USER_LIMIT_KEYS
             is_rule |= fields.get("command") in _OF_QUOTAS and fields.get("quota") is not None
             raise Rejected("invalid_rule" if is_rule else "malformed", str(error), id) from None
         except Exception as error:
@@ -176,7 +176,7 @@ class Decoder:
         if command in ("release", "decline"):
             fields["arrival"] = self._text("`arrival`", fields.get("arrival"))
         for counts in fields, spec if isinstance(spec, dict) else {}:
-            for key in "k", *USER_RULE_KEYS:
+            for key in "k", *USER_LIMIT_KEYS:
                 if (number := _whole_number(counts.get(key))) is not None:
                     counts[key] = number
         if command == "set_offers" and "offers" in fields:

@@ -9,7 +9,7 @@ from allocator.messages.quotas import ChargeKind, Renewal
 from allocator.valuations.specs import AnyValuation
 
 
-class UserView(Struct, frozen=True):
+class UserView(Struct, frozen=True, omit_defaults=True):
     """Everything is of the current epoch, except `open`, which outlasts epochs."""
 
     user: str
@@ -26,6 +26,9 @@ class UserView(Struct, frozen=True):
     capacity: int | None
     # About what one more win within the capacity would add to the optimum.
     capacity_price: float | None
+    # Only for a user with a minimum: that, with any adjustment, and the wins that they still lack.
+    minimum: int | None = None
+    shortfall: int | None = None
 
 
 class QuotaView(Struct, frozen=True):

@@ -40,12 +40,13 @@ def maximise(
     """
     import highspy
 
+    if not any(profits):
+        return [], 0.0
     unit = max(profits) / _LARGEST_PROFIT
-    model = _Model(np.array(profits) / unit, rows)
     solver: Any = highspy.Highs()
     for name, value in {**_OPTIONS, "time_limit": max(0.0, float(seconds_left()))}.items():
         solver.setOptionValue(name, value)
-    model.load(solver, whole)
+    _load(solver, np.array(profits) / unit, rows, whole)
     solver.changeObjectiveSense(highspy.ObjSense.kMaximize)
     found: list[float] = []
 
@@ -57,15 +58,12 @@ def maximise(
         return list(found), math.inf
     solution, status = solver.getSolution(), solver.getModelStatus()
     statuses = highspy.HighsModelStatus
-    if not whole:
-        is_solved = status == statuses.kOptimal
-        bound = model.bound_from(np.array(solution.row_dual)) if solution.dual_valid else math.inf
-        return list(solution.col_value) if is_solved else [], bound * unit
     bound = solver.getInfo().mip_dual_bound
-    if status not in (statuses.kOptimal, statuses.kTimeLimit, statuses.kInterrupt) or not bound > 0:
+    was_stopped = status in (statuses.kTimeLimit, statuses.kInterrupt)
+    if status != statuses.kOptimal and not (was_stopped and bound > 0):
         bound = math.inf
     # A node may be pruned within the gap, and each variable may hide one tolerance of profit.
-    bound = bound * (1 + 2 * _TOLERANCE) + _TOLERANCE * len(profits)
+    bound = max(bound, 0.0) * (1 + 2 * _TOLERANCE) + _TOLERANCE * len(profits)
     return list(solution.col_value) if solution.value_valid else list(found), bound * unit
 
 
@@ -80,32 +78,17 @@ def _run(solver: Any, seconds_left: Callable[[], float]) -> bool:
     return True
 
 
-class _Model:
-    """Holds a program as the arrays that HiGHS takes, and can bound it without trusting HiGHS."""
-
-    def __init__(self, profits: Floats, rows: Rows) -> None:
-        self._profits = profits
-        self._limits = np.array([limit for _, limit in rows], np.float64)
-        self._sizes = np.array([len(row) for row, _ in rows], np.int32)
-        self._variables = np.array([variable for row, _ in rows for variable in row], np.int32)
-        values = np.array([value for row, _ in rows for value in row.values()], np.float64)
-        # A row is only loosened if a tiny negative one grows, or if HiGHS drops a positive one.
-        self._values = np.where(values < 0.0, np.minimum(values, -_SMALLEST_COEFFICIENT), values)
-
-    def load(self, solver: Any, whole: list[int]) -> None:
-        """Hand the program to HiGHS, with the `whole` variables as integers."""
-        count, rows = len(self._profits), len(self._sizes)
-        every = np.arange(count, dtype=np.int32)
-        solver.addVars(count, np.zeros(count), np.ones(count))
-        solver.changeColsCost(count, every, self._profits)
-        solver.changeColsIntegrality(len(whole), every[whole], np.ones(len(whole), np.uint8))
-        starts = (np.cumsum(self._sizes) - self._sizes).astype(np.int32)
-        entries = len(self._values), starts, self._variables, self._values
-        solver.addRows(rows, np.full(rows, -np.inf), self._limits, *entries)
-
-    def bound_from(self, row_prices: Floats) -> float:
-        """An upper bound by weak duality, which holds whatever prices the solver gave."""
-        prices = np.abs(row_prices)
-        charges = self._values * np.repeat(prices, self._sizes)
-        left = self._profits - np.bincount(self._variables, charges, len(self._profits))
-        return math.fsum(prices * self._limits) + math.fsum(np.maximum(0.0, left))
+def _load(solver: Any, profits: Floats, rows: Rows, whole: list[int]) -> None:
+    """Hand the program to HiGHS, with the `whole` variables as integers."""
+    count, every = len(profits), np.arange(len(profits), dtype=np.int32)
+    solver.addVars(count, np.zeros(count), np.ones(count))
+    solver.changeColsCost(count, every, profits)
+    solver.changeColsIntegrality(len(whole), every[whole], np.ones(len(whole), np.uint8))
+    limits = np.array([limit for _, limit in rows], np.float64)
+    sizes = np.array([len(row) for row, _ in rows], np.int32)
+    variables = np.array([variable for row, _ in rows for variable in row], np.int32)
+    values = np.array([value for row, _ in rows for value in row.values()], np.float64)
+    # A row is only loosened if a tiny negative one grows, or if HiGHS drops a positive one.
+    values = np.where(values < 0.0, np.minimum(values, -_SMALLEST_COEFFICIENT), values)
+    entries = len(values), (np.cumsum(sizes) - sizes).astype(np.int32), variables, values
+    solver.addRows(len(rows), np.full(len(rows), -np.inf), limits, *entries)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from itertools import chain
 from typing import Any, cast
 
-from allocator.offline.problem import Allocation, Problem, carry_out, run_online
+from allocator.offline.goals import needs
+from allocator.offline.problem import Allocation, Problem, Winners, carry_out, run_online
 from allocator.offline.room import Room
 from allocator.valuations.base import Account, Offer
 from allocator.valuations.specs import AnyValuation, Budget, Linear, Log, Power
@@ -39,9 +40,7 @@ def best_of(problem: Problem, known: list[Allocation]) -> Allocation:
     return max(allocations, key=lambda allocation: allocation.welfare)
 
 
-def improved(
-    problem: Problem, winners: dict[int, list[str]], order: Sequence[int]
-) -> dict[int, list[str]]:
+def improved(problem: Problem, winners: Winners, order: Sequence[int]) -> Winners:
     """The winners after moving single arrivals, tried in this order, to whoever gains more."""
     moves = _Moves(problem, {index: winners.get(index, []) for index in order})
     for bar in _PASSES:
@@ -50,13 +49,13 @@ def improved(
     return moves.winners
 
 
-def completed(problem: Problem, winners: dict[int, list[str]]) -> dict[int, list[str]]:
+def completed(problem: Problem, winners: Winners) -> Winners:
     """Every arrival in order, with its worthless wins dropped or its empty places filled.
 
-    Which of the two depends on `decline_worthless`, as it does online.
+    Which of the two depends on `decline_worthless`, as it does online. A goal overrides that.
     """
     whole = {index: list(winners.get(index, ())) for index in range(len(problem.offers))}
-    if problem.options.decline_worthless:
+    if problem.options.decline_worthless and not problem.fill:
         _drop_worthless(problem, whole)
         return whole
     room, holdings = _within_quotas(problem, whole)
@@ -71,9 +70,7 @@ def completed(problem: Problem, winners: dict[int, list[str]]) -> dict[int, list
     return whole
 
 
-def _within_quotas(
-    problem: Problem, winners: dict[int, list[str]]
-) -> tuple[Room, dict[str, "_Holdings"]]:
+def _within_quotas(problem: Problem, winners: Winners) -> tuple[Room, dict[str, "_Holdings"]]:
     """What these winners leave and hold. Any win that does not fit is taken out of them."""
     room, holdings = Room(problem), {u: _Holdings(each) for u, each in problem.users.items()}
     for index, users in winners.items():
@@ -89,7 +86,7 @@ def _give(room: Room, holdings: "_Holdings", index: int, user: str, offer: Offer
     return fits
 
 
-def _drop_worthless(problem: Problem, winners: dict[int, list[str]]) -> None:
+def _drop_worthless(problem: Problem, winners: Winners) -> None:
     """Larger offers are taken first, so that none is kept only for having come early."""
     held: dict[str, list[int]] = defaultdict(list)
     for index, users in winners.items():
@@ -99,14 +96,17 @@ def _drop_worthless(problem: Problem, winners: dict[int, list[str]]) -> None:
     for user, arrivals in held.items():
         alone = problem.users[user].open().gain
         arrivals.sort(key=lambda index: -alone(problem.offers[index][user]))
+        wins = len(arrivals)
         # A later offer can make an earlier one needless, which the pass backwards finds.
         for sequence in arrivals, arrivals[::-1]:
             account = problem.users[user].open()
             for index in [each for each in sequence if (each, user) not in dropped]:
-                if account.gain(offer := problem.offers[index][user]):
+                offer = problem.offers[index][user]
+                if account.gain(offer) or needs(problem, index, user, wins):
                     account.take(offer)
                 else:
                     dropped.add((index, user))
+                    wins -= 1
     for index, users in winners.items():
         users[:] = [user for user in users if (index, user) not in dropped]
 
@@ -160,7 +160,7 @@ class _Holdings:
 class _Moves:
     """An allocation that is improved one arrival at a time, within a budget of effort."""
 
-    def __init__(self, problem: Problem, winners: dict[int, list[str]]) -> None:
+    def __init__(self, problem: Problem, winners: Winners) -> None:
         self.winners = {index: list(users) for index, users in winners.items()}
         self._problem = problem
         self._room, self._holdings = _within_quotas(problem, self.winners)
@@ -184,11 +184,14 @@ class _Moves:
             return False
         loss, giver = 0.0, None
         if len(users) >= self._problem.places(index):
-            effort = 2 * sum(holdings[user].cost() for user in users)
-            if not users or effort > self._effort_left:
+            givers = [
+                x for x in users if not needs(self._problem, index, x, len(holdings[x].offers))
+            ]
+            effort = 2 * sum(holdings[user].cost() for user in givers)
+            if not givers or effort > self._effort_left:
                 return False
             self._effort_left -= effort
-            loss, giver = min((holdings[user].loss(index), user) for user in users)
+            loss, giver = min((holdings[user].loss(index), user) for user in givers)
         if not (takers := [each for each in takers if each[0] > loss * bar]):
             return False
         if giver is not None:

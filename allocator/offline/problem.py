@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 from msgspec.structs import replace
 
+from allocator.bids import Bid
 from allocator.engine.applying import apply
 from allocator.engine.deciding import assess, block_beside_winners, decide, describe
 from allocator.engine.epoch import Epoch
@@ -23,6 +24,8 @@ from allocator.valuations.specs import AnyValuation, with_changes
 
 # An arrival's place in the problem, and one of its winners. None says that it has no more.
 Pick: TypeAlias = tuple[int, str | None]
+# By an arrival's place in the problem, the users who win it.
+Winners: TypeAlias = dict[int, list[str]]
 
 _NO_RULES = {key: getattr(Options(), key) for key in POOL_RULE_KEYS}
 
@@ -41,7 +44,8 @@ class Learning:
 class Problem:
     """What is to be allocated. `users` is in the order that breaks ties.
 
-    Of the rules, only capacities and `quotas` have a part here, whatever else is set.
+    Of the rules, only capacities and `quotas` have a part here, whatever else is set. `kept`,
+    `minimums` and `fill` are its goals, which come before worth and which only `exact` pursues.
     """
 
     users: dict[str, AnyValuation]
@@ -61,6 +65,18 @@ class Problem:
     quotas: dict[str, Quota] = field(default_factory=dict)
     costs: list[Costs | None] = field(default_factory=list)
     learning: Learning | None = None
+    # By arrival, the users who must win it. One who had no offer in it is given an offer of 0.
+    kept: dict[int, set[str]] = field(default_factory=dict)
+    minimums: dict[str, int] = field(default_factory=dict)
+    fill: bool = False
+    # Those who could have had an offer and had none. They are not among `users`.
+    idle: dict[str, AnyValuation] = field(default_factory=dict)
+    # By arrival, the users whose offers did not count, such as those of 0. Only `--keep` asks.
+    refused: dict[int, list[str]] = field(default_factory=dict)
+
+    @property
+    def has_goals(self) -> bool:
+        return bool(self.kept or self.minimums or self.fill)
 
     @property
     def has_rules(self) -> bool:
@@ -98,9 +114,9 @@ class Problem:
 
 
 def _timeless(valuation: AnyValuation) -> AnyValuation:
-    if valuation.concurrency is None and not valuation.has_dates:
+    if valuation.concurrency is None and valuation.minimum is None and not valuation.has_dates:
         return valuation
-    return with_changes(valuation, dict.fromkeys(("concurrency", "from_", "until")))
+    return with_changes(valuation, dict.fromkeys(("concurrency", "minimum", "from_", "until")))
 
 
 @dataclass
@@ -109,7 +125,7 @@ class Allocation:
 
     epoch: Epoch
     # By arrival, in the order decided.
-    winners: dict[int, list[str]] = field(default_factory=dict)
+    winners: Winners = field(default_factory=dict)
     decisions: list[Decision] = field(default_factory=list)
 
     @property
@@ -142,15 +158,15 @@ def run_online(
     return allocation
 
 
-def grouped(picks: Iterable[Pick]) -> dict[int, list[str]]:
+def grouped(picks: Iterable[Pick]) -> Winners:
     """By arrival, in the order of their first picks, the users who were picked."""
-    winners: dict[int, list[str]] = {}
+    winners: Winners = {}
     for index, user in picks:
         winners.setdefault(index, []).extend([] if user is None else [user])
     return winners
 
 
-def carry_out(problem: Problem, winners: dict[int, list[str]], *, greedy: bool) -> Allocation:
+def carry_out(problem: Problem, winners: Winners, *, greedy: bool) -> Allocation:
     """Apply the winners of every arrival, in their order.
 
     `greedy` says that each arrival goes to whoever gains most. That is all that the paper's bounds
@@ -160,9 +176,15 @@ def carry_out(problem: Problem, winners: dict[int, list[str]], *, greedy: bool) 
     greedy = greedy and not problem.has_rules
     allocation = Allocation(epoch := problem.open())
     epoch.follows_policy = greedy
+    declines = problem.options.decline_worthless and not problem.has_goals
     for index, users in winners.items():
         arrival, places = problem.arrival(index), problem.places(index)
         bidding = epoch.bidders.on_offers(problem.offers[index])
+        bidding.bids.extend(
+            Bid(epoch.bidders.find(epoch.roster.users[user]), 0.0)
+            for user in users
+            if not problem.offers[index][user]
+        )
         assess(epoch, arrival, bids := bidding.bids)
         named = set(users)
         chosen = [bid for bid in bids if bid.bidder.user.name in named]
@@ -172,7 +194,7 @@ def carry_out(problem: Problem, winners: dict[int, list[str]], *, greedy: bool) 
             raise AssertionError(
                 f"arrival {arrival.id} was not given greedily, so no bound would hold"
             )
-        chosen = [bid for bid in chosen if bid.gain or not problem.options.decline_worthless]
+        chosen = [bid for bid in chosen if bid.gain or not declines]
         chosen.sort(key=lambda bid: (-bid.gain, bid.bidder.user.order))
         chosen = as_winners([bid for bid in chosen if bid.blocked is None], places)
         if places > 1:

@@ -6,8 +6,9 @@ from collections import defaultdict
 from collections.abc import Callable, Collection
 from typing import Any
 
+from allocator.offline.goals import Found
 from allocator.offline.highs import maximise
-from allocator.offline.problem import Problem, grouped
+from allocator.offline.problem import Problem, Winners, grouped
 from allocator.offline.room import Room
 from allocator.quotas.accounts import QuotaAccount
 from allocator.valuations.base import Topics
@@ -23,7 +24,8 @@ def _useful_pairs(problem: Problem, room: Room) -> list[tuple[int, str]]:
     """The pairs of arrival and user that an optimum may need.
 
     A `top_k` user has no use for an offer below k others for which nobody competes, unless a
-    quota makes it the cheaper one. No pair is needed that does not fit its quotas even alone.
+    quota makes it the cheaper one or a goal needs it. No pair is needed that does not fit its
+    quotas even alone.
     """
     uncontested: dict[str, list[Any]] = defaultdict(list)
     for index, offers in enumerate(problem.offers):
@@ -32,7 +34,11 @@ def _useful_pairs(problem: Problem, room: Room) -> list[tuple[int, str]]:
     floors: dict[str, Any] = {}
     for user, valuation in problem.users.items():
         counted = _counted_wins(valuation, room.wins_left(user))
-        if room.wins_left(user) == 0 or counted == 0 or valuation.parameter() == 0:
+        if room.wins_left(user) == 0:
+            floors[user] = None
+        elif problem.has_goals:
+            continue
+        elif valuation.parameter() == 0:
             floors[user] = None
         elif counted and len(uncontested[user]) >= counted and not room.has_named_quota(user):
             floors[user] = sorted(uncontested[user])[-counted]
@@ -63,7 +69,8 @@ class Program:
     Every variable is in [0, 1], and every row is a sum with an upper limit.
 
     Each profit can be earned by some allocation, so the optimum is at least the largest. That is
-    what makes the solver's absolute tolerances small against the result.
+    what makes the solver's absolute tolerances small against the result. Goals can stand in the
+    way of that, and the bound is then true but may prove no optimum.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -72,7 +79,7 @@ class Program:
         self._profits = [0.0] * len(self._pairs)
         # The variables that must be 0 or 1, beside the pairs.
         self._switches: list[int] = []
-        self._is_flow = True
+        self._has_goals = problem.has_goals
         self._rows: list[tuple[dict[int, float], float]] = []
         by_arrival: dict[int, dict[int, float]] = defaultdict(dict)
         by_user: dict[str, dict[int, Any]] = defaultdict(dict)
@@ -94,20 +101,53 @@ class Program:
         for account, row in used.items():
             if math.fsum(row.values()) > account.limit:
                 self._rows.append(({at: x / account.limit for at, x in row.items()}, 1.0))
-                self._is_flow = False
+        self._goals = self._add_goals(problem, by_arrival, by_user)
 
-    def solve(self, seconds_left: Callable[[], float]) -> tuple[dict[int, list[str]], float]:
-        """The best winners found, and a bound on the optimum, which may be infinite."""
-        if not any(self._profits):
-            return {}, 0.0
-        # With only the pairs and their counts the problem is a flow, whose vertices are whole.
-        whole = [] if self._is_flow else [*range(len(self._pairs)), *self._switches]
-        values, bound = maximise(self._profits, self._rows, whole, seconds_left)
-        return grouped(p for p, x in zip(self._pairs, values, strict=False) if x > 0.5), bound
+    def solve(self, seconds_left: Callable[[], float]) -> Found:
+        """Maximise each goal in turn, and hold it there, and then the profit."""
+        whole, rows = [*range(len(self._pairs)), *self._switches], list(self._rows)
+        values: list[float] = []
+        for goal in filter(None, self._goals):
+            counts = [goal.get(at, 0.0) for at in range(len(self._profits))]
+            found, bound = maximise(counts, rows, whole, seconds_left)
+            values = found or values
+            reached = round(math.fsum(count * x for count, x in zip(counts, found, strict=False)))
+            if not found or bound > reached + 0.5:
+                return Found(self._winners(values), False, math.inf)
+            rows.append(({at: -count for at, count in goal.items()}, -reached))
+        found, bound = maximise(self._profits, rows, whole, seconds_left)
+        return Found(self._winners(found or values), True, bound)
+
+    def _winners(self, values: list[float]) -> Winners:
+        return grouped(pair for pair, x in zip(self._pairs, values, strict=False) if x > 0.5)
+
+    def _add_goals(
+        self,
+        problem: Problem,
+        by_arrival: dict[int, dict[int, float]],
+        by_user: dict[str, dict[int, Any]],
+    ) -> list[dict[int, float]]:
+        """For each goal in order, what each variable adds to it."""
+        kept = {
+            at: 1.0 for at, (i, user) in enumerate(self._pairs) if user in problem.kept.get(i, ())
+        }
+        met: dict[int, float] = {}
+        for user in [each for each in by_user if problem.minimums.get(each)]:
+            met[share := self._variable(0.0)] = minimum = min(
+                problem.minimums[user], len(by_user[user])
+            )
+            self._rows.append((dict.fromkeys(by_user[user], -1.0) | {share: minimum}, 0.0))
+        # Each further place of an arrival counts less, which spreads the winners evenly.
+        evenness: dict[int, float] = {}
+        most = max(map(problem.places, by_arrival), default=0)
+        for index, pairs in by_arrival.items() if problem.fill else ():
+            places = [self._variable(0.0) for _ in range(min(problem.places(index), len(pairs)))]
+            evenness |= {place: most - at for at, place in enumerate(places)}
+            self._rows.append((dict.fromkeys(pairs, -1.0) | dict.fromkeys(places, 1.0), 0.0))
+        return [kept, met, dict.fromkeys(evenness, 1.0), evenness if most > 1 else {}]
 
     def _variable(self, profit: float) -> int:
         self._profits.append(profit)
-        self._is_flow = False
         return len(self._profits) - 1
 
     def _limit(self, variables: Collection[int], most: int) -> None:
@@ -123,7 +163,11 @@ class Program:
         profits would not do, since the solver could understate those to slip under a quota.
         """
         counted = _counted_wins(valuation, most_wins)
-        self._limit(offers, most_wins if counted is None else counted)
+        self._limit(offers, most_wins if counted is None or self._has_goals else counted)
+        if valuation.parameter() == 0:
+            return {}
+        if self._has_goals and counted is not None and counted < min(most_wins, len(offers)):
+            return self._add_surplus(valuation, offers, counted, is_spent)
         if isinstance(valuation, Coverage):
             return self._add_coverage(valuation, offers, is_spent)
         if isinstance(valuation, Budget) and math.fsum(offers.values()) > valuation.budget:
@@ -131,6 +175,22 @@ class Program:
         for given, offer in offers.items():
             self._profits[given] = valuation.weight * offer
         return offers
+
+    def _add_surplus(
+        self, valuation: Valuation, offers: dict[int, float], k: int, is_spent: bool
+    ) -> dict[int, float]:
+        """A `top_k` user, to whom a goal may give more wins than count."""
+        counted = {self._variable(valuation.weight * x): given for given, x in offers.items()}
+        self._rows += [({at: 1.0, given: -1.0}, 0.0) for at, given in counted.items()]
+        self._limit(counted, k)
+        if not is_spent or not (largest := max(offers.values())):
+            return {}
+        # The best k add up to at most k times any threshold, plus each offer's excess over that.
+        value = {(threshold := self._variable(0.0)): k * largest}
+        for given, offer in offers.items():
+            value[excess := self._variable(0.0)] = largest
+            self._rows.append(({given: offer / largest, threshold: -1.0, excess: -1.0}, 0.0))
+        return value
 
     def _add_coverage(
         self, valuation: Coverage, offers: dict[int, Topics], is_spent: bool

@@ -9,7 +9,8 @@ from itertools import chain
 from allocator.certificate.dual import Pricing
 from allocator.certificate.solver import Solution
 from allocator.messages.certificates import Prices
-from allocator.offline.problem import Problem, run_online
+from allocator.offline.goals import Attained, Found, attained
+from allocator.offline.problem import Allocation, Problem, Winners, run_online
 from allocator.offline.room import Room
 from allocator.roster import UNLIMITED
 
@@ -22,12 +23,16 @@ _ROUNDING = 1e-13
 class Search:
     """Each step gives one offer its arrival or not.
 
-    A branch is cut by the dual bound less what its picks gave up, or by the gains still open.
+    A branch is cut by the dual bound less what its picks gave up, or by the gains still open,
+    unless it may yet attain more of the goals than the best so far.
     """
 
-    def __init__(self, problem: Problem, dual: Solution, welfare_to_beat: float) -> None:
-        self.best: dict[int, list[str]] | None = None
-        self._best_welfare = welfare_to_beat
+    def __init__(
+        self, problem: Problem, dual: Solution, start: Allocation, ceiling: Attained
+    ) -> None:
+        """`start` is the allocation to beat, and none attains more than `ceiling`."""
+        self._best, self._best_welfare = start.winners, start.welfare
+        self._best_goals, self._ceiling = attained(problem, start.winners), ceiling
         self._problem, self._upper_bound = problem, dual.upper_bound * (1 + _ROUNDING)
         self._accounts = {user: valuation.open() for user, valuation in problem.users.items()}
         self._room = room = Room(problem)
@@ -36,20 +41,29 @@ class Search:
             for x in problem.users
             if room.wins_left(x) == UNLIMITED and not room.has_named_quota(x)
         }
-        self._winners: dict[int, list[str]] = {}
+        self._winners: Winners = {}
         self._shares = _ranked_shares(problem, dual.prices)
         # The clearest choices come first, as their other branches are cut at once.
         self._order = sorted(self._shares, key=lambda index: -self._lead(index))
 
-    def run(self, should_stop: Callable[[], bool]) -> bool:
-        """Whether the search was complete. `best` stays None if nothing beat the given welfare."""
+    def run(self, should_stop: Callable[[], bool]) -> Found:
+        """The best winners found. Only a search that was complete proves anything."""
         stack = [self._branches(0, 0.0, self._upper_bound)]
         while stack and not should_stop():
             if (branch := next(stack[-1], None)) is None:
                 stack.pop()
-            elif min(branch[1:]) > self._best_welfare * _WORTH_A_LOOK:
+                continue
+            promise = self._goals_in_reach(len(stack)), min(branch[1:])
+            if promise > (self._best_goals, self._best_welfare * _WORTH_A_LOOK):
                 stack.append(self._branches(len(stack), *branch[:2]))
-        return not stack
+        return Found(self._best, not stack, self._best_welfare)
+
+    def _goals_in_reach(self, depth: int) -> Attained:
+        """What would be attained if every arrival from this depth on went to all its users."""
+        if not self._problem.has_goals:
+            return ()
+        undecided = {index: self._problem.offers[index] for index in self._order[depth:]}
+        return min(self._ceiling, attained(self._problem, self._winners | undecided))
 
     def _lead(self, index: int) -> float:
         shares, places = self._shares[index], self._problem.places(index)
@@ -60,8 +74,9 @@ class Search:
     ) -> Iterator[tuple[float, float, float]]:
         """Each way to fill one arrival, as the welfare and the two bounds that follow."""
         if depth == len(self._order):
-            if welfare > self._best_welfare:
-                self.best, self._best_welfare = dict(self._winners), welfare
+            merit = attained(self._problem, self._winners), welfare
+            if merit > (self._best_goals, self._best_welfare):
+                self._best, (self._best_goals, self._best_welfare) = dict(self._winners), merit
             return
         index, accounts = self._order[depth], self._accounts
         offers, shares = self._problem.offers[index], self._shares[index]
@@ -105,7 +120,10 @@ def _ranked_shares(problem: Problem, prices: Prices) -> dict[int, list[tuple[flo
     pricing = Pricing(history.columns, prices)
     shares = chain.from_iterable(pricing.shares(table).tolist() for table in history.tables())
     return {
-        index: sorted(((next(shares), user) for user in offers), key=lambda each: -each[0])
+        index: sorted(
+            ((next(shares) if offer else 0.0, user) for user, offer in offers.items()),
+            key=lambda each: -each[0],
+        )
         for index, offers in enumerate(problem.offers)
         if offers and problem.places(index)
     }

@@ -47,7 +47,8 @@ class Valuation(
     """How a user values a set of offers: monotone, submodular, and 0 for the empty set.
 
     `capacity` limits the user's wins in an epoch, and `concurrency` those not yet released.
-    Offers count only from `from_` to `until`, each a date or a time.
+    Offers count only from `from_` to `until`, each a date or a time. `minimum` is the fewest wins
+    that they should have in an epoch: `solve` meets it, and a live pool reports the shortfall.
     """
 
     weight: float = 1.0
@@ -55,6 +56,7 @@ class Valuation(
     concurrency: int | None = None
     from_: Date = field(default=None, name="from")
     until: Date = None
+    minimum: int | None = None
 
     # None where the price is a set of offers and not a number.
     majorant: ClassVar[Majorant | None]
@@ -63,9 +65,12 @@ class Valuation(
 
     def __post_init__(self) -> None:
         self._convert("weight", SMALLEST_WEIGHT, LARGEST_WEIGHT)
-        for rule in USER_RULE_KEYS:
-            if (limit := getattr(self, rule)) is not None:
-                force_setattr(self, rule, to_count(rule, limit))
+        for key in USER_LIMIT_KEYS:
+            if (limit := getattr(self, key)) is not None:
+                force_setattr(self, key, to_count(key, limit))
+        # A capacity of 0 takes a user out, whatever else is set.
+        if self.minimum and self.capacity and self.minimum > self.capacity:
+            raise ValueError(f"`minimum`, {self.minimum}, is above `capacity`, {self.capacity}")
         if self.has_dates:
             self._convert_dates()
 
@@ -112,6 +117,7 @@ ValuationT = TypeVar("ValuationT", bound=Valuation)
 
 # The quotas that a user's own keys set. Each is a count, or None where the user is free of it.
 USER_RULE_KEYS = "capacity", "concurrency"
+USER_LIMIT_KEYS = *USER_RULE_KEYS, "minimum"
 _IMMEDIATE_KEYS = "concurrency", "from_", "until"
 
 

@@ -37,6 +37,7 @@ ALL = [
     posts.reading_back,
     workers.cluster_throughput,
     workers.take_over,
+    hindsight.conference,
     hindsight.greedy_m,
     hindsight.facility_location,
     policies.policies,

@@ -3,6 +3,7 @@
 The plain programs know budgets only, and have no validation, deduplication or certificate.
 """
 
+import itertools
 import json
 import sys
 import tomllib
@@ -75,6 +76,36 @@ def echo(port):
     application = web.Application()
     application.add_routes([web.post("/api/pools/{pool}/arrivals", answer)])
     web.run_app(application, host="127.0.0.1", port=int(port), access_log=None, print=None)
+
+
+def min_cost_flow(table, winners, capacity):
+    """A conference by OR-Tools alone, on scores of four decimals. It checks and proves nothing."""
+    import csv
+
+    import numpy as np
+    from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
+
+    nodes, solver = {"sink": 0}, SimpleMinCostFlow()
+    with Path(table).open() as file:
+        arcs = [
+            (nodes.setdefault(p, len(nodes)), nodes.setdefault(r, len(nodes)), float(score))
+            for p, r, score in itertools.islice(csv.reader(file), 1, None)
+        ]
+    tails, heads, scores = np.array(arcs).T
+    papers, reviewers = (np.unique(each).astype(int) for each in (tails, heads))
+    add, places = solver.add_arcs_with_capacity_and_unit_cost, int(winners)
+    add(
+        tails.astype(int),
+        heads.astype(int),
+        np.ones(len(arcs), int),
+        -np.rint(1e4 * scores).astype(int),
+    )
+    for each, most in (papers, places), (reviewers, int(capacity)):
+        add(each, 0 * each, np.full(len(each), most), 0 * each)
+    solver.set_nodes_supplies(papers, np.full(len(papers), places))
+    solver.set_node_supply(0, -places * len(papers))
+    assert solver.solve() == solver.OPTIMAL
+    print(-solver.optimal_cost() / 1e4)
 
 
 if __name__ == "__main__":

@@ -76,8 +76,8 @@ def live_slack():
 
 def best_found(problem):
     start, deadline = best_of(problem, []), time.monotonic() + 2
-    found, _ = exact(problem, start, solve_epoch(start.epoch), lambda: deadline - time.monotonic())
-    return found.welfare
+    found = exact(problem, lambda: start, lambda: deadline - time.monotonic())
+    return found.allocation.welfare
 
 
 def custom_users():

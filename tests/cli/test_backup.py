@@ -29,6 +29,7 @@ def verify_export(site):
     return site.run("verify", site.config, *files).out
 
 
+@pytest.mark.system
 def test_a_restore_after_kill_9_keeps_what_it_replaces_and_reuses_no_seq(site):
     daemon, stream = site.use_mosquitto().serve(), arrivals(300)
     consumer = site.spawn(
@@ -61,6 +62,7 @@ def test_a_restore_after_kill_9_keeps_what_it_replaces_and_reuses_no_seq(site):
     assert "200 arrivals" in site.run("verify", site.config, *files).out
 
 
+@pytest.mark.system
 def test_a_backup_ends_under_traffic_and_a_damaged_one_replaces_nothing(site):
     daemon = site.use_mosquitto().serve()
     send(site, arrivals(2000))
@@ -232,6 +234,7 @@ def test_export_reads_a_folder_that_cannot_be_written(site, number):
     assert len(exported.stdout.splitlines()) == 30
 
 
+@pytest.mark.system
 def test_an_export_verifies_after_pruning(site):
     pool = '[pools.ads]\nepoch = { arrivals = 50 }\n[state]\nretention = "1s"\n'
     site.use_mosquitto().configure(f"{pool}[limits]\nremembered_ids = 120\n{ADS}")

@@ -125,6 +125,7 @@ def test_a_token_guards_all_but_the_probes(site):
     assert daemon.get("/-/healthy")[0] == 200
 
 
+@pytest.mark.system
 def test_the_shipped_mosquitto_files_separate_the_roles(site):
     shipped = ROOT / "deploy" / "mosquitto"
     site.write("acl", (shipped / "acl").read_text())

@@ -38,6 +38,7 @@ def test_an_epoch_ends_by_its_count_with_a_tightened_certificate(site):
     assert site.run("verify", site.config, *files).out.count("follows from the witness") == 2
 
 
+@pytest.mark.system
 def test_every_final_certificate_comes_though_epochs_outrun_the_solver(site):
     site.configure("[pools.ads]\nepoch = { arrivals = 2 }\n" + ADS + "[audit]\ncpu_share = 1")
     site.serve()
@@ -64,6 +65,7 @@ def test_the_clock_ends_idle_epochs_and_just_one_for_a_long_absence(site):
     assert max(later - earlier for earlier, later in itertools.pairwise(times)) >= 3
 
 
+@pytest.mark.system
 def test_a_live_run_with_every_kind_of_change_replays_to_the_same_bytes(any_site):
     site = any_site
     site.configure(BUDGET.format("", 1), mqtt="control = true")

@@ -62,6 +62,7 @@ def test_adwords_through_mosquitto_into_prometheus(site):
 @pytest.mark.parametrize(
     "number", [signal.SIGKILL, pytest.param(signal.SIGSTOP, marks=pytest.mark.system)]
 )
+@pytest.mark.system
 def test_decisions_and_a_true_bound_outlast_the_solver(site, number):
     site.configure(ADS + "[audit]\ntimeout_seconds = 4")
     daemon, client = site.serve(), site.client()
@@ -79,6 +80,7 @@ def test_decisions_and_a_true_bound_outlast_the_solver(site, number):
     )
 
 
+@pytest.mark.system
 def test_waiting_for_a_core_does_not_use_up_the_solvers_share(site):
     site.configure(ADS + "[audit]\ncpu_share = 0.001")
     daemon, client = site.serve(), site.client()

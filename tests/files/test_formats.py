@@ -157,7 +157,7 @@ def test_parquet_names_its_extra(folder, monkeypatch):
 
 
 def test_a_matrix(folder):
-    assert "--header ann,bob" in folder.replay(npy(MATRIX), name="m.npy", status=2).err
+    assert "--header id,USER,USER" in folder.replay(npy(MATRIX), name="m.npy", status=2).err
     for matrix in MATRIX, MATRIX.astype(">f4"), np.asfortranarray(MATRIX):
         assert folder.replay(npy(matrix), "--header ann,bob", name="m.npy").won == NUMBERED
     turned = npy(MATRIX.T)

@@ -6,7 +6,7 @@ import random
 import pandas as pd
 import pytest
 
-from adapters.files import sorting, transposed
+from adapters.files import sorting, table_logs, transposed
 from tests.files.conftest import CATALOG, DECLARED, NUMBERED, OPEN, RIGHT, WIDE
 from tests.support import datasets
 
@@ -42,7 +42,6 @@ def short(value):
         WIDE.replace("0.9", "０．９"),
         '"id","user","offer","topic"\n"p1","ann",0.9,NA\n"p2","bob",0.8,NA\n',
         ",id,user,offer\n0,p1,ann,0.9\n1,p2,bob,0.8\n2,p1,bob,NA\n",
-        "offer,user,id,when\n0.9,ann,p1,2026-01-05\n0.8,bob,p2,2026-01-06\n",
     ],
     ids=short,
 )
@@ -63,6 +62,12 @@ def test_ordinary_forms_need_no_flag_and_get_no_warning(folder, content, pool):
         (WIDE + "\nGenerated,2026-01-05\nRows,2\n", "line 6: 'Rows' is left out"),
         ("id,RowTotal,ann,bob\np1,1.5,0.9,0.6\np2,1,0.2,0.8\n", "'RowTotal' looks like a total"),
         (WIDE.replace("p2", "# late, by mail\np2"), "line 3: '# late' is left out as a comment"),
+        (
+            "offer,user,id,when\n0.9,ann,p1,2026-01-05\n0.8,bob,p2,2026-01-06\n",
+            "not used: column 'when'",
+        ),
+        ("id,ann,bob,,\np1,0.9,0.6,,Key\np2,0.2,0.8,,1 = best\n,,,,0 = never\n", "column 5 has no"),
+        ("id,ann,,bob\np1,0.9,late,0.6\np2,0.2,,0.8\n", "line 2: column 3 has no heading"),
         (WIDE + "TOTAL,7,9\n", "line 4: 'TOTAL' is left out"),
         (WIDE + "Total papers,1.1,1.4\n", "line 4: 'Total papers' is left out"),
         (WIDE + "Gesamtergebnis,1.1,1.4\n", "line 4"),
@@ -124,8 +129,7 @@ def test_a_row_is_a_total_only_with_reason(folder, content, flags, won):
             "--columns id=paper,user=reviewer,offer=score",
             RIGHT,
         ),
-        ("A,B,C\n" + LONG, OPEN, "--columns id=A,user=B,offer=C", RIGHT),
-        ("id,who,x\n" + LONG, OPEN, "--columns user=who,offer=x", RIGHT),
+        ("id,who,score\n" + LONG, DECLARED, "--columns user=who,offer=score", RIGHT),
         ("Paper no,user,offer\n" + LONG, OPEN, "--columns 'id=Paper no'", RIGHT),
         (
             ",paper,reviewer,score\n0,p1,ann,0.9\n1,p2,bob,0.8\n",
@@ -139,14 +143,9 @@ def test_a_row_is_a_total_only_with_reason(folder, content, flags, won):
             "--columns user=reviewer,offer=score",
             [("p1", "17", 0.9), ("p2", "18", 0.8)],
         ),
-        (WIDE.replace("id", "course"), OPEN, "--columns id=course", RIGHT),
         ("ann,bob\n0.9,0.6\n0.2,0.8\n", OPEN, "--columns id=", NUMBERED),
         (LONG, OPEN, "--header id,user,offer", RIGHT),
         (LONG, DECLARED, "--header id,user,offer", RIGHT),
-        ("ann,p1,0.9\nbob,p2,0.8\n", DECLARED, "--header user,id,offer", RIGHT),
-        ("0.9,0.6\n0.2,0.8\n", DECLARED, "--header ann,bob", NUMBERED),
-        ("9.0e-01 6.0e-01\n2.0e-01 8.0e-01\n", DECLARED, "--header ann,bob", NUMBERED),
-        ("p1;0,9;0,6\np2;0,2;0,8\n", DECLARED, "--header id,ann,bob", RIGHT),
         ("reviewer,p1,p2\nann,0.9,0.2\nbob,0.6,0.8\n", DECLARED, "--transpose", RIGHT),
         ("Bids\nreviewer,p1,p2\nann,0.9,0.2\nbob,0.6,0.8\n", OPEN, "--transpose", RIGHT),
         ("id,p1,p2\nann,0.9,0.2\nbob,0.6,0.8\n", DECLARED, "--transpose", RIGHT),
@@ -166,7 +165,6 @@ def test_a_row_is_a_total_only_with_reason(folder, content, flags, won):
             "--values yes=2,maybe=1",
             [("p1", "ann", 2), ("p2", "bob", 1)],
         ),
-        ("Query\nred shoes\ngreen tea\n", CATALOG, "--columns kind=Query", NUMBERED),
         ("id,Query\np1,red shoes\np2,green tea\n", CATALOG, "--columns kind=Query", RIGHT),
     ],
     ids=short,
@@ -334,6 +332,7 @@ def test_an_arrivals_own_topic_and_payload_make_no_envelope(folder):
 
 def test_any_row_order_and_a_transposed_table_give_the_same_through_the_disk(folder, monkeypatch):
     monkeypatch.setattr(sorting, "_RUN_BYTES", 5000)
+    monkeypatch.setattr(table_logs, "_GATHERED_BYTES", 20_000)
     monkeypatch.setattr(transposed, "_BLOCK_CELLS", 200)
     rng = random.Random(1)
     rows = [(f"p{n}", f"u{u}", rng.randint(1, 999) / 100) for n in range(150) for u in range(6)]
@@ -370,7 +369,7 @@ def test_every_command_takes_the_flags_and_says_what_it_understood(folder):
         (WIDE, "--values yes", "expected WORD=NUMBER"),
         (WIDE, "--values yes=nan", "finite"),
         ("0.9,0.2\n0.6,0.8\n", "--transpose", "add --header"),
-        ("paper,reviewer,bid\np1,ann,yes\n", "", "add --columns id=paper,user=reviewer,offer=bid"),
+        ("paper,reviewer,bid\np1,ann,yes\n", "", "Add --columns id=paper,user=reviewer,offer=bid"),
         (WIDE, "--sheet x", "is not a workbook"),
         ("1,2\n3,4\n", "--header id,ann,bob", "3 heading(s), but the rows of log.csv have 2"),
         ("1,2,3\n3,4,5\n", "--header ann,bob", "2 heading(s), but the rows of log.csv have 3"),

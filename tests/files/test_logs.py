@@ -209,7 +209,7 @@ def test_a_file_that_is_no_log_is_refused_whole(read, name, content, words):
     ],
 )
 def test_numbers_in_a_file_with_semicolons(cell, others, declared, number):
-    numbers = Numbers(";", declared)
+    numbers = Numbers(";", Layout(decimal=declared))
     numbers.learn(others)
     if number is None:
         with pytest.raises(ValueError, match=f"'{cell}'"):

@@ -35,9 +35,9 @@ def test_rosters(folder, content, keys):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        ("ann,2\nbob,0\n", 'header = ["user"'),
+        ("ann,2\nbob,0\n", 'header = ["ROLE"'),
         ("user,ann,bob\nbudget,2,0\n", "transpose = true"),
-        ("Who,budget\nann,2\n", 'columns = { "user" = "Who" }'),
+        ("Who,budget\nann,2\n", "#1 'Who' ('ann'); #2 'budget' ('2'). Name it"),
         ("user\tbudget\nann\t1.500 €\nbob\t800 €\n", "line 2: column 'budget': '1.500 €' is ambig"),
         ("user\tbudget\nann\t1.500\nbob\t800\n", "line 2: column 'budget': '1.500' is ambiguous"),
     ],
@@ -65,7 +65,60 @@ def test_a_keyword_report_with_its_totals(folder):
     err = folder.run("check a.toml").err
     assert "line 8: 'Total: Campaign' is left out as a total" in err
     assert "line 6: the kinds 'Tea' and 'tea' differ only in case" in err
-    assert "t.csv as a catalog (CSV), users in column 'Ad group': 3 kind(s), 2 user(s)" in err
+    assert "t.csv as a catalog (CSV), users in column 'Ad group', kind in column 'Keyword'" in err
+    assert "offer in column 'Max. CPC': 3 kind(s), 2 user(s)" in err
+    assert "the catalog does not use column 'Clicks'" in err
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("user,k,load\nann,2,1\n", 'add columns = { "capacity" = "load" }'),
+        ("user,k,minimun\nann,2,1\n", "did you mean 'minimum'?"),
+        ("user,k,Capacity (papers)\nann,2,1\n", "did you mean 'capacity'?"),
+        ("user,k,score\nann,2,1\n", "column 'score'. If it is the most that a user may win"),
+        ("user,k,age,rank\nann,2,30,1\n", "numbers in column 'age', column 'rank'"),
+        ("user,k\n", "the roster has no rows"),
+    ],
+)
+def test_what_a_roster_does_not_use_is_named(folder, content, words):
+    pool(folder, "roster", content, 'valuation = "top_k"')
+    assert words in folder.run("check a.toml").err
+
+
+def test_ignore_confirms_a_column_and_a_catalog_may_read_the_rest(folder):
+    keys = (
+        'valuation = "top_k"\nignore = ["age"]\n[pools.p.catalog]\nfile = "t.csv"\nignore = ["#3"]'
+    )
+    pool(folder, "roster", "user,k,age,kind,offer\nann,2,30,tea,1\n", keys)
+    assert "warning" not in folder.run("check a.toml").err
+
+
+def test_an_ignored_column_loses_the_role_of_its_heading(folder):
+    content = "user,k,minimum\nann,2,0.25\n"
+    pool(folder, "roster", content, 'valuation = "top_k"')
+    assert "minimum" in folder.run("check a.toml", 2).err
+    pool(folder, "roster", content, 'valuation = "top_k"\nignore = ["minimum"]')
+    assert "minimum" not in folder.run("check a.toml").out
+
+
+@pytest.mark.parametrize("content", ["user,capacity\nann,\nbob,3\n", "user,minimum\nann,1\n"])
+def test_a_blank_limit_is_not_the_defaults_and_check_lists_the_limits(folder, content):
+    folder.write("t.csv", content)
+    folder.write(
+        "a.toml",
+        '[pools.p]\ndefault = { valuation = "linear", capacity = 2 }\n'
+        'roster = { file = "t.csv", valuation = "linear" }',
+    )
+    result = folder.run("check a.toml")
+    assert "no capacity is given for 'ann', so none applies to them" in result.err
+    limits = "capacity: 3 for 1 of 2 users, and 3 in all; 2 for those who join"
+    assert (limits if "bob" in content else "minimum: 1 for 1 of 1 users") in result.out
+
+
+def test_a_column_with_no_heading_is_named_by_its_position(folder):
+    keys = 'valuation = "top_k"\ncolumns = { user = "#1", k = "#3" }'
+    assert pool(folder, "roster", ",town,\n7,Ulm,2\n", keys)().users == {"7": TopK(2)}
 
 
 def selected(folder, content, flags):

@@ -12,12 +12,13 @@ from msgspec.structs import astuple
 
 from adapters import wording
 from allocator import Budget, Coverage, Custom, Linear, Log, Pool, Power, TopK, Uniform, select
-from allocator.certificate.solver import Solution, evaluate
-from allocator.engine.certifying import certificate_of
+from allocator.certificate.solver import evaluate
 from allocator.engine.solving import solve_epoch
 from allocator.messages.certificates import Prices
-from allocator.offline.exact import exact
-from allocator.offline.problem import Problem, carry_out
+from allocator.offline.exact import Best
+from allocator.offline.improvement import improved
+from allocator.offline.problem import Problem
+from allocator.offline.program import Program
 from tests.library.test_rules import best_with_hindsight
 from tests.support import definitions, instances, relaxation, streams
 from tests.support.epochs import greedy_epoch
@@ -131,11 +132,12 @@ def test_exact_against_brute_force_where_numbers_span_many_magnitudes():
             definitions.ruled_optimum(users, arrivals, [1] * 6),
             Problem(users, arrivals),
         )
-        start = carry_out(problem, {index: [] for index in range(6)}, greedy=False)
-        best, optimal = exact(problem, start, Solution(Prices(), math.inf), lambda: 60)
-        assert certificate_of(best.epoch).upper_bound >= optimum * (1 - 1e-9), seed
-        assert not optimal or best.welfare >= optimum * (1 - 1e-9), seed
-        proved += optimal
+        best = Best(problem)
+        best.learn(Program(problem).solve(lambda: 60))
+        best.consider(improved(problem, best.allocation.winners, range(6)))
+        assert best.upper_bound() >= optimum * (1 - 1e-9), seed
+        assert not best.is_optimal or best.allocation.welfare >= optimum * (1 - 1e-9), seed
+        proved += best.is_optimal
     assert proved > 0.97 * WIDE_INSTANCES
 
 

@@ -10,13 +10,12 @@ import pytest
 
 from allocator import Budget, Log, Pool
 from allocator.engine.certifying import certificate_of
-from allocator.engine.solving import solve_epoch
 from allocator.messages.definition import Options
-from allocator.offline.exact import exact
 from allocator.offline.greedy_m import greedy_m
 from allocator.offline.problem import Problem, carry_out, grouped
 from allocator.valuations.specs import AnyValuation
 from tests.support import datasets, definitions, instances
+from tests.support.epochs import solved
 from tests.support.tight import partition_family
 
 every_mix = pytest.mark.parametrize("kind", [*instances.KINDS, "mixed"])
@@ -29,7 +28,7 @@ def hindsight(users, arrivals):
 
 def optimum_of(users, arrivals, seconds=100):
     problem, start = hindsight(users, arrivals)
-    allocation, optimal = exact(problem, start, solve_epoch(start.epoch), lambda: seconds)
+    allocation, optimal = solved(problem, start, seconds)
     return certificate_of(allocation.epoch), optimal
 
 

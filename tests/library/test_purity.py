@@ -11,7 +11,7 @@ ALLOWED_IMPORTS = {
     *("allocator", "msgspec", "numpy", "array", "bisect", "collections", "copy", "dataclasses"),
     *("difflib", "functools", "heapq", "inspect", "itertools", "math", "numbers", "operator"),
     *("random", "re", "typing", "unicodedata", "zlib", "highspy", "contextlib", "decimal"),
-    *("librt", "mypy_extensions", "rapidfuzz", "importlib", "pickle", "sys", "datetime"),
+    *("librt", "mypy_extensions", "rapidfuzz", "importlib", "pickle", "sys", "datetime", "ortools"),
 }
 FORBIDDEN_CALLS = {"open", "print", "input", "exec", "eval", "__import__"}
 # What `datetime` reads the clock or the machine's time zone with.

@@ -11,10 +11,10 @@ import pytest
 
 from allocator import Budget, Linear, Pool, Quota, Rejected, Waiting
 from allocator.engine.solving import solve_epoch
-from allocator.offline.exact import exact
 from allocator.offline.problem import Problem, run_online
 from allocator.schedule import Schedule
 from tests.support import datasets, relaxation, streams
+from tests.support.epochs import solved
 
 AB = {"a": Linear(), "b": Linear()}
 DAYS = {"every": "1d"}
@@ -314,7 +314,7 @@ def test_exact_cannot_understate_a_budget_to_slip_under_a_quota_by_spend():
     quotas = {"q": Quota(5, charge="spend")}
     problem = Problem({"a": Budget(6)}, [{"a": 4.0}, {"a": 3.0}], quotas=quotas)
     start = run_online(problem, problem.open())
-    best, is_optimal = exact(problem, start, solve_epoch(start.epoch), lambda: 100)
+    best, is_optimal = solved(problem, start, 100)
     assert (best.welfare, is_optimal) == (4, True)
 
 
@@ -323,7 +323,7 @@ def test_exact_cannot_understate_a_budget_to_slip_under_a_quota_by_spend():
 def test_exact_on_generalized_assignment(name, optimum):
     problem = datasets.gap(name)
     start = run_online(problem, problem.open())
-    best, is_optimal = exact(problem, start, solve_epoch(start.epoch), lambda: 100)
+    best, is_optimal = solved(problem, start, 100)
     assert (best.welfare, is_optimal) == (optimum, True)
 
 

@@ -10,12 +10,11 @@ from msgspec.structs import replace
 
 from allocator import Budget, Custom, Linear, Log, Pool, Rejected, TopK
 from allocator.engine.engine import Engine
-from allocator.engine.solving import solve_epoch, tighten
+from allocator.engine.solving import tighten
 from allocator.messages.arrivals import Arrival, winners_of
 from allocator.messages.control import Release, first_start
 from allocator.messages.definition import Definition, Options
 from allocator.messages.limits import Limits
-from allocator.offline.exact import exact
 from allocator.offline.greedy_m import greedy_m
 from allocator.offline.improvement import best_of
 from allocator.offline.problem import Problem, carry_out, grouped
@@ -23,7 +22,7 @@ from allocator.policies import POLICIES
 from allocator.policies.base import best_open
 from allocator.roster import limit_of
 from tests.support import datasets, definitions, instances, relaxation, streams
-from tests.support.epochs import greedy_epoch
+from tests.support.epochs import greedy_epoch, solved
 
 SLACK = 1 + 1e-9
 
@@ -110,7 +109,7 @@ def loosest(valuations):
 
 def best_with_hindsight(problem, seconds=100):
     start = carry_out(problem, grouped(greedy_m(problem)), greedy=True)
-    return start, *exact(problem, start, solve_epoch(start.epoch), lambda: seconds)
+    return start, *solved(problem, start, seconds)
 
 
 @pytest.mark.parametrize("kind", ["linear", "budget", "top_k", "coverage", "reach", "mixed"])

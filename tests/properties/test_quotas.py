@@ -10,17 +10,16 @@ from msgspec.structs import replace
 
 from allocator import Budget, Linear, Log, Pool, Quota, Waiting
 from allocator.certificate.solver import evaluate
-from allocator.engine.solving import solve_epoch
 from allocator.engine.unfitting import Unfitting
 from allocator.messages.arrivals import winners_of
 from allocator.messages.certificates import Prices, with_quota_prices
 from allocator.messages.definition import Options
-from allocator.offline.exact import exact
 from allocator.offline.greedy_m import greedy_m
 from allocator.offline.improvement import best_of
 from allocator.offline.problem import Problem, carry_out, grouped, run_online
 from allocator.policies import POLICIES
 from tests.support import definitions, instances, quota_books
+from tests.support.epochs import solved
 from tests.support.quota_books import Books, added, amounts_of, charges, fits
 
 SLACK = 1 + 1e-9
@@ -208,7 +207,7 @@ def test_hindsight_obeys_them_and_exact_is_the_optimum(kind, seeds):
             at: set(x) for at, x in picks.items()
         }
         quick = best_of(problem, [start])
-        best, is_optimal = exact(problem, start, solve_epoch(start.epoch), lambda: 100)
+        best, is_optimal = solved(problem, start, 100)
         assert (best.welfare, is_optimal) == (pytest.approx(optimum, rel=1e-9), True), seed
         assert start.welfare <= quick.welfare * SLACK
         for allocation in start, quick, best:

@@ -62,7 +62,7 @@ LINE_SETTINGS = [
 ]
 MORE_USERS = """
 wayne = { valuation = "custom", factory = "tests.support.definitions:sum_of_topics" }
-stark = { valuation = "linear", weight = 3, concurrency = 2, capacity = 5 }
+stark = { valuation = "linear", weight = 3, concurrency = 2, capacity = 5, minimum = 2 }
 """
 # Two seeds in five have these too. Each restart and each reload takes one of the first's terms.
 QUOTAS = """
@@ -91,7 +91,7 @@ COMMANDS = [
     {"command": "resume_user", "user": "globex"},
     {"command": "adjust", "user": "acme", "add_budget": 1.5},
     {"command": "adjust", "user": "acme", "budget": 0.5},
-    {"command": "adjust", "user": "stark", "capacity": 7},
+    {"command": "adjust", "user": "stark", "capacity": 7, "minimum": 4},
     {"command": "adjust", "user": "stark", "capacity": 1},
     {"command": "retire_user", "user": "stark"},
     {"command": "set_offers", "kind": "k", "offers": {"initech": {"x": 1, "y": 1, "z": 1}}},

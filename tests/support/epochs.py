@@ -4,6 +4,7 @@ from allocator import Linear, Pool
 from allocator.bids import Bid, Bidder
 from allocator.certificate.solver import evaluate
 from allocator.messages.definition import Options
+from allocator.offline.exact import exact
 from allocator.offline.problem import Problem, run_online
 from allocator.policies.balance import discounted_gain
 from allocator.roster import User
@@ -35,3 +36,9 @@ def welfare_with_spread(users, arrivals):
     for offers in arrivals:
         pool.allocate(offers)
     return pool.certificate().welfare
+
+
+def solved(problem, start, seconds):
+    """The best allocation, and whether it is proved optimal."""
+    best = exact(problem, lambda: start, lambda: seconds)
+    return best.allocation, best.is_optimal

@@ -81,6 +81,7 @@ class Mix:
                 {"command": "set_user", "user": user, "spec": self._spec(other_kind)},
                 {"command": "retire_user", "user": user} | edit,
                 {"command": "adjust", "user": user, "capacity": rng.randint(0, 6)},
+                {"command": "adjust", "user": user, "minimum": rng.randint(0, 6)},
                 {"command": "set_offers", "kind": "k", "offers": self._offers()},
                 {"command": "set_offers", "kind": "m", "offers": self._offers(), "merge": True},
                 {"command": "set_options", "options": self._options()} | edit,
@@ -107,6 +108,7 @@ class Mix:
 
     def _spec(self, kind):
         spec = {"valuation": kind, "weight": self._rng.choice([1, 1, 2, 0.3])}
+        spec |= {"minimum": 1} if self._rng.random() < 0.2 else {}
         is_flawed = kind == "custom" and self._has_flawed_code
         return (
             spec | (_FLAWED if is_flawed else KINDS[kind](self._rng)) | self._some(self._user_rules)
