@@ -1,13 +1,13 @@
 """A certificate in plain words. Rounding never makes a claim stronger."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
-from itertools import islice
 
 from msgspec.structs import asdict
 
 from allocator.engine.epoch import Epoch
+from allocator.errors import listed
 from allocator.messages.certificates import Certificate, Price
 from allocator.messages.views import UserView
 from allocator.valuations.specs import Valuation
@@ -15,7 +15,6 @@ from allocator.valuations.specs import Valuation
 # Custom code runs in this process, and may have changed the thread's own context.
 _DECIMALS = Context(prec=28)
 _LARGEST_WRITTEN_OUT = 1e15
-MOST_LISTED = 10
 ON_OVERRUNS = "Raise expected_arrivals, or set learn = true so that pacing follows the clock."
 
 
@@ -154,12 +153,6 @@ def shortfalls(lacking: Mapping[str, int]) -> str:
         f"{len(lacking):,} user(s) are short of their minimum, by {sum(lacking.values()):,} "
         f"win(s) in all: {listed([f'{user} ({lacking[user]:,})' for user in worst])}."
     )
-
-
-def listed(items: Collection[str], most: int = MOST_LISTED) -> str:
-    """The first few items with commas between them, and how many more there are."""
-    more = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(islice(items, most)) + more
 
 
 def spend(view: UserView) -> str:

@@ -1,11 +1,13 @@
 """The library's errors, and the words that errors share."""
 
 from collections.abc import Collection
+from itertools import islice
 
 # Comparing with more names than this would make a flood of misspellings expensive.
 _MOST_CANDIDATES = 500
 _SIMILAR_PERCENT = 60
 _LONGEST_MESSAGE = 1000
+MOST_LISTED = 10
 
 
 class Rejected(ValueError):
@@ -51,6 +53,12 @@ def quote(value: object) -> str:
     except Exception:  # An integer of thousands of digits, or a list nested too deeply.
         text = f"a value of type {type(value).__name__}"
     return text if len(text) <= 70 else f"{text[:67]}..."
+
+
+def listed(items: Collection[str], most: int = MOST_LISTED) -> str:
+    """The first few items with commas between them, and how many more there are."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(islice(items, most)) + more
 
 
 def suggest(word: str, candidates: Collection[str], least_percent: int = _SIMILAR_PERCENT) -> str:

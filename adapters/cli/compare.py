@@ -47,6 +47,7 @@ def compare(
             warnings[problem.pool] = _warnings(problem, epoch)
             for warning in warnings[problem.pool]:
                 log.warning("%s", warning)
+            problem.minimums = {}  # No method here pursues them.
             hindsight = with_greedy_m(problem)
             with progress("Comparing", lambda: (0, None)):
                 comparisons.append(compare_with(problem, hindsight, with_history=bool(html)))
@@ -72,7 +73,6 @@ def _warnings(problem: Problem, epoch: Epoch) -> list[str]:
     pool, traffic = f"pool {problem.pool!r}", epoch.traffic
     if problem.minimums:
         warnings.append(f"{pool}: none of these methods honours `minimum`, as `solve` does")
-        problem.minimums = {}
     if problem.learning is None or traffic is None:
         can_learn = epoch.roster.schedule() is not None and not epoch.roster.options.learn
         advice = "; on a log with times, --learn has it forecast that" if can_learn else ""

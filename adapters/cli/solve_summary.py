@@ -13,6 +13,7 @@ from adapters.cli import summary
 from adapters.files.output import print_json
 from adapters.logs import printable
 from allocator.engine.certifying import certificate_of
+from allocator.errors import MOST_LISTED, listed
 from allocator.messages.certificates import Certificate
 from allocator.messages.views import QuotaView
 from allocator.offline.exact import Best
@@ -189,9 +190,9 @@ def _by_cause(what: str, cases: Iterable[tuple[str, str]]) -> Iterator[str]:
         causes[why].append(case)
     if causes:
         yield f"{sum(map(len, causes.values())):,} {what}:"
-    for why, found in list(causes.items())[: wording.MOST_LISTED]:
-        yield f"  {wording.listed(found)}: {why}"
-    if len(causes) > wording.MOST_LISTED or any(x[wording.MOST_LISTED :] for x in causes.values()):
+    for why, found in list(causes.items())[:MOST_LISTED]:
+        yield f"  {listed(found)}: {why}"
+    if len(causes) > MOST_LISTED or any(x[MOST_LISTED:] for x in causes.values()):
         yield "  --json lists all"
 
 
@@ -210,9 +211,9 @@ def _on_empty_places(problem: Problem, allocation: Allocation, is_nearest: bool)
 
 def _places(result: Result) -> Iterator[str]:
     if empty := result.empty_places:
-        listed = wording.listed([f"{id} ({count})" for id, count in empty.items()])
-        more = "; --json lists all" if len(empty) > wording.MOST_LISTED else ""
-        words = f"{sum(empty.values()):,} place(s) stay empty, in: {listed}{more}."
+        arrivals = listed([f"{id} ({count})" for id, count in empty.items()])
+        more = "; --json lists all" if len(empty) > MOST_LISTED else ""
+        words = f"{sum(empty.values()):,} place(s) stay empty, in: {arrivals}{more}."
         yield f"{words} {result.on_empty_places}".strip()
     elif empty is not None:
         yield "Every place is filled."
@@ -220,7 +221,7 @@ def _places(result: Result) -> Iterator[str]:
 
 def _loads(result: Result) -> Iterator[str]:
     loads = result.loads
-    if len(loads) > wording.MOST_LISTED:
+    if len(loads) > MOST_LISTED:
         each = sorted(Counter(loads).elements())
         median = each[len(each) // 2]
         yield f"Loads: from {each[0]:,} to {each[-1]:,} wins a user, with a median of {median:,}."
@@ -229,4 +230,4 @@ def _loads(result: Result) -> Iterator[str]:
         rest = "".join(f", {users:,} with {wins:,}" for wins, users in others)
         yield f"Loads: {count:,} user(s) with {fewest:,} win(s){rest}."
     if idle := result.without_wins:
-        yield f"{len(idle):,} user(s) win nothing: {wording.listed(idle)}."
+        yield f"{len(idle):,} user(s) win nothing: {listed(idle)}."

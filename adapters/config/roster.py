@@ -5,7 +5,6 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from adapters import wording
 from adapters.config.catalog import CATALOG_ROLES
 from adapters.config.schema import Pool, RosterSource
 from adapters.config.tables import (
@@ -20,7 +19,7 @@ from adapters.dates import read_time
 from adapters.files.numbers import is_missing
 from adapters.files.rows import Row, heading
 from adapters.files.table import Table
-from allocator.errors import quote, suggest
+from allocator.errors import listed, quote, suggest
 from allocator.messages.limits import Limits
 from allocator.messages.validation import Invalid, convert
 from allocator.valuations.parameters import to_date, to_number
@@ -100,7 +99,7 @@ def _name_unused(table: Table, used: dict[str, int], pool: Pool, source: RosterS
         capacity = option("columns", {"capacity": titles[0]})
         advice = f". If it is the most that a user may win, add {capacity}, or name another role."
     advice = advice or f". `columns` can give one a role: {', '.join(roles)}."
-    names = wording.listed([table.name(at) for at in unused])
+    names = listed([table.name(at) for at in unused])
     problem = f"the roster does not use the numbers in {names}"
     table.file.warn(0, f"{problem}{advice} List in `ignore` those that it does not need")
 
@@ -112,7 +111,7 @@ def _warn_of_blank_limits(
         if blank := [quote(user) for user, each in users.items() if getattr(each, key) is None]:
             table.file.warn(
                 0,
-                f"no {key} is given for {wording.listed(blank, 5)}, so none applies to them. The "
+                f"no {key} is given for {listed(blank, 5)}, so none applies to them. The "
                 f"default's {key} of {getattr(default, key):,} is only for those not in the roster",
             )
 

@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from adapters import wording
 from adapters.files.rows import Row
 from adapters.files.table import Table
-from allocator.errors import quote
+from allocator.errors import listed, quote
 from allocator.messages.costs import checked_costs
 
 
@@ -34,7 +33,7 @@ def warn_of_missing_costs(
 ) -> None:
     """Say that a table has no column for some quotas' costs, or only an empty one."""
     if quotas := [x for x in wanted if x not in columns or not table.sample(columns[x])]:
-        names = wording.listed([quote(name) for name in quotas], 3)
+        names = listed([quote(name) for name in quotas], 3)
         table.file.warn(
             0,
             f"no column holds the costs of the quota {names}, so those are 0 unless "

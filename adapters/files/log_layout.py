@@ -262,8 +262,8 @@ def _user_columns(
         user = declared.get(at, table.header[at])
         if columns.setdefault(user, at) != at:
             raise table.error(f"there are two columns for {quote(user)}")
-    words = [at for at in free if table.holds_words(at)]
-    if is_unconfirmed and 0 < len(columns) < len(words):
+    words = [at for at in free if table.holds_words(at)] if is_unconfirmed else []
+    if 0 < len(columns) < len(words):
         problem = f"{len(words):,} columns are left out as words, and only {len(columns):,} read"
         keep = f"If those are users, confirm it with {table.option(keep=min(columns.values()))}"
         table.file.doubt(0, f"{problem} as users, none declared. {table.outline()} {keep}")

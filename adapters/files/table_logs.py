@@ -205,8 +205,10 @@ class _Long:
         previous = ("", "", "")
         for key, group in groupby(in_order(self._parts()), itemgetter(0, 1, 2)):
             parts = list(group)
-            first_line, count = parts[0][3], sum([len(part[5][0]) for part in parts])
-            line, fields = self._arrival(key[1], parts[0][4], [part[5] for part in parts])
+            _, pool, _, first_line, id, _ = parts[0]
+            stretches = [part[-1] for part in parts]
+            count = sum([len(lines) for lines, _, _, _ in stretches])
+            line, fields = self._arrival(pool, id, stretches)
             if key[:2] == previous[:2] and key[2]:
                 twins = f"the ids {differ_in_case(previous[2], key[2])}"
                 self._note("case", first_line, f"{twins}; --ignore-case makes them one arrival")

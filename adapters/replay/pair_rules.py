@@ -4,11 +4,10 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from adapters import wording
 from adapters.files.spelling import Spellings, folded
 from adapters.files.text import TextFile
 from adapters.replay.pairs import Pair
-from allocator.errors import quote
+from allocator.errors import listed, quote
 from allocator.offline.problem import Problem
 from allocator.offline.shortages import Unkept
 from allocator.valuations.specs import Budget, Linear, TopK
@@ -76,7 +75,7 @@ class PairFile:
                 f"{len(missed):,} of {len(self._pairs):,} pair(s) do not count, as the log has"
             )
             say = self.file.warn if matched else self.file.doubt
-            say(missed[0].line, f"{problem} {wording.listed(dict.fromkeys(causes))}")
+            say(missed[0].line, f"{problem} {listed(dict.fromkeys(causes))}")
 
     def _is_list(self, pair: Pair) -> bool:
         return _lists(pair.id, self._log_ids) or _lists(pair.user, self._log_users)
@@ -121,7 +120,7 @@ def apply_pairs(
             problem.kept.setdefault(index, set()).add(user)
         if offerless:
             words = f"{len(offerless):,} kept pair(s) have no offer, and so gain nothing"
-            each.file.warn(0, f"{words}: {wording.listed(offerless)}")
+            each.file.warn(0, f"{words}: {listed(offerless)}")
     return list(dropped)
 
 

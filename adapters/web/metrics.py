@@ -352,10 +352,8 @@ async def registry_for(service: Service, http: Connections) -> CollectorRegistry
 async def _read(worker: Worker, http: Http) -> _Pool:
     certificate, top_users, quotas = (await worker.witness()).certificate, [], []
     forecast, standings, shortfall = None, Standings([], 0), None
-    has_quotas, has_minimums = (
-        http.quota_metrics and worker.has_quotas,
-        "minimum" in certificate.ignores,
-    )
+    has_quotas = http.quota_metrics and worker.has_quotas
+    has_minimums = "minimum" in certificate.ignores
     if http.user_metrics or has_quotas or worker.learns or has_minimums:
         # Behind a slow commit the scrape goes without these, since the rest is then needed most.
         with contextlib.suppress(TimeoutError):

@@ -2,9 +2,8 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
-from itertools import islice
 
-from allocator.errors import quote
+from allocator.errors import listed, quote
 from allocator.offline.goals import wins_by_user
 from allocator.offline.problem import Problem, Winners
 from allocator.roster import limit_of
@@ -46,7 +45,7 @@ def shortfalls(problem: Problem, winners: Winners) -> dict[str, Shortfall]:
         elif wins[user] == problem.users[user].capacity:
             reasons[user] = f"their capacity is {wins[user]:,}"
     contending = [user for user in short if user not in reasons]
-    for rivals, is_tight in _groups_of_rivals(problem, winners, offered, contending):
+    for rivals, is_tight in _groups_of_rivals(problem, winners, wins, offered, contending):
         reason = _too_few_places(problem, rivals, wins) if is_tight else _NO_ROOM
         reasons |= {user: reason for user in rivals if user not in reasons}
     return {user: Shortfall(minimum, wins[user], reasons[user]) for user, minimum in short.items()}
@@ -67,14 +66,18 @@ def unkept(problem: Problem, winners: Winners) -> list[Unkept]:
 
 
 def _groups_of_rivals(
-    problem: Problem, winners: Winners, offered: dict[str, list[int]], short: list[str]
+    problem: Problem,
+    winners: Winners,
+    wins: Counter[str],
+    offered: dict[str, list[int]],
+    short: list[str],
 ) -> list[tuple[list[str], bool]]:
     """The short users with those who hold what they could take, and so on, in separate groups.
 
     A group is tight if none of those places is empty, or held by someone who could spare it.
     Its users together then cannot get more than they have, which is Hall's condition.
     """
-    wins, links = wins_by_user(winners), defaultdict[str, set[str]](set)
+    links = defaultdict[str, set[str]](set)
     reached, is_reached, loose = list(short), set(short), set[str]()
     for user in reached:
         for index in (each for each in offered[user] if user not in winners[each]):
@@ -106,9 +109,6 @@ def _groups_of_rivals(
 def _too_few_places(problem: Problem, rivals: list[str], wins: Counter[str]) -> str:
     if len(rivals) == 1:
         return "the other places that they could take are kept for others"
-    names = ", ".join(map(quote, islice(rivals, _MOST_NAMED)))
-    more = f" and {len(rivals) - _MOST_NAMED:,} more" if len(rivals) > _MOST_NAMED else ""
+    names = listed([quote(user) for user in rivals], _MOST_NAMED)
     needed, possible = (sum(x[user] for user in rivals) for x in (problem.minimums, wins))
-    return (
-        f"{names}{more} together need {needed:,} wins, and have offers for only {possible:,} places"
-    )
+    return f"{names} together need {needed:,} wins, and have offers for only {possible:,} places"

@@ -59,9 +59,7 @@ def test_adwords_through_mosquitto_into_prometheus(site):
     wait_for(lambda: scraped() == [certificate["ratio"]], "Prometheus")
 
 
-@pytest.mark.parametrize(
-    "number", [signal.SIGKILL, pytest.param(signal.SIGSTOP, marks=pytest.mark.system)]
-)
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
 @pytest.mark.system
 def test_decisions_and_a_true_bound_outlast_the_solver(site, number):
     site.configure(ADS + "[audit]\ntimeout_seconds = 4")
