@@ -8,6 +8,7 @@ from msgspec.structs import asdict
 
 from allocator.engine.epoch import Epoch
 from allocator.errors import listed
+from allocator.messages.arrivals import Decision, Waiting, winners_of
 from allocator.messages.certificates import Certificate, Price
 from allocator.messages.views import UserView
 from allocator.valuations.specs import Valuation
@@ -22,6 +23,19 @@ def title(certificate: Certificate) -> str:
     """A heading that names the certificate's pool and epoch."""
     count = f"{certificate.arrivals:,} arrival{'' if certificate.arrivals == 1 else 's'}"
     return f"Pool {certificate.pool}, epoch {certificate.epoch}: {count}"
+
+
+def answer(given: Decision | Waiting) -> str:
+    """What became of an arrival, as a sentence."""
+    if isinstance(given, Waiting):
+        return f"{given.id} waits in the line of pool {given.pool}, as nobody can take it."
+    names = listed([each.user for each in winners_of(given)]) or "nobody"
+    waited = f" after waiting {duration(given.waited)}" if given.waited else ""
+    reason = f" ({given.reason})" if given.reason else ""
+    if given.reason and given.user is not None:
+        reason = f", and a place stayed empty{reason}"
+    where = f"seq {given.seq:,} of pool {given.pool}, in epoch {given.epoch}"
+    return f"{given.id} went to {names}{waited}{reason}. It is {where}."
 
 
 def ratio(value: float | None) -> str:
@@ -163,6 +177,17 @@ def spend(view: UserView) -> str:
 def seconds(value: float) -> str:
     """A length of time, to a hundredth of a second if it is short."""
     return f"{value:,.2f} s" if 0 < value < 100 else f"{value:,.0f} s"
+
+
+def duration(value: float) -> str:
+    """A length of time in its two largest units, for people who think in minutes and hours."""
+    minutes, rest = divmod(round(value), 60)
+    hours, minutes = divmod(minutes, 60)
+    if hours >= 48:
+        return f"{hours // 24:,} d {hours % 24} h"
+    if hours or minutes:
+        return f"{hours} h {minutes} min" if hours else f"{minutes} min {rest} s"
+    return f"{value:.2g} s"
 
 
 def line(length: int, oldest_wait_seconds: float) -> str:

@@ -3,6 +3,7 @@
 from allocator.errors import Rejected
 from allocator.messages.arrivals import Decision, Waiting, Winner
 from allocator.messages.certificates import Bounds, Certificate, Witness
+from allocator.messages.explanations import ExplainedOffer, Explanation
 from allocator.messages.quotas import Quota
 from allocator.messages.views import OpenSlot, QuotaView, UserView, WaitingArrival
 from allocator.offline.greedy import Selection, select
@@ -30,6 +31,8 @@ __all__ = [
     "Coverage",
     "Custom",
     "Decision",
+    "ExplainedOffer",
+    "Explanation",
     "Graphic",
     "Linear",
     "Log",

@@ -1,7 +1,7 @@
 """What policies and rules see: a user within one epoch, their bid, and the epoch's progress."""
 
 import math
-from typing import Any, Final, final
+from typing import Any, Final, Literal, final
 
 from mypy_extensions import mypyc_attr
 
@@ -99,6 +99,8 @@ class Bid:
         self.gain = 0.0
         # What the policy ranks by.
         self.score = 0.0
+        # Whether `paced` kept its score, or went by the gain for a spare place or for its guard.
+        self.ranked_by: Literal["score", "gain", "guard"] = "score"
         # What its win would take of the quotas. `claims` is set if the pool has named ones.
         self.charges = bidder.charges
         self.claims: Claims | None = None

@@ -13,7 +13,7 @@ from allocator.engine.listing import slots_after, waiting_after
 from allocator.engine.quota_views import quota_views
 from allocator.engine.solving import tighten
 from allocator.engine.views import view_of
-from allocator.errors import Rejected, as_rejection
+from allocator.errors import Rejected
 from allocator.keywords import (
     OwnCopies,
     quota_fields,
@@ -25,6 +25,7 @@ from allocator.messages.arrivals import Decision, Waiting
 from allocator.messages.certificates import Certificate, Witness
 from allocator.messages.control import SetUser, first_start
 from allocator.messages.definition import Definition
+from allocator.messages.explanations import Explanation
 from allocator.messages.limits import Limits
 from allocator.messages.quotas import Quota
 from allocator.messages.views import OpenSlot, QuotaView, UserView, WaitingArrival
@@ -34,7 +35,6 @@ from allocator.plain_values import (
     plain_costs,
     plain_moment,
     plain_offers,
-    plain_seconds,
     table_of_costs,
     table_of_offers,
 )
@@ -109,26 +109,37 @@ class Pool:
         Raises `Rejected`, having changed nothing, if the arrival is not valid.
         """
         core = self._core
-        try:
-            fields = {
-                "id": core.engine.unused_id() if id is None else plain(id),
-                "kind": plain(kind),
-                "winners": winners,
-                "offers": plain_offers(offers),
-                "meta": plain(meta),
-            }
-            if costs is not None:
-                fields["costs"] = plain_costs(costs)
-            if is_timed := core.engine.dispatch.is_timed:
-                terms = plain(priority), plain_seconds(wait), plain_seconds(hold)
-                fields.update(zip(("priority", "wait", "hold"), terms, strict=True))
-        except RecursionError as error:
-            raise as_rejection(error) from None
-        arrival = core.decoder.to_arrival(fields)
-        if is_timed and at is not None:
+        arrival = core.to_arrival(id, offers, kind, meta, winners, costs, (priority, wait, hold))
+        if core.engine.dispatch.is_timed and at is not None:
             core.engine.propose(arrival)  # No time may pass for an arrival that is not valid.
             core.advance(plain_moment(at))
         return self._named(core.arrive(arrival))
+
+    def explain(
+        self,
+        offers: Mapping[str, float | Mapping[str, float] | None] | None = None,
+        *,
+        kind: str | None = None,
+        id: str | int | None = None,
+        meta: Any = None,
+        winners: int | None = None,
+        at: Any = None,
+        priority: float | None = None,
+        wait: Any = None,
+        hold: Any = None,
+        costs: Mapping[str, float | Mapping[str, float]] | None = None,
+    ) -> Explanation:
+        """What `allocate` would answer, and why each offer would win or lose. Nothing changes.
+
+        An id that is already decided gets its decision and no offers, as the pool no longer has
+        the state of that moment.
+        """
+        core = self._core
+        arrival = core.to_arrival(id, offers, kind, meta, winners, costs, (priority, wait, hold))
+        if core.engine.dispatch.is_timed and at is not None:
+            core = core.as_of(plain_moment(at))
+        found = core.explain(arrival)
+        return replace(found, decision=self._named(found.decision))
 
     def allocate_many(
         self,

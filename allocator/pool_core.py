@@ -3,8 +3,10 @@
 So a subclass of `Pool` can keep attributes of its own, and pickle them in any of the usual ways.
 """
 
+import copy
 from collections import deque
 from collections.abc import Iterable
+from typing import Any
 
 import msgspec
 
@@ -12,10 +14,14 @@ from allocator.certificate.table import decode_table, encode_table
 from allocator.engine import snapshot
 from allocator.engine.boundaries import steps_until
 from allocator.engine.engine import Engine
+from allocator.engine.explaining import explain_arrival
 from allocator.engine.steps import Duplicate
+from allocator.errors import as_rejection
 from allocator.messages.arrivals import Arrival, Decision, Waiting
 from allocator.messages.control import Control
 from allocator.messages.decoding import Decoder
+from allocator.messages.explanations import Explanation
+from allocator.plain_values import plain, plain_costs, plain_offers, plain_seconds
 from allocator.saving import SavedPool
 
 
@@ -47,6 +53,28 @@ class PoolCore:
         PoolCore.__init__(self, engine, saved.tables is not None, decisions, saved.commands)
         self.revise_if_empty()
 
+    def to_arrival(
+        self, id: Any, offers: Any, kind: Any, meta: Any, winners: Any, costs: Any, terms: Any
+    ) -> Arrival:
+        """A caller's values as a checked arrival. `terms` are its priority, wait and hold."""
+        try:
+            fields = {
+                "id": self.engine.unused_id() if id is None else plain(id),
+                "kind": plain(kind),
+                "winners": winners,
+                "offers": plain_offers(offers),
+                "meta": plain(meta),
+            }
+            if costs is not None:
+                fields["costs"] = plain_costs(costs)
+            if self.engine.dispatch.is_timed:
+                priority, wait, hold = terms
+                fields["priority"] = plain(priority)
+                fields.update(wait=plain_seconds(wait), hold=plain_seconds(hold))
+        except RecursionError as error:
+            raise as_rejection(error) from None
+        return self.decoder.to_arrival(fields)
+
     def arrive(self, arrival: Arrival) -> Decision | Waiting:
         """Give the engine an arrival, and answer a repeat as its first copy would be now."""
         answer = self.engine.arrive(arrival)
@@ -55,6 +83,19 @@ class PoolCore:
         if not isinstance(answer, Waiting):
             self.decisions.append(answer)
         return answer
+
+    def explain(self, arrival: Arrival) -> Explanation:
+        """Why an arrival would get the answer that `arrive` would give it."""
+        found = explain_arrival(self.engine, arrival)
+        return found or Explanation(self.answer_to(arrival.id), [])
+
+    def as_of(self, moment: int) -> "PoolCore":
+        """The pool as it will be then, which is a copy if any time must pass."""
+        if moment <= self.engine.dispatch.now:
+            return self
+        later = copy.copy(self)
+        later.advance(moment)
+        return later
 
     def control(self, command: Control) -> None:
         """Carry out a command, and make the decisions that the waiting line is then owed."""

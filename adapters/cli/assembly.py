@@ -19,9 +19,11 @@ from adapters.daemon.pools import AllHere, Placement
 from adapters.daemon.service import Service
 from adapters.daemon.worker import Environment
 from adapters.errors import Failure, UsageError
+from adapters.explainer.process import Explainer
 from adapters.journal.protocol import Store
 from adapters.journal.sqlite import FILE_NAME, MIGRATED_NAME, RESTORING_NAME, SqliteStore
 from adapters.journal.state_directory import claimed
+from adapters.solver.child import Setup
 from adapters.solver.client import SolverProcess
 from adapters.tasks import first_of
 from adapters.web.access import Access
@@ -94,12 +96,14 @@ async def assembled(config: Config, stopping: asyncio.Event) -> AsyncIterator[Da
     async with contextlib.AsyncExitStack() as stack:
         store, placement = _open_store(directory, cluster, stack)
         stack.push_async_callback(store.close)
-        solver = SolverProcess(config.file.audit, directory, cluster, config.file.log)
+        setup = Setup(str(directory.absolute()), cluster, config.file.log)
+        solver = SolverProcess(config.file.audit, setup)
         stack.push_async_callback(solver.close)
         name = str(broker or "no broker")
         environment = Environment(bus, name, solver, is_shared=bool(cluster.servers))
         service = Service(config, environment, store, placement, stopping)
-        http = await stack.enter_async_context(serving(service, config.listen, access))
+        server = serving(service, config.listen, access, Explainer(setup))
+        http = await stack.enter_async_context(server)
         placement.url, embedded = _own_url(config, http.address), None
         if broker and broker.embedded_on:
             always_sync = config.file.mqtt.sync_every_message

@@ -32,9 +32,10 @@ _HELD_BACK_BYTES = 1 << 18
 
 
 @contextlib.asynccontextmanager
-async def _journals(
-    config: Config, only: str | None, epoch: int | None
+async def open_journals(
+    config: Config, only: str | None, epoch: int | None = None
 ) -> AsyncIterator[dict[str, Journal]]:
+    """The journals that are not empty, by pool, open to read while the block runs."""
     async with closing(await open_to_read(config.state_directory, config.cluster())) as store:
         # A pool that has left the configuration can still be asked for by name.
         if only not in (stored := await store.pools()):
@@ -84,7 +85,7 @@ def export(
         return first, lines
 
     async def run() -> None:
-        async with _journals(config, only, epoch) as journals:
+        async with open_journals(config, only, epoch) as journals:
             with open_output(Path("-")) as output:
                 for pool, journal in journals.items():
                     first, rest = await again_if_pruned(partial(begin, pool, journal))
@@ -111,7 +112,7 @@ def report(
         return await report_epoch(journal, pool, await epoch_number(journal, epoch), name)
 
     async def read() -> list[EpochReport]:
-        async with _journals(config, only, epoch) as journals:
+        async with open_journals(config, only, epoch) as journals:
             return [await again_if_pruned(partial(read_one, *each)) for each in journals.items()]
 
     reports = [each for each in asyncio.run(read()) if each.users or not user]

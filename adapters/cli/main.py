@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
-from adapters import logs
+from adapters import errors, logs
 from adapters.cli.layout_flags import with_layout_flags
 from adapters.cli.policy_flag import ListsPolicies, policy_named
-from adapters.errors import Failure, UsageError, explain
+from adapters.errors import Failure, UsageError
 from adapters.version import is_compiled, version
 
 if TYPE_CHECKING:
@@ -262,6 +262,35 @@ def report(
     )
 
 
+@app.command()
+@with_layout_flags()
+def explain(
+    config: ConfigFile,
+    id: Annotated[str, Argument(metavar="ID", help="The arrival's id.")],
+    pool: OnePool = None,
+    user: Annotated[str | None, Option(metavar="NAME", help="Only this user's offer.")] = None,
+    state: State = None,
+    log: Annotated[
+        Path | None, Option(metavar="FILE", help="Replay this log, in place of the journal.")
+    ] = None,
+    as_json: Json = False,
+    reconfigure: Reconfigure = False,
+    allow_factory: AllowFactory = None,
+    *,
+    layout: "Layout",
+) -> None:
+    """Say why an arrival went as it did: each offer's gain, its score and the cause."""
+    from adapters.cli.explain import explain
+    from adapters.cli.log_source import LogSource
+
+    if log and state:
+        raise UsageError("choose one of --state and --log")
+    if not log and (reconfigure or allow_factory or layout.table_options or layout.encoding):
+        raise UsageError("the flags that say how to read a log need --log")
+    source = log and LogSource(log, pool, layout, reconfigure, allow_factory or ())
+    explain(config, id, pool, user, source or state, as_json)
+
+
 @app.command(cls=ListsPolicies)
 @with_layout_flags()
 def verify(
@@ -439,4 +468,4 @@ def main() -> None:
         sys.exit(logs.report(Failure("there is not enough memory for this input")))
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
-        sys.exit(logs.report(Failure(place + explain(error))))
+        sys.exit(logs.report(Failure(place + errors.explain(error))))

@@ -206,9 +206,7 @@ class MessageHandler:
     def _reject(
         self, transaction: Transaction, error: Rejected, record: bytes, answers: _Answers
     ) -> None:
-        # The incremental decoder leaves out a character that the cut would break.
-        echo = codecs.getincrementaldecoder("utf-8")("replace").decode(record[:_ECHOED_BYTES])
-        rejection = Rejection(self._pool, error.id, error.reason, error.message, echo)
+        rejection = rejection_of(self._pool, error, record)
         transaction.tally.rejections.append(rejection)
         answers.in_order.append(rejection)
         answers.others.append(self._outgoing.rejection(rejection))
@@ -230,6 +228,13 @@ class MessageHandler:
             self.warnings.warn(f"pool {self._pool!r} will not answer on the topic {quote(topic)}")
             return []
         return [Publication(topic, each, False, delivery.correlation, True) for each in payloads]
+
+
+def rejection_of(pool: str, error: Rejected, record: bytes) -> Rejection:
+    """The answer to a record that was refused, with the start of that record."""
+    # The incremental decoder leaves out a character that the cut would break.
+    echo = codecs.getincrementaldecoder("utf-8")("replace").decode(record[:_ECHOED_BYTES])
+    return Rejection(pool, error.id, error.reason, error.message, echo)
 
 
 def _never_applied(id: str) -> Rejected:

@@ -76,7 +76,7 @@ async def recover(pool: str, journal: Journal) -> tuple[JournaledEngine, int] | 
     """The state, and the position of the snapshot that it came from; None for an empty journal."""
     await check_whole(pool, journal)
     try:
-        state = await _from_snapshot(pool, journal)
+        state = await from_snapshot(pool, journal)
         first, last = await journal.span()
         snapshot_position = state.index.position if state else 0
         if state is None:
@@ -106,7 +106,8 @@ def _adopt(state: JournaledEngine, note: PricesNote | None) -> None:
         state.engine.epoch.dual.adopt(prices, note.upper_bound)
 
 
-async def _from_snapshot(pool: str, journal: Journal) -> JournaledEngine | None:
+async def from_snapshot(pool: str, journal: Journal) -> JournaledEngine | None:
+    """The state that the journal's snapshot holds, or None if it has no sound one."""
     # Read before the journal's end is, since a former owner may still be adding to both.
     note = await journal.get("snapshot")
     if note is None:

@@ -19,7 +19,7 @@ from allocator.errors import quote
 from allocator.messages.control import NewEpoch
 
 _BLOCKS_BACK = 100
-_CHECKPOINT_MARK, _SETTLED_MARK = b'["checkpoint",', b'["settled",'
+CHECKPOINT_MARK, _SETTLED_MARK = b'["checkpoint",', b'["settled",'
 
 
 class Dropped(Failure):
@@ -61,9 +61,10 @@ async def decisions_after(
             return
 
 
-async def _backwards(journal: Journal) -> AsyncIterator[Block]:
+async def backwards(journal: Journal, start: int | None = None) -> AsyncIterator[Block]:
+    """The blocks from the one at `start`, or from the last, back to the first that is kept."""
     first, last = await journal.span()
-    for end in range(last, first - 1, -_BLOCKS_BACK):
+    for end in range(last if start is None else start, first - 1, -_BLOCKS_BACK):
         blocks = [each async for each in scan(journal, max(first, end - _BLOCKS_BACK + 1), end)]
         for block in reversed(blocks):
             yield block
@@ -75,7 +76,7 @@ async def current_epoch(journal: Journal) -> int:
     An epoch that ended by its count stays the current one until the next has an arrival.
     """
     ended = None
-    async for block in _backwards(journal):
+    async for block in backwards(journal):
         for entry in reversed(decode_block(block)):
             if isinstance(entry, Ended):
                 ended = entry.epoch
@@ -104,8 +105,8 @@ async def follow_to_start(journal: Journal, pool: str, number: int) -> Follower:
     """A follower whose engine has just begun that epoch."""
     if number > (current := await current_epoch(journal)) + 1 or number < 1:
         raise UsageError(f"pool {quote(pool)} has no epoch {number}; its current one is {current}")
-    async for block in _backwards(journal):
-        for entry in decode_block(block) if _CHECKPOINT_MARK in block.body else ():
+    async for block in backwards(journal):
+        for entry in decode_block(block) if CHECKPOINT_MARK in block.body else ():
             if isinstance(entry, Checkpoint) and entry.start.epoch <= number:
                 follower = Follower(pool, block, None)
                 if entry.start.epoch < number:

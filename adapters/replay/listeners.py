@@ -22,6 +22,9 @@ class Listener:
     def changed(self, epoch: Epoch) -> None:
         """An epoch has begun, or a command has been carried out in it."""
 
+    def proposed(self, proposal: Proposal) -> None:
+        """A proposal is about to be committed, so the pool is still as it found it."""
+
     def decided(self, proposal: Proposal) -> None:
         """A proposal has been committed."""
 

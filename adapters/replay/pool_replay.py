@@ -42,6 +42,7 @@ class PoolReplay:
         # The numbers of the ended epochs that had more arrivals than their pacing was for.
         self._overruns: list[int] = []
         self._listener, self._findings, self._only_epoch = listener, findings, only_epoch
+        self._preview: Final = listener.proposed
         # The epoch that was asked for, or else one that is shown until a later one has an arrival.
         self._ended: Epoch | None = None
 
@@ -57,6 +58,7 @@ class PoolReplay:
                 return
             if not self.is_recorded:
                 engine.admit(proposal)
+            self._listener.proposed(proposal)
             outcome = engine.commit(proposal)
         except Rejected as error:
             self._findings.rejected(arrival, error.reason, engine.roster.catalog)
@@ -92,7 +94,7 @@ class PoolReplay:
         """Make the decisions that the waiting line is owed."""
         engine, last = self.engine, self.last_exported
         while last is None or engine.epoch.number <= last:
-            if (outcome := engine.serve()) is None:
+            if (outcome := engine.serve(self._preview)) is None:
                 return
             self._note(outcome)
         self.last_exported = None  # A log that goes on is no such export after all.

@@ -2,18 +2,16 @@
 
 import asyncio
 import contextlib
-import os
-import sys
 import time
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager
-from pathlib import Path
 from typing import Protocol
 
 import msgspec
 
-from adapters.config.schema import Audit, Cluster, Log
-from adapters.solver.jobs import LENGTH_BYTES, Job, Result, Setup, frame
+from adapters.config.schema import Audit
+from adapters.solver.child import Child, Setup
+from adapters.solver.jobs import Job, Result
 
 # Work that may be done at once after a quiet spell, beyond the long-run share.
 _BURST_SECONDS = 2.0
@@ -34,10 +32,8 @@ class Solver(Protocol):
 class SolverProcess:
     """The `Solver` as a child process, which starts at the first job and again after a failure."""
 
-    def __init__(self, settings: Audit, state_directory: Path, cluster: Cluster, log: Log) -> None:
-        self._settings = settings
-        self._directory, self._cluster, self._log = state_directory, cluster, log
-        self._process: asyncio.subprocess.Process | None = None
+    def __init__(self, settings: Audit, setup: Setup) -> None:
+        self._settings, self._child = settings, Child("adapters.solver.process", setup)
         self._lock = asyncio.Lock()
         self._rested_at = 0.0
         self._timeouts_in_a_row = 0
@@ -56,7 +52,7 @@ class SolverProcess:
         patience *= 2**self._timeouts_in_a_row
         try:
             async with asyncio.timeout(patience):
-                result = await self._exchange(job)
+                result = msgspec.msgpack.decode(await self._child.exchange(job), type=Result)
             self._timeouts_in_a_row, worked = 0, result.cpu_seconds
             return result
         except TimeoutError:
@@ -65,7 +61,7 @@ class SolverProcess:
         except (OSError, EOFError, msgspec.DecodeError):
             error = "its process died"
         except asyncio.CancelledError:
-            self._kill()  # Its answer would be taken for that of the next job.
+            self._child.kill()  # Its answer would be taken for that of the next job.
             raise
         finally:
             # Waiting for a busy core is not work. Only a job with no answer counts by the clock.
@@ -78,33 +74,4 @@ class SolverProcess:
 
     async def close(self) -> None:
         """Kill the process, if one is running, and wait for its end."""
-        if process := self._kill():
-            await process.wait()
-
-    def _kill(self) -> asyncio.subprocess.Process | None:
-        process, self._process = self._process, None
-        if process:
-            with contextlib.suppress(ProcessLookupError):
-                process.kill()
-        return process
-
-    async def _exchange(self, job: Job) -> Result:
-        request = frame(job)
-        if self._process is None:
-            self._process = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-P", "-m", "adapters.solver.process"),
-                stdin=asyncio.subprocess.PIPE,
-                stdout=asyncio.subprocess.PIPE,
-                env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
-                # Out of reach of Ctrl-C, but in our session: Linux heeds `nice` only within one.
-                process_group=0,
-            )
-            setup = Setup(str(self._directory.absolute()), sys.path, self._cluster, self._log)
-            request = frame(setup) + request
-        stdin, stdout = self._process.stdin, self._process.stdout
-        assert stdin is not None
-        assert stdout is not None
-        stdin.write(request)
-        await stdin.drain()
-        length = int.from_bytes(await stdout.readexactly(LENGTH_BYTES))
-        return msgspec.msgpack.decode(await stdout.readexactly(length), type=Result)
+        await self._child.aclose()

@@ -1,15 +1,11 @@
-"""What the daemon and the solver's process say to each other, in frames with a length in front."""
+"""What the daemon and the solver's process say to each other."""
 
 from typing import Literal
 
 from msgspec import Struct, field
 
-from adapters.config.schema import Cluster, Log
-from adapters.factories import encode_msgpack
 from allocator.messages.certificates import Prices
 from allocator.messages.definition import PolicyName
-
-LENGTH_BYTES = 4
 
 
 class Job(Struct, frozen=True):
@@ -45,18 +41,3 @@ class Result(Struct, frozen=True):
     error: str | None = None
     # The processor time that the process has used since its last answer, or since its start.
     cpu_seconds: float | None = None
-
-
-class Setup(Struct, frozen=True):
-    """The first message to a new process, which says where the journal and the code are."""
-
-    state_directory: str
-    module_path: list[str]
-    cluster: Cluster
-    log: Log
-
-
-def frame(message: Job | Result | Setup) -> bytes:
-    """Encode a message, with its length in front."""
-    content = encode_msgpack(message)
-    return len(content).to_bytes(LENGTH_BYTES) + content

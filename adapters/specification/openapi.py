@@ -19,6 +19,7 @@ from adapters.web.reading import (
 from allocator.messages.arrivals import Decision, Rejection, Waiting
 from allocator.messages.certificates import Certificate, Witness
 from allocator.messages.control import Change, Decline, Release, Request
+from allocator.messages.explanations import ExplainedOffer
 from allocator.messages.views import UserView
 
 
@@ -46,9 +47,18 @@ class Decisions(Struct):
     next: int
 
 
+class Explanation(Struct):
+    """An arrival's decision, or that it waits, and its offers with the winners first."""
+
+    # msgspec has no union of structs without tags, so `openapi` adds `Waiting`.
+    decision: Decision
+    offers: list[ExplainedOffer]
+
+
 _TYPES: dict[str, Any] = {
     "arrival": SentArrival | list[SentArrival],
     "control": Request,
+    "Explanation": Explanation,
     **{kind.__name__: kind for kind in (Error, Pools, Decisions, UserPage, UserView, EpochFacts)},
     **{kind.__name__: kind for kind in (Certificate, Witness, Decision, Change, Rejection)},
     **{
@@ -58,6 +68,7 @@ _TYPES: dict[str, Any] = {
 }
 _QUERIES: dict[str, tuple[Json, str]] = {
     "id": ({"type": "string"}, "One arrival, whose decision alone is the answer."),
+    "known": ({"type": "string"}, "The arrival, which is remembered or waits."),
     "seq": ({"type": "integer", "minimum": 0}, "Only decisions with a larger seq."),
     "name": ({"type": "string"}, "Only the users who come after this one."),
     "user": ({"type": "string"}, "Only decisions that this user won."),
@@ -89,6 +100,8 @@ def openapi() -> Json:
 
     def any_of(*names: str) -> Json:
         return {"anyOf": [of[name] for name in names]}
+
+    named["Explanation"]["properties"]["decision"] = any_of("Decision", "Waiting")
 
     def operation(summary: str, schema: Json, *errors: str, **queries: str) -> Json:
         responses = {"200": _response(summary, schema)}
@@ -153,8 +166,14 @@ def openapi() -> Json:
     sent = any_of("arrival", "Release", "Decline")
     arrivals = post("The committed decision.", sent, "Decision", "Change", "Waiting")
     arrivals["post"]["responses"]["202"] = _response("The arrival waits.", of["Waiting"])
+    explained = "Why each offer wins or loses."
+    unsent = {"description": "One arrival, which needs no `id`.", "type": "object"}
+    explaining = post(f"{explained} Nothing changes.", unsent, "Explanation")
+    explaining["post"]["responses"]["200"] = _response(explained, of["Explanation"])
+    explaining["get"] = operation(explained, of["Explanation"], "400", id="known")
     by_pool = {path: {"get": read} for path, read in reads.items()} | {
         "/arrivals": arrivals,
+        "/explain": explaining,
         "/control": post("The committed change.", of["control"], "Change"),
     }
     paths: Json = {"/api/pools": {"get": operation("Each pool's certificate.", of["Pools"])}}

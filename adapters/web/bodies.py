@@ -1,6 +1,8 @@
 """A request's body, read whole and unpacked, or not at all."""
 
+import contextlib
 import zlib
+from collections.abc import AsyncIterator
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -15,7 +17,24 @@ _GZIP_OR_ZLIB, _RAW_DEFLATE = zlib.MAX_WBITS | 32, -zlib.MAX_WBITS
 _MOST_MEMBERS = 1000
 
 
-def bytes_to_reserve(request: Request, most_bytes: int) -> int:
+@contextlib.asynccontextmanager
+async def held_body(request: Request, most_bytes: int) -> AsyncIterator[bytes]:
+    """The body, which counts against the budget for bodies while the block runs."""
+    budget = request.connection.connections.bodies
+    if held := _bytes_to_reserve(request, most_bytes):
+        await budget.take(held)
+    try:
+        body = await _read_body(request, most_bytes)
+        if held > len(body):
+            budget.give_back(held - len(body))
+            held = len(body)
+        yield body
+    finally:
+        if held:
+            budget.give_back(held)
+
+
+def _bytes_to_reserve(request: Request, most_bytes: int) -> int:
     """How much memory the body may take, or 0 if that is little enough for any connection."""
     if "Content-Encoding" in request.headers:
         return most_bytes
@@ -24,7 +43,7 @@ def bytes_to_reserve(request: Request, most_bytes: int) -> int:
     return min(size, most_bytes) if size > SMALL_BYTES else 0
 
 
-async def read_body(request: Request, most_bytes: int) -> bytes:
+async def _read_body(request: Request, most_bytes: int) -> bytes:
     """The body, or of one over the limit, just enough for it to be rejected like any other.
 
     Raises `HttpError` if it is cut off or wrongly encoded.

@@ -12,7 +12,7 @@ from adapters.errors import Failure
 from adapters.web.access import Access
 from adapters.web.connections import SMALL_BYTES, Connection
 from adapters.web.replies import HttpError
-from adapters.web.request import ARRIVALS, CONTROL, POOL, PROBES, Request, Routes
+from adapters.web.request import ARRIVALS, CONTROL, EXPLAIN, POOL, PROBES, Request, Routes
 from adapters.web.status import page
 from allocator.errors import quote, suggest
 
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 POLLS_SHARE, _REQUESTS_SHARE, _METRICS_SHARE = 3 / 4, 7 / 8, 15 / 16
 # A client has `http.client_timeout_seconds` to read each slice of a large answer.
 _SLICE_BYTES = 512 << 10
+_METHODS = {ARRIVALS: ("POST",), CONTROL: ("POST",), EXPLAIN: ("GET", "POST")}
 
 
 class Guard:
@@ -73,7 +74,7 @@ class Guard:
         connection.is_known = self._access.check(request)
         if route not in self._routes:
             raise HttpError(404, f"not found: {request.method} {quote(request.path)}")
-        methods = ("POST",) if route in (ARRIVALS, CONTROL) else ("GET", "HEAD")
+        methods = _METHODS.get(route, ("GET", "HEAD"))
         if request.method not in methods:
             error = HttpError(405, f"method not allowed: {request.method} {quote(request.path)}")
             error.response.headers["Allow"] = ",".join(methods)

@@ -9,7 +9,7 @@ from adapters.daemon.worker import Worker
 from adapters.web.connections import Connection
 
 POOL = "/api/pools/{pool}"
-ARRIVALS, CONTROL = f"{POOL}/arrivals", f"{POOL}/control"
+ARRIVALS, CONTROL, EXPLAIN = f"{POOL}/arrivals", f"{POOL}/control", f"{POOL}/explain"
 # Probes carry no token, and these say nothing about any pool.
 PROBES = ("/-/healthy", "/-/ready")
 

@@ -16,10 +16,12 @@ from prometheus_client.exposition import choose_encoder
 from adapters.bus.address import Listen
 from adapters.daemon.service import Service
 from adapters.errors import Failure, explain
+from adapters.explainer.process import Explainer
 from adapters.tasks import cancel, first_of
 from adapters.web.access import Access
 from adapters.web.connections import Connections
 from adapters.web.connections import log as connections_log
+from adapters.web.explaining import ExplainingRoutes
 from adapters.web.guard import Guard
 from adapters.web.metrics import registry_for
 from adapters.web.reading import ReadingRoutes
@@ -88,11 +90,14 @@ def _plain(line: str, status: int) -> web.Response:
 
 
 @contextlib.asynccontextmanager
-async def serving(service: Service, listen: Listen, access: Access) -> AsyncIterator[Server]:
+async def serving(
+    service: Service, listen: Listen, access: Access, explainer: Explainer
+) -> AsyncIterator[Server]:
     """Serve HTTP while the block runs."""
     connections = Connections(service.config.file.http, lambda: len(service.config.pools))
     reading = ReadingRoutes(service, connections.answers)
     routes = _Routes(service).table() | reading.table() | WritingRoutes(service).table()
+    routes |= ExplainingRoutes(service, explainer).table()
 
     def read_tokens() -> None:
         if access.read_again():

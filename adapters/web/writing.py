@@ -7,12 +7,11 @@ from adapters.daemon.queues import Answer
 from adapters.daemon.service import Service
 from adapters.daemon.worker import Worker
 from adapters.factories import encode_json
-from adapters.web.bodies import bytes_to_reserve, read_body
-from adapters.web.replies import HttpError, json_response
+from adapters.web.bodies import held_body
+from adapters.web.replies import HttpError, json_response, rejection_response
 from adapters.web.request import ARRIVALS, CONTROL, Request, Routes
 from allocator.messages.arrivals import Rejection, Waiting
 
-_STATUS_OF_REASON = {"conflict": 409, "too_large": 413}
 # How much longer a POST may wait while the broker works through a backlog.
 _BACKLOG_SECONDS = 20.0
 
@@ -28,24 +27,14 @@ class WritingRoutes:
 
     async def _post(self, request: Request) -> web.Response:
         worker, connection, file = request.worker, request.connection, self._service.config.file
-        budget, most_bytes = connection.connections.bodies, file.limits.message_bytes
-        if held := bytes_to_reserve(request, most_bytes):
-            await budget.take(held)
-        try:
-            body = await read_body(request, most_bytes)
-            if held > len(body):
-                budget.give_back(held - len(body))
-                held = len(body)
+        async with held_body(request, file.limits.message_bytes) as body:
             if self._must_wait_for_the_broker(worker):
                 connection.allow_to_serve(_BACKLOG_SECONDS)
             is_batch, answers = await worker.inbox.call(body, request.route == CONTROL)
-        finally:
-            if held:
-                budget.give_back(held)
         if is_batch:
             return json_response(as_array(map(_encoded, answers)))
         if isinstance(answer := answers[0], Rejection):
-            return json_response(answer, _STATUS_OF_REASON.get(answer.reason, 400))
+            return rejection_response(answer)
         return json_response(answer, 202 if isinstance(answer, Waiting) else 200)
 
     def _must_wait_for_the_broker(self, worker: Worker) -> bool:

@@ -27,7 +27,7 @@ Invariants:
 - `redo` reaches the state that `commit` reached, without deciding or refusing anything.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import final
 
 from msgspec.structs import replace
@@ -119,12 +119,19 @@ class Engine(PoolState):
         self.epoch.version += 1
         return Outcome((), ())
 
-    def serve(self) -> Outcome | None:
-        """Make the next decision that the waiting line is owed, if there is one."""
+    def serve(self, preview: Callable[[Proposal], None] | None = None) -> Outcome | None:
+        """Make the next decision that the waiting line is owed, if there is one.
+
+        `preview` is shown its proposal first, and must change nothing.
+        """
         if not self.dispatch.waiting.by_id:
             return None
         proposal = Serving(self.epoch, self.dispatch).next_proposal()
-        return None if proposal is None else self._carry_out(proposal)
+        if proposal is None:
+            return None
+        if preview is not None:
+            preview(proposal)
+        return self._carry_out(proposal)
 
     def steps_to(self, moment: int) -> Iterator[Advance]:
         """The commands that let time pass until then, so that each timer fires when it is due.

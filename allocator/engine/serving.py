@@ -65,13 +65,13 @@ class Serving:
         """The next decision for a ticket in the line, if one is due or can be placed."""
         dispatch = self._dispatch
         if (ticket := dispatch.waiting.first_due(dispatch.now - 1)) is not None:
-            return self._without_waiting(ticket) or self._closing(ticket)
+            return self._without_waiting(ticket) or self.closing(ticket)
         while (taken := dispatch.line.first_taken(self._judge, self._room)) is not None:
-            if (proposal := self._deciding(taken[0])) is not None:
+            if (proposal := self.deciding(taken[0])) is not None:
                 return proposal
             dispatch.line.pass_over(taken[1])
         ticket = dispatch.waiting.first_due(dispatch.now)
-        return None if ticket is None else self._closing(ticket)
+        return None if ticket is None else self.closing(ticket)
 
     def bidding(self, ticket: Ticket) -> Bidding:
         """The bids for a ticket. An offer that no longer fits its user is dropped."""
@@ -128,9 +128,9 @@ class Serving:
         is_new = bool(ticket.earlier_ids) and ticket.entered == self._dispatch.now
         if ticket.is_cancelled or not is_new:
             return None
-        return self._deciding(ticket)
+        return self.deciding(ticket)
 
-    def _deciding(self, ticket: Ticket) -> Proposal | None:
+    def deciding(self, ticket: Ticket) -> Proposal | None:
         """The policy's decision for a ticket, or None if custom code fails on it."""
         bidding = self.bidding(ticket)
         try:
@@ -140,7 +140,8 @@ class Serving:
             return None
         return self.proposal(ticket, bidding, self._dated(ticket, proposal.decision))
 
-    def _closing(self, ticket: Ticket) -> Proposal:
+    def closing(self, ticket: Ticket) -> Proposal:
+        """The proposal that gives a ticket to nobody, as it has expired or is cancelled."""
         reason: Reason = "cancelled" if ticket.is_cancelled else "expired"
         decision = replace(describe(self._epoch, ticket.arrival, [], [], 0), reason=reason)
         return self.proposal(ticket, self.bidding(ticket), self._dated(ticket, decision))

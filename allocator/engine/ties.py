@@ -25,10 +25,12 @@ class Ties:
         """The least loaded go first if that is asked for, and then those who won longest ago."""
         keys: list[tuple[int, int, int, int]] = []
         for place, bid in enumerate(bids):
-            user, load = bid.bidder.user, 0
-            if by_load:
-                has_slots = any(charge.account.is_released for charge in bid.charges)
-                load = self._ledger.held_by(user.name) if has_slots else bid.bidder.wins
+            user, load = bid.bidder.user, self.load_of(bid) if by_load else 0
             keys.append((load, self.last_won.get(user.name, 0), user.order, place))
         for turn, key in enumerate(sorted(keys)):
             bids[key[3]].turn = turn
+
+    def load_of(self, bid: Bid) -> int:
+        """The user's open slots, or if this win would hold none, their wins in the epoch."""
+        has_slots = any(charge.account.is_released for charge in bid.charges)
+        return self._ledger.held_by(bid.bidder.user.name) if has_slots else bid.bidder.wins

@@ -15,6 +15,7 @@ import math
 from typing import final
 
 from allocator.bids import Bid
+from allocator.figures import figure, percentage
 from allocator.policies.base import Policy
 from allocator.valuations.base import LARGEST_NUMBER
 from allocator.valuations.top_k import TopKAccount
@@ -29,6 +30,9 @@ class Balance(Policy):
     def score(self, bid: Bid) -> float:
         return discounted_gain(bid)
 
+    def explain(self, bid: Bid) -> str:
+        return why_discounted(bid)
+
 
 def discounted_gain(bid: Bid) -> float:
     """The bid's gain, lowered by how much of their budget or their k places its user has used."""
@@ -39,3 +43,17 @@ def discounted_gain(bid: Bid) -> float:
         amount: float = bid.offer
         return account.weight * (amount - account.weighted_mean()) if account.k else -LARGEST_NUMBER
     return bid.gain
+
+
+def why_discounted(bid: Bid) -> str:
+    """What `discounted_gain` has taken into account, as a clause for an explanation."""
+    budget, account = bid.bidder.budget, bid.bidder.account
+    if bid.score == bid.gain:
+        return ""
+    if budget is not None:
+        left = f"{figure(budget.left)} of its budget of {figure(budget.budget)} left"
+        return f"as balance counts {percentage(bid.score / bid.gain)} of a gain with {left}"
+    if isinstance(account, TopKAccount) and account.k:
+        mean = figure(account.weighted_mean())
+        return f"as balance takes {mean}, a mean of its best {account.k:,}, off the offer"
+    return "as balance ranks it last"

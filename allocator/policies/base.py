@@ -10,7 +10,7 @@ from allocator.certificate.running import RunningBounds
 from allocator.messages.certificates import Bounds
 from allocator.revisions import FIRST_REVISION
 
-_EQUAL_CURVATURE: Final = 1e-12
+EQUAL_CURVATURE: Final = 1e-12
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -68,6 +68,17 @@ class Policy:
             claims.add(best.charges)
         return [best]
 
+    def explain(self, bid: Bid) -> str:
+        """Why a chosen or passed-over bid scores as it does, as a clause that begins with "as".
+
+        It is "" where there is nothing to add to the gain.
+        """
+        return ""
+
+    def saves(self, bid: Bid) -> bool:
+        """Whether it keeps this open bid from winning even a place that would stay empty."""
+        return False
+
     def learn(self, bids: list[Bid], places: int) -> None:
         """Take note of a decided arrival, before its winners take their offers."""
 
@@ -118,7 +129,7 @@ def best_open(bids: list[Bid]) -> Bid | None:
 def _break_tie(bids: list[Bid], score: float) -> Bid | None:
     tied = [bid for bid in bids if bid.is_open() and bid.score == score]
     curvatures = [bid.bidder.account.curvature(bid.offer) for bid in tied]
-    most = min(curvatures) + _EQUAL_CURVATURE
+    most = min(curvatures) + EQUAL_CURVATURE
     first: Bid | None = None
     for place, bid in enumerate(tied):
         is_earlier = first is None or bid.tie_order() < first.tie_order()
@@ -163,7 +174,7 @@ def rank_tied(curvatures: list[float], orders: list[int], count: int) -> list[in
     while len(first) < min(count, size):
         while is_taken[rising[least]]:
             least += 1
-        most = curvatures[rising[least]] + _EQUAL_CURVATURE
+        most = curvatures[rising[least]] + EQUAL_CURVATURE
         while end < size and curvatures[rising[end]] <= most:
             heapq.heappush(equal, (orders[rising[end]], rising[end]))
             end += 1

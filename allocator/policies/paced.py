@@ -21,12 +21,13 @@ from mypy_extensions import mypyc_attr
 
 from allocator.bids import Bid, Bidder, PolicyState, Progress
 from allocator.certificate.running import RunningBounds, proven_ratio
+from allocator.figures import figure, percentage
 from allocator.learning.learner import BUDGET, Learner
 from allocator.learning.tuning import OF_BUDGET
 from allocator.messages.certificates import Bounds
 from allocator.messages.quotas import QuotaKey
 from allocator.pacing import Pace
-from allocator.policies.balance import discounted_gain
+from allocator.policies.balance import discounted_gain, why_discounted
 from allocator.policies.base import Policy
 from allocator.quotas.accounts import Charge, QuotaAccount
 from allocator.revisions import FIRST_REVISION
@@ -140,8 +141,25 @@ class Paced(Policy):
         if self._keeps_guarantee(bids, places):
             return winners
         for bid in bids:
-            bid.score, bid.has_won = bid.gain, False
+            bid.score, bid.has_won, bid.ranked_by = bid.gain, False, "guard"
         return self.pick(bids, places, declines_worthless)
+
+    def explain(self, bid: Bid) -> str:
+        if bid.ranked_by == "guard":
+            return f"as paced goes by gains here to keep its guarantee of {figure(self.guarantee)}"
+        if not self.progress.expected:
+            return why_discounted(bid)
+        if not self._is_pacing():
+            return ""
+        said = self._prices(bid)
+        if projection := self._projection(bid):
+            is_projected = bid.ranked_by == "score"
+            said = (projection if is_projected else ["fills a spare place by the gain"]) + said
+        return f"as paced {' and '.join(said)}" if said else ""
+
+    def saves(self, bid: Bid) -> bool:
+        is_scored = self._is_pacing() and bid.ranked_by == "score"
+        return is_scored and bid.gain > 0.0 >= bid.score and self._is_too_dear(bid)
 
     def learn(self, bids: list[Bid], places: int) -> None:
         paces = _paces_of(bids[0]) if bids else None
@@ -207,16 +225,54 @@ class Paced(Policy):
             return winners
         others: list[Bid] = []
         for bid in bids:
-            must_save = self._must_save(bid.bidder)
-            if bid.has_won or (must_save and self.progress.revision == FIRST_REVISION):
-                continue
-            price = cast(Pace, bid.next_state).price if must_save else 0.0
-            if paces := _paces_of(bid):
-                price += _charged(bid, paces, by_spend=False) + _charged(bid, paces, by_spend=True)
-            if bid.gain > price or not (must_save or price):
-                bid.score = bid.gain - price
+            if not (bid.has_won or self._is_too_dear(bid)):
+                bid.score, bid.ranked_by = bid.gain - self._price_of(bid), "gain"
                 others.append(bid)
         return winners + self.pick(others, places - len(winners), declines_worthless)
+
+    def _price_of(self, bid: Bid) -> float:
+        """What a win would take of a capacity and of the named quotas, at their prices."""
+        price = cast(Pace, bid.next_state).price if self._must_save(bid.bidder) else 0.0
+        if paces := _paces_of(bid):
+            price += _charged(bid, paces, by_spend=False) + _charged(bid, paces, by_spend=True)
+        return price
+
+    def _is_too_dear(self, bid: Bid) -> bool:
+        """Whether the bid's gain is not worth what its win would use up."""
+        must_save, price = self._must_save(bid.bidder), self._price_of(bid)
+        if must_save and self.progress.revision == FIRST_REVISION:
+            return True
+        return not bid.gain > price and (must_save or price != 0.0)
+
+    def _projection(self, bid: Bid) -> list[str]:
+        """What the offer is taken to be worth at the epoch's end, if that is not its gain."""
+        budget = bid.bidder.budget
+        if budget is None:
+            worth = bid.bidder.account.projected_gain(bid.offer, self.progress.elapsed())
+            return [] if worth == bid.gain else [f"expects {figure(worth)} by the epoch's end"]
+        rate = math.exp(cast(Pace, bid.next_state).log_rate)
+        if rate >= 1.0 or not bid.gain:
+            return []
+        left = f"{figure(budget.left)} of its budget of {figure(budget.budget)} left"
+        return [f"counts {percentage(rate)} of a gain with {left}"]
+
+    def _prices(self, bid: Bid) -> list[str]:
+        """Each price that counts against the bid."""
+        said, paces, capacity = list[str](), _paces_of(bid) or {}, bid.bidder.capacity
+        for charge in bid.charges:
+            pace = paces.get(charge.account.key)
+            if pace is None or not pace.price:
+                continue
+            name, cost = charge.account.name(), pace.price * charge.amount
+            if charge.account.terms.is_by_spend:
+                said.append(f"takes off {percentage(min(1.0, cost / bid.gain))} to spare {name}")
+            else:
+                said.append(f"takes off {figure(cost)} for {figure(charge.amount)} of {name}")
+        price = cast(Pace, bid.next_state).price
+        if capacity is not None and self._must_save(bid.bidder) and price:
+            left = figure(max(0.0, capacity.limit - bid.bidder.wins))
+            said.append(f"takes off {figure(price)} with {left} left of its capacity")
+        return said
 
     def _keeps_guarantee(self, bids: list[Bid], places: int) -> bool:
         if not self.guarantee:

@@ -6,8 +6,9 @@ from typing import Any, Final, final
 from mypy_extensions import mypyc_attr
 
 from allocator.certificate.quota_columns import QuotaColumn
+from allocator.errors import quote
 from allocator.messages.arrivals import Reason
-from allocator.messages.quotas import QuotaKey
+from allocator.messages.quotas import CAPACITY, CONCURRENCY, QuotaKey
 from allocator.quotas.terms import Terms
 from allocator.times import NEVER
 from allocator.valuations.budget import left_of
@@ -55,6 +56,13 @@ class QuotaAccount:
         self.column: Final = QuotaColumn(self.key, terms.charge, math.inf)
         # False until it is first charged or adjusted, so that a rejection leaves no trace.
         self.has_joined = False
+
+    def name(self) -> str:
+        """What a sentence about its user calls it."""
+        name = self.terms.name
+        if name in (CAPACITY, CONCURRENCY):
+            return "its capacity" if name == CAPACITY else "its concurrency"
+        return f"{'the' if self.holder is None else 'its'} quota {quote(name)}"
 
     def share_out(self, epochs_left: int) -> None:
         """Let this epoch use an even part of what is left."""
@@ -108,6 +116,10 @@ class Claims:
 
     def has_winners(self) -> bool:
         return bool(self._taken)
+
+    def taken_of(self, account: QuotaAccount) -> float:
+        taken = self._taken.get(account)
+        return 0.0 if taken is None else taken.value()
 
     def clear(self) -> None:
         self._taken = {}

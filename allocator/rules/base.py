@@ -36,6 +36,10 @@ class Rule:
         """Why the bid may not win, or None. It is asked before any of the winners is chosen."""
         raise NotImplementedError
 
+    def explain(self, bid: Bid, progress: Progress) -> str:
+        """Why it blocks this bid, as a clause with the figures."""
+        return f"the rule {self.key} holds it back"
+
     def admit(self, bids: list[Bid]) -> None:
         """Raise `Rejected` if recording these bids' wins would pass one of the pool's limits."""
 

@@ -16,11 +16,15 @@ from typing import final
 
 from allocator.bids import Bid, Progress
 from allocator.errors import Rejected
+from allocator.figures import figure, told_apart
 from allocator.messages.arrivals import Arrival, Reason
-from allocator.quotas.accounts import first_unfitting
+from allocator.messages.quotas import CAPACITY, CONCURRENCY
+from allocator.quotas.accounts import Charge, first_unfitting
 from allocator.quotas.ledger import Ledger
 from allocator.roster import Roster
 from allocator.rules.base import Rule
+from allocator.rules.spread import too_far_ahead
+from allocator.valuations.budget import left_of
 
 
 @final
@@ -33,6 +37,24 @@ class Quotas(Rule):
 
     def blocks(self, bid: Bid, arrival: Arrival, progress: Progress) -> Reason | None:
         return None if first_unfitting(bid.charges) is None else "full"
+
+    def explain(self, bid: Bid, progress: Progress) -> str:
+        charge = first_unfitting(bid.charges)
+        assert charge is not None
+        return _lack_of_room(charge, 0.0)
+
+    def explain_beside_winners(self, bid: Bid) -> str:
+        """Why a bid that would fit alone does not fit beside those that have won."""
+        claims = bid.claims
+        assert claims is not None
+        charge = next(x for x in bid.charges if claims.refusal([x]) == bid.blocked)
+        account, taken = charge.account, claims.taken_of(charge.account)
+        if bid.blocked == "full":
+            return f"after the winners {_lack_of_room(charge, taken)}"
+        total = account.used.value() + taken + charge.amount
+        return (
+            f"with the winners {too_far_ahead(account.name(), total, account.limit, claims.share)}"
+        )
 
     def admit(self, bids: list[Bid]) -> None:
         opened = 0
@@ -51,6 +73,20 @@ class Quotas(Rule):
                 charge.account.used.add(charge.amount)
         if _opens_slot(bid):
             self._ledger.open(arrival.id, bid.bidder.user.name, bid.charges)
+
+
+def _lack_of_room(charge: Charge, taken: float) -> str:
+    account = charge.account
+    used, name, limit = account.used.value() + taken, account.name(), figure(account.limit)
+    if account.terms.name == CONCURRENCY:
+        return f"has {figure(used)} open with a concurrency of {limit}"
+    if account.terms.name == CAPACITY:
+        return f"has won {figure(used)} with a capacity of {limit}"
+    left, needed = told_apart(left_of(account.limit, used), charge.amount)
+    if account.limit == account.amount:
+        return f"{name} has {left} of {limit} left, and a win would take {needed}"
+    whole = f"{figure(account.used_before + used)} of {figure(account.amount)} used in all"
+    return f"{name} has {left} of this epoch's {limit} left, with {whole}, and a win takes {needed}"
 
 
 def _opens_slot(bid: Bid) -> bool:

@@ -6,6 +6,8 @@ from typing import Any, Final, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from allocator.figures import counted, figure
+
 Topics: TypeAlias = dict[str, float]
 Offer: TypeAlias = float | Topics
 Offers: TypeAlias = dict[str, Offer]
@@ -36,6 +38,11 @@ class Account:
     def projected_gain(self, offer: Any, elapsed: float) -> float:
         """The gain to expect at the epoch's end, of which the fraction `elapsed` has passed."""
         return self.gain(offer)
+
+    def explain(self, offer: Any, wins: int) -> str:
+        """What makes the gain differ from the offer, as a clause after the user's name, or ""."""
+        size = counted(len(offer), "topic") if isinstance(offer, dict) else figure(offer)
+        return f"is offered {size} on top of {counted(wins, 'earlier win')}"
 
     def check_take(self, offer: Any) -> None:
         """Raise `Rejected` if the offer cannot be taken. Only custom code ever refuses."""

@@ -5,6 +5,7 @@ from typing import Any, Final, final
 
 import numpy as np
 
+from allocator.figures import told_apart
 from allocator.valuations.base import Floats, Majorant
 from allocator.valuations.of_sum import SumAccount
 
@@ -36,6 +37,12 @@ class BudgetAccount(SumAccount):
     def projected_gain(self, offer: Any, elapsed: float) -> float:
         """An offer counts in full until the budget ends, so pacing prices the budget instead."""
         return self.gain(offer)
+
+    def explain(self, offer: Any, wins: int) -> str:
+        if offer <= self.left:
+            return ""
+        left, budget = told_apart(self.left, self.budget)
+        return f"has {left} of its budget of {budget} left"
 
     def take(self, offer: Any) -> None:
         amount: float = offer

@@ -13,6 +13,9 @@ class LinearAccount(Account):
         amount: float = offer
         return self.weight * amount
 
+    def explain(self, offer: Any, wins: int) -> str:
+        return ""
+
     def take(self, offer: Any) -> None:
         pass
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from allocator.figures import figure
 from allocator.valuations.base import Account
 from allocator.valuations.summation import Sum
 
@@ -28,6 +29,9 @@ class SumAccount(Account):
     def projected_gain(self, offer: Any, elapsed: float) -> float:
         amount: float = offer
         return self.weight * self.marginal(self.held.value() / elapsed, amount)
+
+    def explain(self, offer: Any, wins: int) -> str:
+        return f"is offered {figure(offer)} on top of {figure(self.held.value())} held"
 
     def take(self, offer: Any) -> None:
         amount: float = offer

@@ -7,6 +7,7 @@ from typing import Any, cast, final
 import numpy as np
 from mypy_extensions import mypyc_attr
 
+from allocator.figures import told_apart
 from allocator.valuations import treap
 from allocator.valuations.base import Account, Floats, Majorant
 from allocator.valuations.treap import Node, Summary
@@ -85,6 +86,14 @@ class TopKAccount(Account):
         if self._rank is None:
             self._rank = _Rank(self._heap)
         return self.weight * (amount - self._rank.nth_largest(math.ceil(self.k * elapsed)))
+
+    def explain(self, offer: Any, wins: int) -> str:
+        if not self.k:
+            return "counts none of its wins, as k is 0"
+        if not self._floor:
+            return ""
+        amount, floor = told_apart(offer, self._floor)
+        return f"is offered {amount}, and the least of the best {self.k:,} that it holds is {floor}"
 
     def take(self, offer: Any) -> None:
         amount: float = offer

@@ -24,3 +24,4 @@ def test_another_worker_takes_over_a_flight_and_what_is_held(site):
     control(other, "c", "release", arrival="m")
     assert amounts(other) == {"flight": (20, 20), "cpu": (0, 4)}
     assert len(site.exported_decisions()) == 23
+    assert "20 of 20 used in all" in other.json("/api/pools/ads/explain?id=y")["offers"][0]["why"]

@@ -232,9 +232,12 @@ def test_the_routes_follow_the_openapi_document(site):
     wait_for(lambda: daemon.json(f"{POOL}/epochs"))
     for query, status in ("?after=3", 200), ("?id=a", 200), ("?id=b", 404), ("?after=x", 400):
         call(f"{pool}/decisions", status, query)
+    call(f"{pool}/explain", 200, body={"offers": {"acme": 1, "initech": {"news": 2}}})
+    call(f"{pool}/explain", 400, body={"offers": {"acne": 1}})
+    call(f"{pool}/explain", 200, "?id=a")
     for path in document["paths"].keys() - called:
         call(path, 200)
-    assert len(called) == 13
+    assert len(called) == 14
 
 
 def test_the_page_opens_on_the_first_configured_pool_whichever_recovered_first(monkeypatch):
