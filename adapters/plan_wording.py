@@ -35,7 +35,7 @@ def cells(view: PlanView) -> list[str]:
     return [
         name if view.user is None else f"{name}, for {view.user}",
         _STANDINGS[view.standing],
-        f"{wording.amount(view.used)} of {wording.amount(view.amount)}",
+        wording.used_of(view.used, view.amount),
         f"{view.planned / view.amount:.0%}",
         f"{min(1.0, view.projected / view.amount):.0%}",
     ]

@@ -11,11 +11,11 @@ _UNITS = {"dollar", "euro", "pound", "cent", "credit", "token", "byte", "second"
 def cells(view: QuotaView) -> list[str]:
     """One amount as a row of plain text, in the order of `HEADINGS`."""
     name = view.quota if view.user is None else f"{view.quota}, for {view.user}"
-    used = _out_of(view.used, view.amount)
+    used = wording.used_of(view.used, view.amount)
     if view.renews == "release":
         used += ", held now"
     elif view.renews == "never":
-        used += f"; in this epoch {_out_of(view.epoch_used, view.epoch_amount)}"
+        used += f"; in this epoch {wording.used_of(view.epoch_used, view.epoch_amount)}"
     return [name, used, meaning(view)]
 
 
@@ -33,7 +33,3 @@ def meaning(view: QuotaView) -> str:
 def share_used(view: QuotaView) -> float:
     """The part of the epoch's amount that is used, from 0 to 1. It is 0 if there is none."""
     return min(1.0, view.epoch_used / view.epoch_amount) if view.epoch_amount else 0.0
-
-
-def _out_of(used: float, amount: float) -> str:
-    return f"{wording.amount(used)} of {wording.amount(amount)}"

@@ -29,9 +29,11 @@ def in_words(waits: WaitSummary) -> list[str]:
         f"{waits.expired:,} expired and {waits.cancelled:,} were cancelled."
     ]
     if waits.waited:
-        mean, longest = map(wording.seconds, (waits.mean_wait_seconds, waits.longest_wait_seconds))
-        shares = [f"{name[1:]}% {wording.seconds(x)}" for name, x in waits.wait_seconds.items()]
+        mean, longest = map(wording.duration, (waits.mean_wait_seconds, waits.longest_wait_seconds))
+        shares = [
+            f"{name[1:]}% within {wording.duration(x)}" for name, x in waits.wait_seconds.items()
+        ]
         said.append(f"The mean wait was {mean}, and the longest {longest}.")
-        said.append(f"Waits by percentile: {', '.join(shares)}.")
+        said.append(f"Decided: {', '.join(shares)}.")
     line = wording.line(waits.waiting, waits.oldest_wait_seconds)
     return [*said, f"{line} At its longest it had {waits.longest_line:,}."]

@@ -2,26 +2,31 @@
 
 import math
 from collections.abc import Mapping
+from datetime import datetime
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 
 from msgspec.structs import asdict
 
 from allocator.engine.epoch import Epoch
 from allocator.errors import listed
+from allocator.figures import counted, figure, told_apart
 from allocator.messages.arrivals import Decision, Waiting, winners_of
 from allocator.messages.certificates import Certificate, Price
 from allocator.messages.views import UserView
+from allocator.roster import User
+from allocator.schedule import time_zone
 from allocator.valuations.specs import Valuation
 
 # Custom code runs in this process, and may have changed the thread's own context.
 _DECIMALS = Context(prec=28)
 _LARGEST_WRITTEN_OUT = 1e15
+_DUTIES = {"concurrency": "wait until a user is free", "minimum": "meet the minimums"}
 ON_OVERRUNS = "Raise expected_arrivals, or set learn = true so that pacing follows the clock."
 
 
 def title(certificate: Certificate) -> str:
     """A heading that names the certificate's pool and epoch."""
-    count = f"{certificate.arrivals:,} arrival{'' if certificate.arrivals == 1 else 's'}"
+    count = counted(certificate.arrivals, "arrival")
     return f"Pool {certificate.pool}, epoch {certificate.epoch}: {count}"
 
 
@@ -59,6 +64,35 @@ def amount(value: float | None, up: bool = False) -> str:
     return f"{_rounded(value, max(2, decimals), rounding).normalize(_DECIMALS):,f}"
 
 
+def rough(value: float) -> str:
+    """An amount for a glance: to two decimals, or to three digits if it is small."""
+    if not 10 <= value < _LARGEST_WRITTEN_OUT:
+        return figure(value, 3)
+    return f"{value:,.0f}" if value >= 1e5 or value == round(value) else f"{value:,.2f}"
+
+
+def used_of(used: float, whole: float) -> str:
+    """How much of an amount is used, as money is written: "2.13 of 4.00", or "3 of 5".
+
+    What is neither nothing nor all never reads as if it were.
+    """
+    if not 1e-6 <= whole < _LARGEST_WRITTEN_OUT or used >= _LARGEST_WRITTEN_OUT:
+        return f"{amount(used)} of {amount(whole)}"
+    if used == round(used) and whole == round(whole):
+        return f"{used:,.0f} of {whole:,.0f}"
+    decimals = max(2, 1 - math.floor(math.log10(whole)))
+    part, limit = f"{used:,.{decimals}f}", f"{whole:,.{decimals}f}"
+    is_all = math.isclose(used, whole, rel_tol=1e-12)
+    if (part == limit and not is_all) or (used and not round(used, decimals)):
+        part, limit = told_apart(used, whole)
+    return f"{part} of {limit}"
+
+
+def date(moment: float, zone: str, form: str = "%d %b %Y, %H:%M %Z") -> str:
+    """Seconds since 1970 as the local date and time."""
+    return datetime.fromtimestamp(moment, time_zone(zone)).strftime(form)
+
+
 def _rounded(value: float, decimals: int, rounding: str) -> Decimal:
     """A float's last digits are noise, which must not push 0.3 up to 0.300001."""
     return Decimal(f"{value:.15g}").quantize(Decimal(f"1e{-decimals}"), rounding, _DECIMALS)
@@ -84,6 +118,13 @@ def kind(valuation: Valuation) -> str:
     return str(type(valuation).__struct_config__.tag)
 
 
+def absence(user: User) -> str:
+    """Why a user takes no part, in a word or two, or nothing if they do."""
+    if user.is_retired:
+        return "paused" if user.is_paused else "removed"
+    return "outside dates" if user.is_away else ""
+
+
 def best_bound(certificate: Certificate) -> str:
     """The name of the bound that gives the certificate its ratio."""
     bounds = asdict(certificate.bounds)
@@ -98,9 +139,10 @@ def meaning(certificate: Certificate, condition: str = "") -> str:
         return "No arrivals in this epoch yet, so there is nothing to lose."
     ignored = ""
     if certificate.ignores:
+        rules = " and ".join("the minimums" if x == "minimum" else x for x in certificate.ignores)
         ignored = (
-            f" That best allocation is free of {' and '.join(certificate.ignores)}, so the ratio "
-            "is true but may be lower than the pool's rules allow."
+            f" That best allocation is free of {rules}, so the ratio is true but may be lower than "
+            "the pool's rules allow."
         )
     which, none = (f" that {condition}", "no such one") if condition else ("", "none")
     return (
@@ -109,6 +151,18 @@ def meaning(certificate: Certificate, condition: str = "") -> str:
         f"{amount(certificate.upper_bound, up=True)}. "
         f"The {best_bound(certificate)} bound proves it.{ignored}"
     )
+
+
+def promise(certificate: Certificate, is_saving: bool) -> str:
+    """What the certificate proves, in one sentence that also says why it may be low."""
+    if certificate.counterexample is not None or not certificate.arrivals:
+        return meaning(certificate)
+    duties = ["save for later"] if is_saving else []
+    duties += [_DUTIES.get(key, f"obey {key}") for key in certificate.ignores]
+    duties[3:] = ["obey some other limits"] if duties[3:] else []
+    free = f", which need not {' or '.join(duties)}" if duties else ""
+    share = percent(certificate.ratio)
+    return f"These decisions are worth at least {share} of the best allocation in hindsight{free}."
 
 
 def pacing(epoch: Epoch) -> str:
@@ -144,7 +198,8 @@ def shadow(policy: str, welfare: float, own_welfare: float) -> str:
 
 def fill(placed: int, arrivals: int) -> str:
     """How many arrivals found a winner, as a sentence."""
-    return f"{placed:,} of {arrivals:,} arrivals went to somebody ({percent(placed / arrivals)})."
+    share = percent(placed / arrivals)
+    return f"{placed:,} of {counted(arrivals, 'arrival')} went to somebody ({share})."
 
 
 def out_of(count: int, limit: int | None) -> str:
@@ -164,30 +219,26 @@ def shortfalls(lacking: Mapping[str, int]) -> str:
         return ""
     worst = sorted(lacking, key=lambda user: -lacking[user])
     return (
-        f"{len(lacking):,} user(s) are short of their minimum, by {sum(lacking.values()):,} "
-        f"win(s) in all: {listed([f'{user} ({lacking[user]:,})' for user in worst])}."
+        f"{counted(len(lacking), 'user')} {'is' if len(lacking) == 1 else 'are'} short of their "
+        f"minimum, by {counted(sum(lacking.values()), 'win')} in all: "
+        f"{listed([f'{user} ({lacking[user]:,})' for user in worst])}."
     )
 
 
 def spend(view: UserView) -> str:
     """What a user has spent of their budget, if they have one."""
-    return "-" if view.budget is None else f"{amount(view.spent)} of {amount(view.budget)}"
-
-
-def seconds(value: float) -> str:
-    """A length of time, to a hundredth of a second if it is short."""
-    return f"{value:,.2f} s" if 0 < value < 100 else f"{value:,.0f} s"
+    return "-" if view.budget is None else used_of(view.spent or 0.0, view.budget)
 
 
 def duration(value: float) -> str:
-    """A length of time in its two largest units, for people who think in minutes and hours."""
+    """A length of time in its two largest units."""
     minutes, rest = divmod(round(value), 60)
     hours, minutes = divmod(minutes, 60)
     if hours >= 48:
         return f"{hours // 24:,} d {hours % 24} h"
     if hours or minutes:
         return f"{hours} h {minutes} min" if hours else f"{minutes} min {rest} s"
-    return f"{value:.2g} s"
+    return f"{round(value, 3):.2g} s"
 
 
 def line(length: int, oldest_wait_seconds: float) -> str:
@@ -195,4 +246,4 @@ def line(length: int, oldest_wait_seconds: float) -> str:
     if not length:
         return "The line is empty."
     count = "1 arrival waits" if length == 1 else f"{length:,} arrivals wait"
-    return f"{count} in the line, the oldest for {seconds(oldest_wait_seconds)}."
+    return f"{count} in the line, the oldest for {duration(oldest_wait_seconds)}."

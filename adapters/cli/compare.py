@@ -11,10 +11,10 @@ from adapters.cli.log_source import LogSource
 from adapters.cli.progress import progress
 from adapters.cli.solve import warning_of_ignored, with_greedy_m
 from adapters.config.load import load_config
-from adapters.errors import require_extra
 from adapters.files.output import open_output, print_json, refuse_overwriting, summary_stream
 from adapters.replay.driver import Replay
 from adapters.replay.problems import Problems
+from adapters.report.comparison import render
 from allocator.engine.epoch import Epoch
 from allocator.offline.comparison import Comparison, compare_with
 from allocator.offline.problem import Problem
@@ -33,8 +33,6 @@ def compare(
     as_json: bool,
 ) -> int:
     """Run every policy on a log, and print or draw the results. Returns the exit status."""
-    if html:
-        require_extra("matplotlib", "report", "--html")
     config = load_config(config_file)
     refuse_overwriting([html], [source.path, *config.inputs()])
     with source.open(config, "Reading") as router:
@@ -52,8 +50,6 @@ def compare(
             with progress("Comparing", lambda: (0, None)):
                 comparisons.append(compare_with(problem, hindsight, with_history=bool(html)))
         if report:
-            from adapters.report.comparison import render
-
             report.write(render(source.path.name, comparisons, warnings).encode(errors="replace"))
     out = summary_stream(html)
     if as_json:

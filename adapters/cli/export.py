@@ -15,7 +15,7 @@ from adapters.errors import Failure, UsageError
 from adapters.factories import encode_json
 from adapters.files.output import open_output, refuse_overwriting, write_rows
 from adapters.journal import export as exporting
-from adapters.journal.epoch_report import EpochReport, report_epoch
+from adapters.journal.epoch_report import EpochReport, ReadEpoch, report_epoch
 from adapters.journal.export import What, export_after, export_epoch
 from adapters.journal.integrity import check_whole
 from adapters.journal.protocol import Journal, again_if_pruned
@@ -108,27 +108,28 @@ def report(
     config, name = load_config(config_file, {"state.directory": state}), user and canonical(user)
     refuse_overwriting([form] if isinstance(form, Path) else [], config.inputs())
 
-    async def read_one(pool: str, journal: Journal) -> EpochReport:
+    async def read_one(pool: str, journal: Journal) -> ReadEpoch:
         return await report_epoch(journal, pool, await epoch_number(journal, epoch), name)
 
-    async def read() -> list[EpochReport]:
+    async def read() -> list[ReadEpoch]:
         async with open_journals(config, only, epoch) as journals:
             return [await again_if_pruned(partial(read_one, *each)) for each in journals.items()]
 
-    reports = [each for each in asyncio.run(read()) if each.users or not user]
+    epochs = [each for each in asyncio.run(read()) if each.report.users or not user]
+    reports = [each.report for each in epochs]
     if not reports:
         raise UsageError(
             f"the journal has no user {quote(user)}" if user else "the journal is empty"
         )
     if isinstance(form, Path):
         with open_output(form) as file:
-            file.write(render_epochs(reports).encode(errors="replace"))
+            file.write(render_epochs(epochs).encode(errors="replace"))
     elif form == "json":
         sys.stdout.buffer.write(encode_json({"pools": {x.pool: x for x in reports}}) + b"\n")
     elif form == "csv":
         _write_table(reports)
     else:
-        for each in reports:
+        for each in epochs:
             _print(each)
 
 
@@ -148,10 +149,10 @@ def _write_table(reports: list[EpochReport]) -> None:
     write_rows(sys.stdout.buffer, rows)
 
 
-def _print(report: EpochReport) -> None:
-    screen = summary.console(sys.stdout)
+def _print(read: ReadEpoch) -> None:
+    screen, report = summary.console(sys.stdout), read.report
     screen.print(summary.describe(report.certificate))
-    screen.print(*map(printable, facts_of(report)), "", sep="\n")
+    screen.print(*map(printable, facts_of(read)), "", sep="\n")
     if off_plan := [each for each in report.plans if each.standing != "on_plan"]:
         screen.print(summary.plans(off_plan, "; --json lists all"), "", sep="\n")
     if report.quotas:

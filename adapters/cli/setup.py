@@ -182,7 +182,7 @@ def _facts(definition: Definition) -> list[str]:
         facts.append(f"{'spreads over' if options.spread else 'expects'} {count}")
     for key, what in ("wait", "arrivals wait"), ("hold", "slots are held"):
         if (setting := getattr(options, key)) is not None:
-            span = setting if isinstance(setting, str) else wording.seconds(setting)
+            span = setting if isinstance(setting, str) else wording.duration(setting)
             facts.append(f"{what} {'with no limit' if span == 'forever' else f'up to {span}'}")
     if options.ties != "first":
         facts.append(f"ties go by {options.ties}")

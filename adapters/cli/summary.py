@@ -12,6 +12,7 @@ from rich.text import Text
 from adapters import plan_wording, quota_wording, wording
 from adapters.logs import printable
 from adapters.wait_summary import WaitSummary, in_words
+from allocator.bids import Bidder
 from allocator.certificate.solver import appetites
 from allocator.engine.certifying import certificate_of, witness_of
 from allocator.engine.epoch import Epoch
@@ -22,10 +23,11 @@ from allocator.messages.certificates import Certificate
 from allocator.messages.views import PlanView, QuotaView
 
 _MOST_USERS, _MOST_QUOTAS = 10, 20
+_BINDS_BELOW = 0.1
 _NOTHING_OFFERED = "No arrival had an offer that a user could take, so the ratio says nothing."
 _PRICES = (
     "Appetite is what a user's price leaves of their offers' face value. Near 0%, that user's "
-    "capacity is scarce, and more of it would raise the optimum. Near 100%, more would add "
+    "budget or other limit binds, and more would raise the optimum. Near 100%, more would add "
     "little: what is scarce is arrivals for them, or a quota that they share."
 )
 
@@ -130,7 +132,7 @@ def _users(epoch: Epoch) -> RenderableType:
         "share",
         "price",
         "appetite",
-        "capacity is",
+        "their limit",
         text_columns=2,
     )
     for user in heapq.nsmallest(_MOST_USERS, welfare, key=lambda user: (-welfare[user], user)):
@@ -143,14 +145,19 @@ def _users(epoch: Epoch) -> RenderableType:
             f"{welfare[user] / (witness.certificate.welfare or 1):.1%}",
             wording.price(witness.prices.get(user), witness.capacity_prices.get(user)),
             f"{left:.0%}",
-            _state(left),
+            _state(left, bidders[user]),
         )
     if len(welfare) <= _MOST_USERS:
         return grid
-    scarce = sum(_state(appetite.get(user, 0.0)) == "scarce" for user in welfare)
-    more = f"  and {len(welfare) - _MOST_USERS:,} more; capacity is scarce for {scarce:,} in all"
+    binding = sum(appetite.get(user, 0.0) < _BINDS_BELOW for user in welfare)
+    more = f"  and {len(welfare) - _MOST_USERS:,} more; a limit binds for {binding:,} in all"
     return Group(grid, Text(more))
 
 
-def _state(appetite: float) -> str:
-    return "scarce" if appetite < 0.1 else "not scarce" if appetite > 0.9 else "partly scarce"
+def _state(appetite: float, bidder: Bidder) -> str:
+    """Whether the user's own limit holds them back, under that limit's name."""
+    if appetite > 1 - _BINDS_BELOW:
+        return "does not bind"
+    limits = [("budget", bidder.budget), ("capacity", bidder.capacity)]
+    name = " or ".join(name for name, account in limits if account is not None)
+    return f"{name} {'binds' if appetite < _BINDS_BELOW else 'partly binds'}".strip()

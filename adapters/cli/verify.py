@@ -14,6 +14,7 @@ from adapters.files.text import TextFile
 from adapters.replay.driver import Replay
 from adapters.replay.verifier import Verifier
 from allocator.checker import Mismatch
+from allocator.figures import counted
 
 _LONGEST_RECORD_BYTES = 1 << 30
 
@@ -44,7 +45,7 @@ def verify(
     print(f"Verified: all {verifier.decisions:,} decisions follow the policy and the rules.")
     for each in certificates:
         print(
-            f"Pool {each.pool}, epoch {each.epoch}, {each.arrivals:,} arrivals: the ratio "
+            f"Pool {each.pool}, epoch {each.epoch}, {counted(each.arrivals, 'arrival')}: the ratio "
             f"{wording.ratio(each.ratio)} follows from the witness. {wording.meaning(each)}"
         )
     if router.rejected:

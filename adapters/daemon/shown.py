@@ -6,9 +6,9 @@ has an arrival. Otherwise nobody would ever see it complete.
 
 from adapters.daemon.index import EpochSummary
 from adapters.daemon.journaled import JournaledEngine
+from adapters.overview import Overview, Span, Timeline, span_of
 from allocator.engine.certifying import witness_of
 from allocator.engine.epoch import Epoch
-from allocator.engine.plans import Standings, plans_of
 from allocator.messages.certificates import Prices, Witness, prices_in
 
 
@@ -45,10 +45,19 @@ def shown_progress(state: JournaledEngine) -> float | None:
     return min(1.0, progress.arrivals / progress.expected) if progress.expected else None
 
 
-def shown_standings(state: JournaledEngine, most: int) -> Standings:
-    """Who is ahead of or behind their plan in `shown_epoch`, with so many named each way."""
+def shown_span(state: JournaledEngine) -> Span:
+    """From when to when `shown_epoch` runs, by the clock or by its arrivals."""
     epoch = shown_epoch(state)
-    return Standings(plans_of(epoch, has_ended=epoch is not state.engine.epoch), most)
+    if epoch is not state.engine.epoch:
+        return Span(False, 0, epoch.arrivals)
+    return span_of(epoch, state.index.started_at, state.now)
+
+
+def shown_overview(state: JournaledEngine, timeline: Timeline, most: int) -> Overview:
+    """How the limits of `shown_epoch` stand, if it has no more than `most` users and amounts."""
+    epoch, dispatch = shown_epoch(state), state.engine.dispatch
+    has_ended = epoch is not state.engine.epoch
+    return timeline.overview(epoch, dispatch, shown_span(state), state.now, has_ended, most)
 
 
 def shown_summary(state: JournaledEngine) -> EpochSummary:

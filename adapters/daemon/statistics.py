@@ -8,6 +8,7 @@ from typing import get_args
 
 from msgspec import Struct
 
+from adapters.overview import Timeline
 from allocator.messages.arrivals import Decision, Reason, Rejection
 from allocator.messages.certificates import Bounds, Certificate
 
@@ -50,7 +51,6 @@ class Moment(Struct, frozen=True, gc=False):
     at: float
     bounds: Bounds
     welfare: float
-    upper_bound: float | None
     per_second: float
     mean_latency_seconds: float | None
 
@@ -77,6 +77,7 @@ class Statistics:
         self.snapshot_failures = 0
         self.dropped_responses = 0
         self.history: deque[Moment] = deque(maxlen=_MOMENTS)
+        self.timeline = Timeline()
         self._at_last_moment = time.time(), 0, 0.0
 
     def note(self, certificate: Certificate) -> None:
@@ -87,7 +88,7 @@ class Statistics:
             return
         self._at_last_moment, decided = (now, count, total), count - earlier_count
         latency = (total - earlier_total) / decided if decided else None
-        figures = certificate.bounds, certificate.welfare, certificate.upper_bound
+        figures = certificate.bounds, certificate.welfare
         self.history.append(Moment(now, *figures, decided / (now - then), latency))
 
     def count(self, tally: Tally) -> None:

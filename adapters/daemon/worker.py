@@ -32,7 +32,7 @@ from adapters.daemon.maintenance import Maintenance
 from adapters.daemon.outgoing import Outgoing
 from adapters.daemon.queues import Inbox, Outbox
 from adapters.daemon.recovery import recover
-from adapters.daemon.shown import shown_epoch, shown_progress, shown_witness
+from adapters.daemon.shown import shown_epoch, shown_progress, shown_span, shown_witness
 from adapters.daemon.solving import SolveScheduler
 from adapters.journal.entries import decode_block
 from adapters.journal.notes import checked
@@ -106,8 +106,7 @@ class Worker:
         self._notice = ""
         self._shown: Witness | None = None
         # As of the last call of `witness`.
-        self.open_slots, self.is_saving, self.has_quotas = 0, False, False
-        self.learns = False
+        self.open_slots, self.is_saving = 0, False
         self.epoch_progress: float | None = None
         self.line = LineFigures(0, 0.0, 0)
         self._stopping = asyncio.Event()
@@ -170,8 +169,6 @@ class Worker:
                     state.engine.rulebook.ledger.slot_count,
                 )
                 self.is_saving, dispatch = shown_epoch(state).is_saving, state.engine.dispatch
-                self.has_quotas = bool(state.engine.roster.quotas.by_name)
-                self.learns = state.engine.roster.options.learn
                 self.epoch_progress = shown_progress(state)
                 oldest = oldest_wait_seconds(dispatch)
                 self.line = LineFigures(len(dispatch.waiting.by_id), oldest, dispatch.holds_ended)
@@ -248,6 +245,11 @@ class Worker:
                     self._take_settings(config)
                     await self._configure(transaction, config)
                 certificate = self._announce(transaction)
+                state, timeline = transaction.state, self.committer.statistics.timeline
+                if not state.engine.between_epochs:
+                    timeline.note(
+                        state.engine.epoch, state.engine.dispatch, shown_span(state), state.now
+                    )
             self.config = config
             self.committer.statistics.note(certificate)
             self.handler.warnings.flush()

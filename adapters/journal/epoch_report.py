@@ -1,15 +1,18 @@
 """One epoch of a journal, summed up for people: its dates, its certificate and its users."""
 
 import time
+from dataclasses import dataclass
 
 from msgspec import Struct
 
 from adapters.journal.protocol import Journal
 from adapters.journal.reading import find_final, follow_to_start
+from adapters.overview import Overview, Timeline, span_of
 from adapters.wait_summary import WaitSummary
 from adapters.waits import Waits
+from allocator.engine.engine import Engine
 from allocator.engine.epoch import Epoch
-from allocator.engine.plans import by_urgency, forecast_of, plans_of
+from allocator.engine.plans import by_urgency, forecast_of
 from allocator.engine.quota_views import quota_views
 from allocator.engine.solving import tighten
 from allocator.engine.steps import Outcome
@@ -17,6 +20,7 @@ from allocator.engine.views import view_of
 from allocator.messages.arrivals import winners_of
 from allocator.messages.certificates import Certificate, prices_in
 from allocator.messages.views import ForecastView, PlanView, QuotaView, UserView
+from allocator.roster import UNLIMITED
 from allocator.schedule import timestamp
 from allocator.times import moment_of
 
@@ -52,35 +56,64 @@ class EpochReport(Struct, omit_defaults=True):
     waits: WaitSummary | None = None
     # Only for a pool with quotas. Where one user was asked for, those that bind them.
     quotas: list[QuotaView] = []
-    # Only for a pool that learns. Plans are for the same limits, the furthest from its plan first.
+    # Only for a pool that learns.
     forecast: ForecastView | None = None
+    # For the same users' limits, the furthest from its plan first. They need a known end.
     plans: list[PlanView] = []
 
 
-async def report_epoch(journal: Journal, pool: str, number: int, user: str | None) -> EpochReport:
+@dataclass(frozen=True)
+class ReadEpoch:
+    """An epoch's report, with what its page also draws from: the pool as the epoch left it."""
+
+    report: EpochReport
+    overview: Overview
+    engine: Engine
+    epoch: Epoch
+    # As a pool's time: the present, or the epoch's end.
+    now: int
+
+
+async def report_epoch(journal: Journal, pool: str, number: int, user: str | None) -> ReadEpoch:
     """Read an epoch from the journal and sum it up, for every user or for just one."""
     follower, last = await follow_to_start(journal, pool, number), (await journal.span())[1]
     won: list[Win] = []
-    waits = Waits(follower.engine.dispatch)
+    engine, dispatch = follower.engine, follower.engine.dispatch
+    waits, timeline = (
+        Waits(dispatch),
+        Timeline(lambda x: not user or _concerns(x.view(), user, epoch)),
+    )
+    dispatch.holds_ended = 0
+    epoch, started = engine.epoch, follower.started_at.get(number)
+    span = span_of(epoch, started, time.time())
 
     def observe(outcome: Outcome) -> None:
+        nonlocal epoch, span
         waits.observe(outcome)
+        if not outcome.ended:
+            if outcome.command is not None:  # An edit can begin an empty epoch again.
+                epoch, span = engine.epoch, span_of(engine.epoch, started, time.time())
+            at = max(dispatch.now / 1000, started or 0.0) if dispatch.is_timed else None
+            timeline.note(epoch, dispatch, span, at)
         if user:
             for decision in (proposal.decision for proposal in outcome.decided):
                 wins = (each for each in winners_of(decision) if each.user == user)
                 won.extend(Win(decision.seq, decision.id, each.gain) for each in wins)
 
     epoch = await follower.reach(journal, number, last, observe)
-    has_ended = epoch is not follower.engine.epoch
+    has_ended = epoch is not engine.epoch
     final = await find_final(journal, number, follower.position, last) if has_ended else None
     certificate = final.witness.certificate if final else tighten(epoch)
     prices = prices_in(final.witness) if final else epoch.dual.prices()
-    roster = follower.engine.roster
+    roster = engine.roster
     users = [roster.users[user]] if user in roster.users else [] if user else roster.users.values()
-    started, ended = (follower.started_at.get(each) for each in (number, number + 1))
+    ended = follower.started_at.get(number + 1)
+    # Idle time is not journaled, so a running epoch's present is taken from the clock.
+    now = (ended or dispatch.now / 1000) if has_ended else time.time()
+    overview = timeline.overview(epoch, dispatch, span, now, has_ended, UNLIMITED)
     quotas = [each for each in quota_views(epoch, prices) if _concerns(each, user, epoch)]
-    plans = [each.view() for each in by_urgency(plans_of(epoch, has_ended))]
-    return EpochReport(
+    plans = by_urgency(overview.plans) if overview.now.has_plan else []
+    report = EpochReport(
         pool=pool,
         epoch=number,
         started_at=None if started is None else timestamp(started),
@@ -94,12 +127,12 @@ async def report_epoch(journal: Journal, pool: str, number: int, user: str | Non
         shadows=final.shadows if final else {},
         users=sorted((view_of(each, epoch, prices) for each in users), key=lambda x: -x.welfare),
         won=won if user else None,
-        # Idle time is not journaled, so the line's age is taken from the clock.
-        waits=waits.summary(moment_of(time.time())),
+        waits=waits.summary(moment_of(now)),
         quotas=quotas,
         forecast=forecast_of(epoch),
-        plans=[each for each in plans if _concerns(each, user, epoch)],
+        plans=[each.view() for each in plans],
     )
+    return ReadEpoch(report, overview, engine, epoch, moment_of(now))
 
 
 def _concerns(limit: QuotaView | PlanView, user: str | None, epoch: Epoch) -> bool:

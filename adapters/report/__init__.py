@@ -1,1 +1,1 @@
-"""The self-contained HTML reports of `compare` and `report`."""
+"""HTML for people: the cards and charts of the status page, `report` and `compare`."""

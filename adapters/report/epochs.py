@@ -2,69 +2,105 @@
 
 from collections import Counter
 from datetime import datetime
-from html import escape
 
-from adapters import plan_wording, quota_wording, wording
-from adapters.journal.epoch_report import EpochReport
-from adapters.report.document import document, html_cells, html_table
+from adapters import plan_wording, wording
+from adapters.journal.epoch_report import EpochReport, ReadEpoch
+from adapters.report import cards, line_cards
+from adapters.report.markup import Column, Html, card, document, paragraphs, sections, table
 from adapters.wait_summary import in_words
+from allocator.engine.views import saturation_of
 from allocator.messages.views import UserView
 
 USER_HEADINGS = "user", "valuation", "wins", "welfare", "spent", "open"
 
 
-def facts_of(report: EpochReport) -> list[str]:
+def facts_of(read: ReadEpoch) -> list[str]:
     """Sentences on when an epoch ran, what it placed, who waited, and how any shadows did."""
-    start = _date(report.started_at)
-    end = f"to {_date(report.ended_at)}" if report.has_ended else "on"
-    facts = [f"It {'ran' if report.has_ended else 'runs'} from {start} {end}."]
+    report = read.report
+    facts = [_dates(read)]
     if report.arrivals:
         facts.append(wording.fill(report.placed, report.arrivals))
-    if lacking := {view.user: view.shortfall for view in report.users if view.shortfall}:
-        facts.append(wording.shortfalls(lacking))
     if report.forecast:
         facts.append(plan_wording.forecast(report.forecast, report.has_ended))
     if report.plans:
         facts.append(plan_wording.standings(Counter(each.standing for each in report.plans)))
-    if report.waits:
-        facts += in_words(report.waits)
+    return facts + (in_words(report.waits) if report.waits else []) + _notes(report)
+
+
+def _dates(read: ReadEpoch) -> str:
+    def date(timestamp: str | None) -> str:
+        if timestamp is None:
+            return "a time that was not recorded"
+        return wording.date(datetime.fromisoformat(timestamp).timestamp(), read.overview.timezone)
+
+    report = read.report
+    if report.has_ended:
+        return f"It ran from {date(report.started_at)} to {date(report.ended_at)}."
+    return f"It runs from {date(report.started_at)} on."
+
+
+def _notes(report: EpochReport) -> list[str]:
+    notes = []
+    if lacking := {view.user: view.shortfall for view in report.users if view.shortfall}:
+        notes.append(wording.shortfalls(lacking))
     if report.has_ended and not report.final:
-        facts.append("It is not yet final: the daemon has still to solve it and run any shadows.")
+        notes.append("It is not yet final: the daemon has still to solve it and run any shadows.")
     own = report.certificate.welfare
-    return facts + [
+    return notes + [
         f"On the same arrivals, {wording.shadow(*x, own)}." for x in report.shadows.items()
     ]
 
 
-def _date(timestamp: str | None) -> str:
-    if timestamp is None:
-        return "a time that was not recorded"
-    return f"{datetime.fromisoformat(timestamp):%d %b %Y, %H:%M:%S} UTC"
-
-
 def user_cells(view: UserView) -> list[str]:
     """One user's row of the report as plain text, in the order of `USER_HEADINGS`."""
-    kind = wording.kind(view.spec)
-    if view.retired:
-        kind += ", retired"
     spent, open_slots = wording.spend(view), wording.out_of(view.open, view.spec.concurrency)
-    return [view.user, kind, wording.wins(view), wording.amount(view.welfare), spent, open_slots]
+    kind = wording.kind(view.spec) + (", retired" if view.retired else "")
+    welfare = wording.amount(view.welfare)
+    return [view.user, kind, wording.wins(view), welfare, spent, open_slots]
 
 
-def render_epochs(reports: list[EpochReport]) -> str:
+def render_epochs(epochs: list[ReadEpoch]) -> str:
     """The HTML page that reports on these epochs."""
-    return document("Allocation report", map(_section, reports))
+    return document("Allocation report", map(_page, epochs))
 
 
-def _section(report: EpochReport) -> str:
-    certificate = report.certificate
-    facts = [f"The welfare is {wording.amount(certificate.welfare)}.", *facts_of(report)]
-    won = [html_cells([x.id, str(x.seq), wording.amount(x.gain)]) for x in report.won or ()]
-    quotas = [html_cells(quota_wording.cells(view)) for view in report.quotas]
-    plans = [html_cells(plan_wording.cells(x)) for x in report.plans if x.standing != "on_plan"]
-    return f"""<h2>{escape(wording.title(certificate))}</h2>
-<p>{escape(" ".join(facts))}<p>{escape(wording.meaning(certificate))}
-{html_table(plan_wording.HEADINGS, plans) if plans else ""}
-{html_table(quota_wording.HEADINGS, quotas) if quotas else ""}
-{html_table(USER_HEADINGS, (html_cells(user_cells(view)) for view in report.users), explained=True)}
-{html_table(["won", "seq", "gain"], won) if won else ""}"""
+def _page(read: ReadEpoch) -> Html:
+    report, overview, pool, epoch = read.report, read.overview, read.engine, read.epoch
+    certificate, own = report.certificate, cards.limit_figures(overview)
+    if waits := report.waits:
+        own += [
+            (wording.duration(waits.mean_wait_seconds), "mean wait"),
+            (wording.duration(waits.longest_wait_seconds), "longest wait"),
+            (f"{waits.expired:,}", "expired"),
+            (f"{waits.waiting:,}", "still waiting"),
+        ]
+    title, notes = f"Pool {report.pool}, epoch {report.epoch}", [_dates(read), *_notes(report)]
+    users = []
+    for view in report.users:
+        user = pool.roster.users[view.user]
+        absence = wording.absence(user) if view.retired or not report.has_ended else ""
+        users.append(cards.UserRow(view, absence, saturation_of(user, epoch)))
+    edges = epoch.traffic.edges if epoch.traffic else ()
+    return sections(
+        {
+            "job": cards.job(title, certificate, report.placed, own, *notes),
+            "proof": cards.proof(certificate, epoch.is_saving and not report.has_ended),
+            "load": cards.load(overview, has_line=waits is not None),
+            "waits": card("Waits", paragraphs(*in_words(waits))) if waits else None,
+            "waiting": line_cards.waiting(pool, read.now),
+            "busy": line_cards.busy(pool, read.now, "in this epoch"),
+            "use": cards.use_against_plan(overview),
+            "plans": cards.behind_plan(overview),
+            "forecast": cards.forecast(report.forecast, overview, edges),
+            "welfare": cards.welfare(overview),
+            "quotas": cards.quotas(report.quotas),
+            "users": card(f"Users ({len(users):,})", cards.users(users)) if users else None,
+            "won": _won(report),
+        }
+    )
+
+
+def _won(report: EpochReport) -> Html | None:
+    columns = Column("id"), Column("seq", "number"), Column("gain", "number")
+    rows = [[each.id, str(each.seq), wording.amount(each.gain)] for each in report.won or ()]
+    return card("Won", table(columns, rows)) if rows else None

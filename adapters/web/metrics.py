@@ -14,20 +14,22 @@ from prometheus_client.registry import Collector
 
 from adapters.config.schema import Http
 from adapters.daemon.service import Service
-from adapters.daemon.shown import shown_epoch, shown_prices, shown_standings
+from adapters.daemon.shown import shown_epoch, shown_overview, shown_prices
 from adapters.daemon.statistics import Histogram, Statistics
 from adapters.daemon.worker import Worker
+from adapters.overview import MOST_FOLLOWED
 from adapters.quota_wording import share_used
 from adapters.solver.jobs import ShadowResult
 from adapters.version import is_compiled, version
 from adapters.web.connections import Connections
-from adapters.web.learning_metrics import learning_metrics
 from adapters.web.metric_families import family_of
+from adapters.web.plan_metrics import plan_metrics
 from allocator.engine.plans import Standings, forecast_of
 from allocator.engine.quota_views import fullest_quotas
 from allocator.engine.views import leading_users, shortfalls_of, view_of
 from allocator.messages.certificates import Certificate, Prices
 from allocator.messages.views import ForecastView, QuotaView
+from allocator.roster import UNLIMITED
 
 # Listed from the start, so that the first of each shows as an increase.
 _REASONS = (
@@ -52,7 +54,7 @@ class _Pool:
     top_users: list[tuple[float, str]]
     quotas: list[QuotaView]
     forecast: ForecastView | None
-    standings: Standings
+    standings: Standings | None
     # None unless the pool has minimums.
     shortfall: int | None
 
@@ -72,7 +74,7 @@ class _Scrape(Collector):
         yield from self._traffic()
         yield from self._line()
         yield from self._quotas()
-        yield from learning_metrics([(p.worker.pool, p.forecast, p.standings) for p in self._pools])
+        yield from plan_metrics([(p.worker.pool, p.forecast, p.standings) for p in self._pools])
         yield from self._machinery()
         yield from self._clients()
 
@@ -351,19 +353,21 @@ async def registry_for(service: Service, http: Connections) -> CollectorRegistry
 
 async def _read(worker: Worker, http: Http) -> _Pool:
     certificate, top_users, quotas = (await worker.witness()).certificate, [], []
-    forecast, standings, shortfall = None, Standings([], 0), None
-    has_quotas = http.quota_metrics and worker.has_quotas
-    has_minimums = "minimum" in certificate.ignores
-    if http.user_metrics or has_quotas or worker.learns or has_minimums:
-        # Behind a slow commit the scrape goes without these, since the rest is then needed most.
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(1.0), worker.committer.reading() as state:
-                epoch = shown_epoch(state)
-                leaders = leading_users(epoch, http.user_metrics)[0] if http.user_metrics else []
-                views = [view_of(user, epoch, Prices()) for user in leaders]
-                top_users = [(view.welfare, view.user) for view in views if view.welfare]
-                quotas = fullest_quotas(epoch, shown_prices(state), http.quota_metrics)
-                forecast, standings = forecast_of(epoch), shown_standings(state, http.plan_metrics)
-                shortfall = sum(shortfalls_of(epoch).values()) if has_minimums else None
+    forecast, standings, shortfall = None, None, None
     statistics = worker.committer.statistics
+    # Behind a slow commit the scrape goes without these, since the rest is then needed most.
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(1.0), worker.committer.reading() as state:
+            epoch = shown_epoch(state)
+            leaders = leading_users(epoch, http.user_metrics)[0] if http.user_metrics else []
+            views = [view_of(user, epoch, Prices()) for user in leaders]
+            top_users = [(view.welfare, view.user) for view in views if view.welfare]
+            quotas = fullest_quotas(epoch, shown_prices(state), http.quota_metrics)
+            forecast = forecast_of(epoch)
+            if forecast or worker.epoch_progress is not None:
+                most = UNLIMITED if forecast else MOST_FOLLOWED
+                plans = shown_overview(state, statistics.timeline, most).plans
+                standings = Standings(plans, http.plan_metrics) if forecast or plans else None
+            if "minimum" in certificate.ignores:
+                shortfall = sum(shortfalls_of(epoch).values())
     return _Pool(worker, certificate, statistics, top_users, quotas, forecast, standings, shortfall)

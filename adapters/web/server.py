@@ -63,10 +63,7 @@ class _Routes:
         return page()
 
     async def _status(self, request: Request) -> web.Response:
-        query = request.query
-        return json_response(
-            await status(self._service, query.get("pool", ""), query.get("user", ""))
-        )
+        return json_response(await status(self._service, request.query))
 
     async def _metrics(self, request: Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))

@@ -1,45 +1,42 @@
-"""The status page, and the data that it polls. That data's shape is private to the page."""
+"""The status page, and the cards that it polls. Their shape is private to the page."""
 
 import base64
 import functools
 import hashlib
+from collections.abc import Mapping
 from importlib.resources import files
-from typing import Any
+from typing import Any, get_args
 
 from aiohttp import web
 
-from adapters import plan_wording, quota_wording, wording
-from adapters.daemon.index import EpochSummary
+from adapters import wording
 from adapters.daemon.journaled import JournaledEngine
 from adapters.daemon.service import Service
-from adapters.daemon.shown import shown_epoch, shown_prices, shown_standings, shown_summary
+from adapters.daemon.shown import shown_epoch, shown_overview, shown_prices, shown_summary
 from adapters.daemon.worker import Worker
+from adapters.report import cards, line_cards
+from adapters.report.markup import Html, card, paragraphs, style_sheet, tag
 from adapters.version import version
+from adapters.web import live_cards
 from adapters.web.replies import HEADERS
-from allocator.engine.dispatch import Dispatch
 from allocator.engine.epoch import Epoch
-from allocator.engine.listing import oldest_wait_seconds
 from allocator.engine.plans import forecast_of
 from allocator.engine.quota_views import fullest_quotas
-from allocator.engine.views import bidder_of, leading_users, shortfalls_of, view_of
-from allocator.messages.certificates import Prices
-from allocator.roster import User
+from allocator.engine.views import UserOrder, leading_users, saturation_of, shortfalls_of, view_of
+from allocator.figures import counted
 
-_MOST_USERS = _MOST_QUOTAS = 15
-_MOST_EPOCHS = 10
-# Of those who are behind their plan, and again of those who are ahead.
-_MOST_PLANS = 5
+_MOST_QUOTAS, _MOST_EPOCHS = 15, 10
+# Decisions wait while these are read. `report` has no such bound.
+_MOST_LIMITS = 200_000
+# At first, and after each request for more.
+_USER_COUNTS = 15, 100, 500
 
 
 @functools.cache
 def _document() -> tuple[str, str]:
     """One response with everything in it, and a policy that lets nothing else run or load."""
-    folder = files("adapters.web") / "page"
-    style, charts, script, html = (
-        (folder / name).read_text("utf-8")
-        for name in ("style.css", "charts.js", "main.js", "index.html")
-    )
-    script = charts + script
+    folder, style = files("adapters.web") / "page", style_sheet()
+    script, html = ((folder / name).read_text("utf-8") for name in ("main.js", "index.html"))
     style_hash, script_hash = (
         base64.b64encode(hashlib.sha256(part.encode()).digest()).decode()
         for part in (style, script)
@@ -58,11 +55,11 @@ def page(status: int = 200) -> web.Response:
     return web.Response(text=html, status=status, content_type="text/html", headers=headers)
 
 
-async def status(service: Service, pool: str, user_filter: str) -> dict[str, Any]:
-    """What the page shows: every pool's name, and the details of this one or of the first."""
-    names, workers = list(service.config.pools), service.workers
+async def status(service: Service, query: Mapping[str, str]) -> dict[str, Any]:
+    """What the page shows: every pool's name, and the cards of the one asked for or the first."""
+    names, workers, pool = list(service.config.pools), service.workers, query.get("pool")
     # In the configuration's order, since `workers` is in whatever order recovery ended.
-    chosen = pool if pool in names else next((x for x in names if x in workers), names[0])
+    chosen = pool if pool and pool in names else next((x for x in names if x in workers), names[0])
     worker = workers.get(chosen)
     return {
         "version": version(),
@@ -73,97 +70,79 @@ async def status(service: Service, pool: str, user_filter: str) -> dict[str, Any
             for name in names
         ],
         "chosen": chosen,
-        "detail": await _detail(worker, user_filter) if worker else None,
+        "detail": await _detail(worker, query) if worker else None,
     }
 
 
-async def _detail(worker: Worker, user_filter: str) -> dict[str, Any]:
+async def _detail(worker: Worker, query: Mapping[str, str]) -> dict[str, str]:
     statistics = worker.committer.statistics
     async with worker.committer.reading() as state:
-        shown, epoch, prices = shown_summary(state), shown_epoch(state), shown_prices(state)
-        certificate, (leaders, matching) = (
-            shown.certificate,
-            leading_users(epoch, _MOST_USERS, user_filter),
+        shown, epoch, engine = shown_summary(state), shown_epoch(state), state.engine
+        overview, now = (
+            shown_overview(state, statistics.timeline, _MOST_LIMITS),
+            engine.dispatch.now,
         )
-        quotas = fullest_quotas(epoch, prices, _MOST_QUOTAS + 1)
-        return {
-            "certificate": certificate,
-            "ratio": wording.percent(certificate.ratio),
-            "meaning": f"{wording.meaning(certificate)} {wording.pacing(epoch)}".strip(),
-            "policy": epoch.options.policy,
-            "started_at": shown.started_at,
-            "fill": _fill_rate(shown),
-            "placed": _placed(shown, state.engine.dispatch, shortfalls_of(epoch)),
-            "shadows": _shadows(worker, epoch, certificate.epoch),
-            "epochs": [
-                _past(each) for each in reversed(state.index.ended_epochs()[-_MOST_EPOCHS:])
-            ],
-            "counted_since": statistics.started_at,
-            "history": list(statistics.history),
-            "outcomes": dict(statistics.outcomes),
-            "discriminants": [
-                statistics.discriminants.edges,
-                list(statistics.discriminants.counts),
-            ],
-            "user_count": matching,
-            "users": [_user(user, epoch, prices) for user in leaders],
-            "quotas": [
-                [*quota_wording.cells(x), quota_wording.share_used(x)]
-                for x in quotas[:_MOST_QUOTAS]
-            ],
-            "has_more_quotas": len(quotas) > _MOST_QUOTAS,
-            "learning": _learning(state),
-            "decisions": [
-                [each.seq, each.id, each.user, each.gain, each.runner_up]
-                for each in reversed(statistics.latest_decisions)
-            ],
-            "rejections": list(reversed(statistics.latest_rejections)),
+        certificate, zone, pacing = shown.certificate, overview.timezone, wording.pacing(epoch)
+        since = f" from {wording.date(shown.started_at, zone)}" if shown.started_at else ""
+        title = f"Pool {worker.pool}, epoch {certificate.epoch}{since}, {epoch.options.policy}"
+        own = line_cards.line_figures(engine, now) + cards.limit_figures(overview)
+        notes = (
+            wording.shortfalls(shortfalls_of(epoch)),
+            "" if epoch.is_saving else pacing,
+            _shadows(worker, epoch, certificate.epoch),
+        )
+        quotas = fullest_quotas(epoch, shown_prices(state), _MOST_QUOTAS + 1)
+        edges = epoch.traffic.edges if epoch.traffic else ()
+        found = {
+            "job": cards.job(title, certificate, shown.placed, own, *notes),
+            "proof": cards.proof(certificate, epoch.is_saving),
+            "waiting": line_cards.waiting(engine, now, live_cards.link),
+            "busy": line_cards.busy(engine, now, "since the daemon started"),
+            "use": cards.use_against_plan(overview),
+            "plans": cards.behind_plan(overview),
+            "load": cards.load(overview, engine.dispatch.has_line),
+            "forecast": cards.forecast(forecast_of(epoch), overview, edges),
+            "quotas": cards.quotas(quotas[:_MOST_QUOTAS], len(quotas) > _MOST_QUOTAS),
+            "users": _users(state, query),
+            "epochs": live_cards.past_epochs(state.index.ended_epochs()[-_MOST_EPOCHS:], zone),
         }
+        # With none since the start, the card still has the field in which to look one up.
+        none_yet = card("Decisions", paragraphs("None has been made since the daemon started."))
+        has_any = bool(engine.epoch.seq or engine.dispatch.waiting.by_id)
+    latest = live_cards.decisions(list(statistics.latest_decisions))
+    found |= {
+        "decisions": latest or (none_yet if has_any else None),
+        "rejections": live_cards.rejections(statistics),
+        "welfare": cards.welfare(overview),
+        **live_cards.charts(statistics, zone),
+    }
+    return {name: str(html) for name, html in found.items() if html}
 
 
-def _learning(state: JournaledEngine) -> dict[str, Any] | None:
-    epoch = shown_epoch(state)
-    if epoch.traffic is None or (forecast := forecast_of(epoch)) is None:
+def _users(state: JournaledEngine, query: Mapping[str, str]) -> Html | None:
+    """The first users in the order that was asked for, which is worked out over all of them."""
+    epoch, prices, orders = shown_epoch(state), shown_prices(state), get_args(UserOrder)
+    if not epoch.roster.users:
         return None
-    standings = shown_standings(state, _MOST_PLANS)
-    return {
-        "forecast": forecast,
-        "edges": [edge / 1000 for edge in epoch.traffic.edges],
-        "words": plan_wording.forecast(forecast),
-        "standings": plan_wording.standings(standings.counts),
-        "plans": [plan_wording.cells(each) for each in standings.behind + standings.ahead],
-    }
+    order: UserOrder = next((x for x in orders if x == query.get("sort")), "welfare")
+    is_rising, more = query.get("rising") == "true", query.get("more", "0")
+    count = dict(zip("01", _USER_COUNTS, strict=False)).get(more, _USER_COUNTS[-1])
+    users, matching = leading_users(epoch, count, query.get("user", ""), order, is_rising)
 
+    def heading(name: str) -> str:
+        arrow = "" if name != order else " \u2191" if is_rising else " \u2193"
+        return tag("button", name + arrow, data_sort=name) if name in orders else name
 
-def _user(user: User, epoch: Epoch, prices: Prices) -> dict[str, Any]:
-    view = view_of(user, epoch, prices)
-    return {
-        "name": view.user,
-        "valuation": "retired"
-        if view.retired
-        else "outside dates"
-        if user.is_away
-        else wording.kind(view.spec),
-        "welfare": view.welfare,
-        "wins": wording.wins(view),
-        "spend": wording.spend(view),
-        "open": wording.out_of(view.open, view.spec.concurrency),
-        "saturation": bidder_of(user, epoch).account.saturation(),
-        "price": wording.price(view.price, view.capacity_price),
-    }
-
-
-def _placed(epoch: EpochSummary, dispatch: Dispatch, shortfalls: dict[str, int]) -> str:
-    arrivals, waiting = epoch.certificate.arrivals, len(dispatch.waiting.by_id)
-    said = [wording.fill(epoch.placed, arrivals)] if arrivals else []
-    if waiting:
-        said.append(wording.line(waiting, oldest_wait_seconds(dispatch)))
-    return " ".join([*said, wording.shortfalls(shortfalls)]).strip()
-
-
-def _fill_rate(epoch: EpochSummary) -> str:
-    arrivals = epoch.certificate.arrivals
-    return wording.percent(epoch.placed / arrivals) if arrivals else "-"
+    rows = [
+        cards.UserRow(view_of(x, epoch, prices), wording.absence(x), saturation_of(x, epoch))
+        for x in users
+    ]
+    is_part = len(users) < matching
+    title = f"Users ({len(users)} of {matching:,})" if is_part else f"Users ({matching})"
+    button = tag("p", tag("button", "Show more", data_more=1))
+    return card(
+        title, cards.users(rows, heading), button if is_part and count < _USER_COUNTS[-1] else None
+    )
 
 
 def _shadows(worker: Worker, epoch: Epoch, number: int) -> str:
@@ -171,19 +150,6 @@ def _shadows(worker: Worker, epoch: Epoch, number: int) -> str:
         return "Shadows are off: releases and waits follow the real winners, so nothing compares."
     result = worker.solves.shadows_of(number)
     said = [wording.shadow(*each, result.own_welfare) for each in result.welfare.items()]
-    return f"On the same {result.arrivals:,} arrivals, {' and '.join(said)}." if said else ""
-
-
-def _past(epoch: EpochSummary) -> dict[str, Any]:
-    certificate = epoch.certificate
-    shadows = (wording.shadow(*each, certificate.welfare) for each in epoch.shadows.items())
-    return {
-        "epoch": certificate.epoch,
-        "started_at": epoch.started_at,
-        "ended_at": epoch.ended_at,
-        "arrivals": f"{certificate.arrivals:,}",
-        "fill": _fill_rate(epoch),
-        "welfare": wording.amount(certificate.welfare),
-        "ratio": wording.percent(certificate.ratio),
-        "shadows": "; ".join(shadows) if epoch.is_final else "not yet final",
-    }
+    return (
+        f"On the same {counted(result.arrivals, 'arrival')}, {' and '.join(said)}." if said else ""
+    )

@@ -45,7 +45,7 @@ class Charging:
         self.flights: Final[dict[str, list[QuotaAccount]]] = {}
         # A heap of when each flight's part must be worked out again.
         self._plans: list[tuple[int, str, str]] = []
-        self._ended_at = NEVER
+        self.ended_at = NEVER
 
     def charge(self, bids: list[Bid], arrival: Arrival) -> None:
         """Give each bid, whose gain is known, the charges of its win."""
@@ -160,7 +160,7 @@ class Charging:
 
     def close(self) -> None:
         """End the epoch: what it used of each quota that never renews stays used."""
-        self._ended_at = self._roster.now
+        self.ended_at = self._roster.now
         for accounts in self.flights.values():
             for account in accounts:
                 account.use.total.add(account.used.high)
@@ -206,7 +206,7 @@ class Charging:
 
     def _plan(self, account: QuotaAccount, user: User | None) -> None:
         """Set what the epoch may use. A user's own flight also ends with their `until`."""
-        roster, now, epochs_left = self._roster, min(self._roster.now, self._ended_at), 1
+        roster, now, epochs_left = self._roster, min(self._roster.now, self.ended_at), 1
         account.planned_until = NEVER
         if account.terms.renews == "never":
             own_end = NEVER if user is None else roster.end_of(user.valuation.until)

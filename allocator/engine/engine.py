@@ -18,6 +18,7 @@ Invariants:
 - An output depends only on the `Start` and on the committed inputs, in order.
 - An input that raises `Rejected`, or is a duplicate, changes nothing.
 - A proposal can be committed only while nothing has changed since it was made, and so only once.
+  Otherwise `StaleProposal` is raised.
 - `seq` counts decisions from 1, across epochs. Only `skip_to` leaves a gap.
 - Within an epoch, the policy and each user's valuation are fixed, apart from `adjust`.
 - Each accepted id gets one decision, at once or from `serve`.

@@ -1,4 +1,4 @@
-"""Reading a learning pool's forecast, and who is ahead of or behind their plan."""
+"""Reading who is ahead of or behind their plan, and a learning pool's forecast."""
 
 import heapq
 import math
@@ -17,6 +17,8 @@ from allocator.valuations.specs import Budget
 
 # A limit is on plan while its use is within this part of its amount of what was planned.
 _TOLERANCE: Final = 0.05
+# Up to so many quotas of one charge have a total each.
+_MOST_APART: Final = 2
 
 
 @final
@@ -33,6 +35,8 @@ class Plan:
         self.amount: Final = amount
         self.used: Final = used
         self.due = 1.0
+        # False for a user who is retired or outside their dates. Nothing more is due of them.
+        self.is_present = True
 
     def lead(self) -> float:
         """How far its use is ahead of the plan, as a part of its amount."""
@@ -47,6 +51,16 @@ class Plan:
         projected = max(self.used, min(self.amount, self.used / self.due)) if self.due else 0.0
         figures = self.amount, self.used, self.due * self.amount, projected
         return PlanView(quota, self.holder or None, self.charge, self.standing(), *figures)
+
+
+@final
+@mypyc_attr(acyclic=True)
+class Total:
+    """Limits of one kind, added up."""
+
+    def __init__(self, name: str) -> None:
+        self.name: Final = name
+        self.amount = self.used = self.planned = 0.0
 
 
 @final
@@ -83,24 +97,80 @@ def forecast_of(epoch: Epoch) -> ForecastView | None:
     )
 
 
-def plans_of(epoch: Epoch, has_ended: bool) -> list[Plan]:
-    """Each budget, capacity and quota of a learning pool that has an amount to last the epoch."""
-    if epoch.traffic is None:
-        return []
-    plans = [each for each in _limits(epoch, epoch.traffic.now) if each.amount]
+def has_few_limits(epoch: Epoch, most: int) -> bool:
+    """Whether `plans_of` would look at no more than so many users and amounts."""
+    users = size = len(epoch.roster.users)
+    for terms in epoch.charging.terms.values():
+        if size > most:
+            break
+        size += 1 if terms.is_shared else len(terms.named) if terms.rest is None else users
+    return size <= most
+
+
+def plans_of(epoch: Epoch, has_ended: bool, elapsed: float = 0.0) -> list[Plan]:
+    """Each budget, capacity and quota that has an amount to last the epoch.
+
+    A pool that learns has its own plans. In any other, the share `elapsed` of each is due.
+    """
+    plans = [each for each in _limits(epoch) if each.amount]
+    present = [each for each in plans if each.is_present]
+    if not has_ended and epoch.traffic is not None:
+        _follow_curves(present, epoch, epoch.traffic)
+    elif not has_ended:
+        for plan in present:
+            plan.due = elapsed
+    for plan in plans:
+        if not plan.is_present:
+            plan.due = min(1.0, plan.used / plan.amount)
+    return plans
+
+
+def _follow_curves(plans: list[Plan], epoch: Epoch, traffic: Traffic) -> None:
     learner, elapsed = epoch.progress.learner, epoch.progress.elapsed()
-    skipped = max(0, epoch.traffic.arrivals - epoch.arrivals)
+    skipped = max(0, traffic.arrivals - epoch.arrivals)
     # Plans advance with the arrivals. If hardly any have come, they go by the clock.
-    foretold = _foretold_by_now(epoch.traffic) if epoch.traffic.precedents and not skipped else 0.0
-    least = (
-        foretold / epoch.traffic.first_forecast.total if epoch.arrivals < 0.1 * foretold else 0.0
-    )
-    for plan in [] if has_ended else plans:
+    foretold = _foretold_by_now(traffic) if traffic.precedents and not skipped else 0.0
+    least = foretold / traffic.first_forecast.total if epoch.arrivals < 0.1 * foretold else 0.0
+    for plan in plans:
         due = elapsed
         if learner is not None and learner.has_curve(plan.quota, plan.holder):
             due = learner.find(plan.quota, plan.holder).part_due(skipped)
         plan.due = max(least, min(due, elapsed) if epoch.progress.is_held_even else due)
-    return plans
+
+
+def totals_of(plans: list[Plan]) -> list[Total]:
+    """The budgets, each of a few quotas and the capacities, with money first.
+
+    Many quotas by spend or by win are added up. Costs have units of their own, so are not.
+    """
+    names: dict[ChargeKind, list[str]] = {"spend": [], "cost": [], "win": []}
+    for plan in plans:
+        known = names[plan.charge]
+        is_named = plan.quota != BUDGET and plan.quota != CAPACITY
+        if is_named and len(known) <= _MOST_APART and plan.quota not in known:
+            known.append(plan.quota)
+    by_charge: dict[ChargeKind, dict[str, Total]] = {charge: {} for charge in names}
+    for plan in plans:
+        name, known = plan.quota, names[plan.charge]
+        if name in (BUDGET, CAPACITY):
+            name = "budgets" if name == BUDGET else "capacities"
+        elif plan.charge != "cost" and len(known) > _MOST_APART:
+            name = f"quotas by {plan.charge}"
+        elif name not in known:
+            continue
+        totals = by_charge[plan.charge]
+        if (total := totals.get(name)) is None:
+            total = totals[name] = Total(name)
+        # One who is absent can use no more, so the rest of their amount is left out.
+        total.amount += plan.amount if plan.is_present else plan.used
+        total.used += plan.used
+        total.planned += plan.due * plan.amount
+    return [each for totals in by_charge.values() for each in totals.values() if each.amount]
+
+
+def least_used(plans: list[Plan], most: int) -> list[PlanView]:
+    """Those whose use is lowest beside their plan."""
+    return [each.view() for each in heapq.nsmallest(most, plans, key=Plan.lead)]
 
 
 def by_urgency(plans: list[Plan]) -> list[Plan]:
@@ -114,17 +184,18 @@ def _foretold_by_now(traffic: Traffic) -> float:
     return math.fsum(counts[: place + 1]) - counts[place] * traffic.slice_left
 
 
-def _limits(epoch: Epoch, now: int) -> list[Plan]:
-    """Those of a user who is retired or outside their dates are left out."""
+def _limits(epoch: Epoch) -> list[Plan]:
     users, plans = epoch.roster.users, list[Plan]()
+    now = min(epoch.roster.now, epoch.charging.ended_at)
     for user in users.values():
-        if _is_present(user, epoch, now):
-            _add_own_limits(user, epoch, plans)
+        _add_own_limits(user, epoch, plans)
     for account in accounts_of(epoch, None):
-        holder = users.get(account.holder or "")
-        if not account.is_released and (holder is None or _is_present(holder, epoch, now)):
+        if not account.is_released:
             name, charge, used = account.terms.name, account.terms.charge, account.used.value()
             plans.append(Plan(name, account.holder or "", charge, account.limit, used))
+    for plan in plans:
+        holder = users.get(plan.holder)
+        plan.is_present = holder is None or _is_present(holder, epoch, now)
     return plans
 
 
@@ -154,7 +225,8 @@ def _add_own_limits(user: User, epoch: Epoch, plans: list[Plan]) -> None:
 def _by_standing(plans: list[Plan]) -> dict[str, list[Plan]]:
     groups: dict[str, list[Plan]] = {"behind": [], "on_plan": [], "ahead": []}
     for plan in plans:
-        groups[plan.standing()].append(plan)
+        if plan.is_present:
+            groups[plan.standing()].append(plan)
     return groups
 
 

@@ -1,13 +1,17 @@
 """Reading how users stand in an epoch. Nothing here changes it."""
 
 import heapq
+import math
+from typing import Literal, TypeAlias
 
 from allocator.bids import Bidder
 from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Prices
 from allocator.messages.views import UserView
 from allocator.roster import User
-from allocator.valuations.specs import immediate_changes, with_changes
+from allocator.valuations.specs import Budget, immediate_changes, with_changes
+
+UserOrder: TypeAlias = Literal["user", "wins", "spent", "open", "welfare", "saturation"]
 
 
 def bidder_of(user: User, epoch: Epoch) -> Bidder:
@@ -69,19 +73,52 @@ def shortfalls_of(epoch: Epoch) -> dict[str, int]:
     return found
 
 
-def leading_users(epoch: Epoch, count: int, containing: str = "") -> tuple[list[User], int]:
-    """Those with the most welfare among the users whose name has this text, and how many have."""
-    wanted, bidders = containing.casefold(), epoch.bidders.by_name
-    leaders: list[tuple[float, int, User]] = []
-    matching, least = 0, -1.0
-    for user in epoch.roster.users.values():
-        if wanted and wanted not in user.name.casefold():
-            continue
-        matching += 1
-        bidder = bidders.get(user.name)
-        welfare = 0.0 if bidder is None else bidder.winnings.gains.value()
-        if welfare > least:
-            heapq.heappush(leaders, (welfare, -user.order, user))
-            if len(leaders) > count:
-                least = heapq.heappop(leaders)[0]
-    return [entry[2] for entry in sorted(leaders, reverse=True)], matching
+def saturation_of(user: User, epoch: Epoch) -> float | None:
+    """How full a user is, from 0 to 1: by their valuation, capacity or concurrency, if by any."""
+    bidder, shares = bidder_of(user, epoch), list[float]()
+    if (of_valuation := bidder.account.saturation()) is not None:
+        shares.append(of_valuation)
+    capacity = bidder.valuation.capacity if bidder.capacity is None else bidder.capacity.limit
+    held = epoch.rulebook.ledger.held_by(user.name)
+    for used, most in (bidder.wins, capacity), (held, user.valuation.concurrency):
+        if most is not None:
+            shares.append(min(1.0, used / most) if most else 1.0)
+    return max(shares) if shares else None
+
+
+def leading_users(
+    epoch: Epoch,
+    count: int,
+    containing: str = "",
+    order: UserOrder = "welfare",
+    is_rising: bool = False,
+) -> tuple[list[User], int]:
+    """The first in this order among the users whose name has this text, and how many have it.
+
+    Those with no figure in that column come last either way.
+    """
+    wanted = containing.casefold()
+    users = [x for x in epoch.roster.users.values() if not wanted or wanted in x.name.casefold()]
+    if order == "user":
+        first = heapq.nsmallest if is_rising else heapq.nlargest
+        return first(count, users, key=lambda user: user.name.casefold()), len(users)
+    keys: list[tuple[float, int]] = []
+    for place, user in enumerate(users):
+        value = _figure_of(user, epoch, order)
+        keys.append((math.inf if value is None else value if is_rising else -value, place))
+    return [users[place] for _, place in heapq.nsmallest(count, keys)], len(users)
+
+
+def _figure_of(user: User, epoch: Epoch, order: UserOrder) -> float | None:
+    if order == "open":
+        return float(epoch.rulebook.ledger.held_by(user.name))
+    if order == "saturation":
+        return saturation_of(user, epoch)
+    bidder = epoch.bidders.by_name.get(user.name)
+    if order == "spent":
+        if bidder is None:
+            return 0.0 if isinstance(user.valuation, Budget) else None
+        return None if bidder.budget is None else bidder.budget.held.value()
+    if bidder is None:
+        return 0.0
+    return float(bidder.wins) if order == "wins" else bidder.winnings.gains.value()

@@ -25,9 +25,6 @@ class LinearAccount(Account):
     def curvature(self, including: Any = None) -> float:
         return 0.0
 
-    def saturation(self) -> float | None:
-        return 0.0
-
     def dump(self) -> list[Any]:
         return []
 

@@ -86,10 +86,12 @@ groups:
           runbook: docs/monitoring.md#allocatorquotausedup
 
       - alert: AllocatorBudgetUnspent
-        # Before half of a plan has passed, the pace says too little about the end.
+        # Before half of a plan has passed, the pace says too little about the end. A pool that
+        # does not learn has an even plan, which real traffic does not follow.
         expr: |
           allocator_plan_projected_ratio{charge="spend"} < 0.8
           and allocator_plan_due_ratio > 0.5
+          and on (pool) allocator_learnt_epochs
         for: 15m
         labels: { severity: warning }
         annotations:

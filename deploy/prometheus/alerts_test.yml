@@ -216,6 +216,12 @@ tests:
   - name: only money that will be left unspent fires, once half of its plan has passed
     interval: 1m
     input_series:
+      - series: 'allocator_learnt_epochs{pool="ads"}'
+        values: 7x40
+      - series: 'allocator_plan_projected_ratio{pool="even",user="acme",charge="spend"}'
+        values: 0.1x40
+      - series: 'allocator_plan_due_ratio{pool="even",user="acme",charge="spend"}'
+        values: 0.9x40
       - series: 'allocator_plan_projected_ratio{pool="ads",user="acme",charge="spend"}'
         values: 0.4x40
       - series: 'allocator_plan_due_ratio{pool="ads",user="acme",charge="spend"}'

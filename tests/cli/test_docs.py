@@ -2,7 +2,9 @@
 
 import doctest
 import functools
+import json
 import os
+import random
 import re
 import shlex
 import shutil
@@ -14,6 +16,7 @@ import msgspec
 import pytest
 
 from adapters.config import schema
+from allocator import Budget, Linear, Pool
 from tests.support.processes import ALLOCATOR, ROOT, need, wait_for
 from tests.support.site import fetch
 
@@ -58,6 +61,8 @@ def test_the_readme_session(site):
             wait_for(lambda: fetch(f"http://127.0.0.1:{site.http_port}/-/ready")[0] == 200)
         elif not line.endswith("&"):
             assert process.wait() == 0, process.output
+        if program == "mosquitto_pub":
+            waiting[-1][0].wait_for_output('"seq":11')
         waiting += [(process, text) for text in shown]
     assert len(waiting) >= 5
     for process, text in waiting:
@@ -101,6 +106,27 @@ def test_a_guide_shows_what_its_commands_print(site, name):
             wait_for(lambda again=again: not again(), again)
         else:
             assert missing(line, shown) == []
+
+
+def test_the_readme_shows_real_messages():
+    arrival, *answers = map(json.loads, blocks(ROOT / "README.md", "json")[0].split("\n\n"))
+    pool = Pool({"acme": Budget(0.4), "globex": Linear()}, name="ads")
+    made = pool.allocate(arrival["offers"], id=arrival["id"]), pool.tighten()
+    assert answers == json.loads(msgspec.json.encode(made))
+
+
+def test_the_example_of_choosing_makes_budgets_last_the_day(site):
+    site.configure(blocks(ROOT / "docs/choosing.md", "toml")[0])
+    rng, count = random.Random(0), 6000
+    offers = [{f"u{u}": rng.uniform(0.1, 1) for u in rng.sample(range(9), 4)} for _ in range(count)]
+    log = [{"at": 86_400 * (1 + n / count), "offers": each} for n, each in enumerate(offers)]
+    decisions = site.run(
+        "replay", site.config, site.write("day.jsonl", log), "--decisions", "-"
+    ).out
+    won = [each for each in map(json.loads, decisions.splitlines()) if each["gain"]]
+    last = {winner["user"]: each["seq"] for each in won for winner in each["winners"]}
+    assert min(last.values()) > 0.9 * count
+    assert sum(winner["gain"] for each in won for winner in each["winners"]) > 0.99 * 900
 
 
 def test_an_example_overwrites_nothing(site):

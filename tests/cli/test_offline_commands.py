@@ -114,7 +114,8 @@ def test_the_report_stands_alone_and_keeps_names_as_text(site, browser, count):
     page, requests = browser.new_page(), []
     page.on("request", lambda request: requests.append(request.url))
     page.goto((site.path / "report.html").as_uri())
-    assert (page.locator("svg").count(), page.locator("img, b").count(), len(requests)) == (3, 0, 1)
+    assert (page.locator("img, b").count(), len(requests)) == (0, 1)
+    assert page.locator(".chart").count() == 3 if count else page.locator(".welfare").is_visible()
     assert (name in page.inner_text("body")) == bool(count)
 
 

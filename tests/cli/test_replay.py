@@ -67,8 +67,8 @@ def test_the_summary_says_what_the_ratio_means_and_who_is_scarce(site):
     assert "worth at least 99.9% of the best allocation" in " ".join(summary.split())
     assert "The dual bound proves it" in " ".join(summary.split())
     rows = {line.split()[0]: line.rstrip() for line in summary.splitlines() if "%  " in line}
-    assert rows["[red]small\\x1b"].endswith("  scarce")
-    assert rows["big"].endswith("not scarce")
+    assert rows["[red]small\\x1b"].endswith("  budget binds")
+    assert rows["big"].endswith("does not bind")
 
 
 def test_a_terminal_gets_a_progress_bar(site):

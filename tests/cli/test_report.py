@@ -5,7 +5,9 @@ import datetime
 import io
 import json
 import os
+import re
 import signal
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -106,6 +108,29 @@ def test_html_reports_fit_a_phone(served, browser, scheme):
         assert max(page.locator("td").evaluate_all(lines)) == 1
 
 
+def test_the_page_has_totals_charts_and_the_epochs_own_time(site):
+    epoch = 'epoch = { arrivals = 4, timezone = "Asia/Kolkata" }'
+    user = 'users.{} = {{ valuation = "budget", budget = {} }}\n'.format
+    users = user("a", 4) + user("b", 6)
+    site.configure(f"[pools.ads]\n{epoch}\n{users}", http=OPEN)
+    daemon = site.serve()
+    daemon.post("/api/pools/ads/arrivals", [{"id": n, "offers": {"a": 1.065}} for n in range(2)])
+    started = datetime.datetime.fromisoformat(daemon.json("/api/pools/ads")["started_at"])
+    page = site.run("report", site.config, "--html", "-").out
+    assert f"{started.astimezone(ZoneInfo('Asia/Kolkata')):%H:%M} IST" in page
+    assert "<strong>2.13</strong>of 10.00 (budgets)" in page
+    assert page.index("Furthest behind plan") < page.index("<td>b</td>") < page.index("<td>a</td>")
+    # Half of the arrivals have come, and 21.3% of the money is spent.
+    assert re.search(r'L500.0 787" class="blue line"', page)
+    assert re.search(r'L500.0 500L1000.0 0" class="blue dashed"', page)
+    plans = json.loads(site.run("report", site.config, "--json").out)["pools"]["ads"]["plans"]
+    assert [(x["user"], x["standing"], x["planned"]) for x in plans] == [
+        ("b", "behind", 3),
+        ("a", "on_plan", 2),
+    ]
+    assert daemon.metric("plan_due_ratio", user="b") == 0.5
+
+
 SHADOWED = """
 [pools.ads]
 shadow = ["balance"]
@@ -137,7 +162,7 @@ def test_an_ended_epoch_shows_its_own_terms_and_whether_it_is_final(site):
     assert {each["user"]: each["budget"] for each in reported()["users"]} == {"acme": 5, "idle": 7}
     (ended,) = daemon.json("/api/pools/ads/epochs")
     assert (ended["welfare"], ended["final"], reported()["final"]) == (2.5, False, False)
-    assert daemon.json("/api/status")["detail"]["epochs"][0]["shadows"] == "not yet final"
+    assert "not yet final" in daemon.json("/api/status")["detail"]["epochs"]
     for flags in [], ["--html", "-"]:
         assert "not yet final" in site.run("report", site.config, "--epoch", 1, *flags).out
     os.kill(solver, signal.SIGCONT)

@@ -252,5 +252,5 @@ def test_the_page_opens_on_the_first_configured_pool_whichever_recovered_first(m
         recovered=True,
         connected=True,
     )
-    shown = asyncio.run(page.status(service, "", ""))
+    shown = asyncio.run(page.status(service, {}))
     assert (shown["chosen"], shown["detail"]) == ("ads", "ads")

@@ -127,7 +127,7 @@ def test_the_metrics_and_the_report_say_who_is_off_their_plan(site):
     assert "No earlier epoch has been learnt from" in text
     assert "1 behind, 1 on plan, 0 ahead" in text
     assert "budget, for <i>starved behind 0 of 500 100% 0%" in text
-    assert "budget, for &lt;i&gt;starved" in site.run(*flags, "--html", "-").out
+    assert "&lt;i&gt;starved</td>" in site.run(*flags, "--html", "-").out
     (plan,) = json.loads(site.run(*flags, "--json", "--user", "eager").out)["pools"]["ads"]["plans"]
     assert (plan["user"], plan["standing"], plan["used"]) == ("eager", "on_plan", 8)
 
@@ -145,9 +145,9 @@ def test_the_page_draws_the_forecast_and_lists_who_is_behind(site, browser):
     daemon, page = site.serve(), browser.new_page(viewport={"width": 375, "height": 700})
     send_until_learnt(daemon, 1)
     page.goto(daemon.url)
-    expect(page.locator("#forecast-words")).to_contain_text("The forecast from", timeout=30_000)
-    expect(page.locator("#forecast rect.came")).to_have_count(48)
-    wait_for(lambda: send(daemon) or "for <i>starved" in page.locator("#plans").inner_text())
+    expect(page.locator("#forecast")).to_contain_text("The forecast from", timeout=30_000)
+    assert page.locator("#forecast path.blue").get_attribute("d").count("z") == 48
+    wait_for(lambda: send(daemon) or "<i>starved" in page.locator("#plans").inner_text())
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
 
 
@@ -157,7 +157,7 @@ def test_an_epoch_that_overruns_its_expected_count_is_warned_of(site):
     )
     daemon = site.serve()
     send(daemon, 9)
-    assert "More than" not in daemon.json("/api/status")["detail"]["meaning"]
+    assert "More than" not in daemon.json("/api/status")["detail"]["job"]
     send(daemon, 1)
     daemon.wait_for_output("More than the 9 expected arrivals have come")
-    assert "learn = true" in daemon.json("/api/status")["detail"]["meaning"]
+    assert "learn = true" in daemon.json("/api/status")["detail"]["job"]

@@ -24,8 +24,8 @@ def test_the_shortfall_is_shown_everywhere_and_an_adjustment_outlasts_kill_9(sit
     daemon.kill()
     daemon.restart()
     assert daemon.metric("minimum_shortfall") == 6
-    words = "2 user(s) are short of their minimum, by 6 win(s) in all: cy (4), bob (2)."
-    assert words in json.loads(daemon.get("/api/status")[1])["detail"]["placed"]
+    words = "2 users are short of their minimum, by 6 wins in all: cy (4), bob (2)."
+    assert words in json.loads(daemon.get("/api/status")[1])["detail"]["job"]
     assert "0 of 3, 2 short" in site.run("report", site.config).out
     assert site.run("report", site.config, "--csv").out.splitlines()[2].endswith(",2,2")
     site.exported_decisions()

@@ -103,7 +103,7 @@ def test_posts_routes_and_refusals(site):
     )
     assert [daemon.get(f"{POOL}/{x}")[0] for x in ("open?user=x", "waiting?after=7b")] == [404, 400]
     assert daemon.get(f"{POOL}/decisions?id=t1")[1].endswith('"waiting":true}\n')
-    assert "4 arrivals wait" in daemon.get("/api/status")[1]
+    assert "<strong>4</strong>waiting" in daemon.get("/api/status")[1]
 
     exported = site.run("export", site.config).out
     refusals = [

@@ -138,7 +138,7 @@ def test_a_shared_quota_makes_no_users_own_capacity_look_scarce(folder):
     folder.write("log.csv", LONG.format("dollars"))
     rows = folder.run("replay a.toml log.csv").out.splitlines()
     users = [row for row in rows if row.startswith(("  ann", "  bob"))]
-    assert [row.split()[-3:] for row in users] == [["100%", "not", "scarce"]] * 2
+    assert [row.split()[-4:] for row in users] == [["100%", "does", "not", "bind"]] * 2
 
 
 def test_solve_gives_a_flight_only_that_epochs_part(folder):

@@ -158,7 +158,7 @@ def test_offline_commands_say_what_they_ignore_and_leave_out_nobody(site):
         assert "(concurrency and wait and hold)" in result.err
         assert "4 arrivals" in result.out
     assert (
-        "3 arrivals wait in the line, the oldest for 2.00 s"
+        "3 arrivals wait in the line, the oldest for 2 s"
         in site.run("replay", site.config, log).out
     )
     assert (

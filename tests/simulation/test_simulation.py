@@ -19,6 +19,7 @@ from adapters.daemon.feed import Feed, Query
 from adapters.daemon.pools import AllHere
 from adapters.daemon.service import Service
 from adapters.daemon.worker import Environment
+from adapters.explainer.past import Progress, explain_past
 from adapters.factories import encode_json
 from adapters.journal.entries import (
     Checkpoint,
@@ -140,6 +141,7 @@ class Simulation:
         witness = await self._live(0.0, None)
         assert not self.violations, self.violations[0]
         self._check_outcome(witness)
+        await self._check_explanations()
 
     async def _live(self, fault_rate, seconds):
         self.lives += 1
@@ -353,6 +355,15 @@ class Simulation:
             assert {("decisions", each.seq) for each in decisions} <= self._first_published.keys()
             assert set(range(1, witness.epoch)) <= self.published.keys()
         self._check_against_a_replay([*finals, witness])
+
+    async def _check_explanations(self):
+        """From what crashes, torn snapshots and retention have left of the journal."""
+        store, disk = Store(self.disk, Life(self.rng, 0.0)), self.disk
+        dropped = disk.blocks[disk.first - 1].last_seq if disk.first > 1 else 0
+        latest = {each.id: each for each in map(Decided.decoded, self.entries(Decided))}
+        for decision in self.rng.sample(list(latest.values()), min(3, len(latest))):
+            found = await explain_past(store, "ads", decision.id, Progress())
+            assert found.decision == decision if found else decision.seq <= dropped
 
     def _check_against_a_replay(self, witnesses):
         engine = Engine("ads", self.entries(Checkpoint)[0].start, keeps_dual=False)

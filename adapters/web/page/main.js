@@ -1,72 +1,55 @@
+"use strict";
+
 const POLL_MS = 1000;
 const PATIENCE_MS = 4000;
+// A large pool takes the daemon some time to sum up, which this keeps to a small part of it.
+const REST_PER_WORK = 20;
+const MOST_OFFERS = 500;
 const byId = (id) => document.getElementById(id);
+const users = { sort: "welfare", rising: false, more: 0 };
+const shown = new Map();
+let chosen = "";
 let lastHeard = null;
 let latestRequest = 0;
+let restMs = POLL_MS;
+let isPressed = false;
+let explaining = null;
+
+// The daemon escapes what it puts into cards. Here text only ever enters the page as a text node.
+function element(tag, attributes, ...children) {
+  const node = document.createElement(tag);
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.append(...children);
+  return node;
+}
 
 function say(words, bad) {
   byId("state").textContent = words;
   byId("state").classList.toggle("bad", bad);
 }
 
-function showCharts({ history, counted_since, discriminants: [edges, counts] }) {
-  const bounds = ["curvature", "discriminant", "stepwise", "dual"].map((name) => ({
-    name, colour: name, dashed: name === "discriminant", read: (moment) => moment.bounds[name],
-  }));
-  lineChart(byId("bounds"), history, bounds, { height: 190, ratios: true });
-  lineChart(byId("welfare"), history, [
-    { name: "optimum at most", colour: "alarm", dashed: true, read: (moment) => moment.upper_bound },
-    { name: "welfare", colour: "dual", read: (moment) => moment.welfare },
-  ], { height: 190 });
-  const now = (read) => [{ name: "now", colour: "dual", read }];
-  lineChart(byId("throughput"), history, now((moment) => Math.round(moment.per_second * 10) / 10));
-  lineChart(byId("latency"), history, now(({ mean_latency_seconds: seconds }) => seconds && Math.round(seconds * 1e5) / 100));
-  const labels = ["tie", ...edges.slice(1).map((edge) => `≤${edge}`), `>${edges.at(-1)}`];
-  byId("discriminants-title").textContent = `Winner's gain over runner-up's, since ${date(counted_since)}`;
-  barChart(byId("discriminants"), labels, counts, "No decision has had one yet.");
+function ask(route, signal) {
+  const token = sessionStorage.getItem("token");
+  return fetch(route, { headers: token ? { Authorization: `Bearer ${token}` } : {}, signal });
 }
 
-function showTables({ certificate, users, user_count, decisions, rejections, outcomes, epochs }) {
-  const share = (user) => user.welfare / (certificate.welfare || 1);
-  const extent = users.length < user_count ? `top ${users.length} of ${short(user_count)}` : user_count;
-  byId("users-title").textContent = `Users (${extent})`;
-  table(byId("users"), ["user", "valuation", "#spent", "#wins", "#open", "#share", "#saturation", "#price"], users.map((user) => [
-    user.name, user.valuation, user.spend, user.wins, user.open,
-    meter(share(user), share(users[0])), meter(user.saturation), user.price,
-  ]), "No users.");
-  table(byId("decisions"), ["#seq", "id", "went to", "#gain", "runner-up"],
-    decisions.map(([seq, id, user, gain, runnerUp]) => [seq, id, user, short(gain), runnerUp]),
-    "None since the daemon started.");
-  table(byId("epochs"), ["#epoch", "from", "to", "#arrivals", "#placed", "#welfare", "#proved", "shadows"], epochs.map((each) => [
-    each.epoch, date(each.started_at), date(each.ended_at), each.arrivals, each.fill, each.welfare, each.ratio,
-    element("td", { class: "wraps" }, each.shadows),
-  ]), "None has ended yet.");
-  byId("rejections-title").textContent = `Latest rejections (${short(outcomes.rejected)} in all)`;
-  table(byId("rejections"), ["reason", "message", "payload"],
-    rejections.map((each) => [each.reason, element("td", { class: "wraps" }, each.message), each.payload]),
-    "None since the daemon started.");
+function showCards(cards) {
+  // A click or a selection would be lost with the element that it is in.
+  const selection = getSelection();
+  for (const card of document.querySelectorAll("main section > div")) {
+    const html = cards[card.id] ?? "";
+    const isSelected = !selection.isCollapsed && card.contains(selection.anchorNode);
+    if (shown.get(card) === html || isPressed || isSelected) continue;
+    const focused = card.contains(document.activeElement) && JSON.stringify(document.activeElement.dataset);
+    const scrolled = card.querySelector(".table")?.scrollLeft;
+    shown.set(card, (card.innerHTML = html));
+    card.parentElement.hidden = !html;
+    if (scrolled) card.querySelector(".table")?.scrollTo(scrolled, 0);
+    [...card.querySelectorAll("button")].find((each) => JSON.stringify(each.dataset) === focused)?.focus({ preventScroll: true });
+  }
 }
 
-function showQuotas({ quotas, has_more_quotas }) {
-  byId("quotas-card").hidden = !quotas.length;
-  byId("quotas-title").textContent = has_more_quotas ? `Quotas (the ${quotas.length} fullest)` : "Quotas";
-  const wraps = (text) => element("td", { class: "wraps" }, text);
-  table(byId("quotas"), ["quota", "#this epoch", "used", "price"],
-    quotas.map(([name, used, price, share]) => [name, meter(share), wraps(used), wraps(price)]), "");
-}
-
-function showLearning({ learning }) {
-  byId("forecast-card").hidden = !learning;
-  byId("plans-card").hidden = !learning?.standings;
-  if (!learning) return;
-  byId("forecast-card").classList.toggle("half", Boolean(learning.standings));
-  forecastChart(byId("forecast"), learning.edges, learning.forecast);
-  byId("forecast-words").textContent = learning.words;
-  byId("standings").textContent = learning.standings;
-  table(byId("plans"), ["limit", "standing", "#used", "#planned", "#projected"], learning.plans, "");
-}
-
-function showPools({ pools, chosen }) {
+function showPools({ pools }) {
   // Rebuilt only on a change, so that keyboard focus and scrolling survive a poll.
   const state = JSON.stringify([pools, chosen]);
   if (byId("pools").dataset.state === state) return;
@@ -78,46 +61,36 @@ function showPools({ pools, chosen }) {
 }
 
 function show(status) {
-  const { detail, chosen } = status;
+  chosen = status.chosen;
   byId("version").textContent = status.version;
   const trouble = !status.recovered ? "Recovering" : !status.connected ? "No connection to the broker" : "";
   say(trouble || "Live", Boolean(trouble));
   showPools(status);
-  byId("detail").hidden = !detail;
-  byId("elsewhere").hidden = Boolean(detail);
-  if (!detail) {
-    const { owner } = status.pools.find(({ name }) => name === chosen);
-    byId("elsewhere").textContent = `Pool ${chosen} ${owner ? `runs on the worker ${owner}` : "is not running yet"}.`;
-    return;
-  }
-  const { epoch, arrivals } = detail.certificate;
-  byId("ratio").textContent = detail.ratio;
-  byId("title").textContent = `Pool ${chosen}, epoch ${epoch}${detail.started_at ? ` from ${date(detail.started_at)}` : ""}: ${arrivals.toLocaleString("en")} arrivals, ${detail.policy} policy`;
-  for (const part of ["meaning", "fill", "placed", "shadows"]) byId(part).textContent = detail[part];
-  showLearning(detail);
-  showQuotas(detail);
-  showCharts(detail);
-  showTables(detail);
+  byId("detail").hidden = !status.detail;
+  byId("elsewhere").hidden = Boolean(status.detail);
+  if (status.detail) return showCards(status.detail);
+  const { owner } = status.pools.find(({ name }) => name === chosen);
+  byId("elsewhere").textContent = `Pool ${chosen} ${owner ? `runs on the worker ${owner}` : "is not running yet"}.`;
 }
 
 async function refresh() {
   const request = ++latestRequest;
-  const query = new URLSearchParams({ pool: location.hash.slice(1), user: byId("filter").value });
-  const token = sessionStorage.getItem("token");
+  const started = performance.now();
+  const query = new URLSearchParams({ pool: location.hash.slice(1), user: byId("filter").value, ...users });
   let status = null;
   try {
-    const headers = token ? { Authorization: `Bearer ${token}` } : {};
-    const response = await fetch(`api/status?${query}`, { headers, signal: AbortSignal.timeout(PATIENCE_MS) });
+    const response = await ask(`api/status?${query}`, AbortSignal.timeout(PATIENCE_MS));
     byId("login").hidden = response.status !== 401;
-    if (response.status === 401) return say(token ? "That token is wrong" : "This needs the token", true);
+    if (response.status === 401) return say(sessionStorage.getItem("token") ? "That token is wrong" : "This needs the token", true);
     if (response.ok) status = await response.json();
   } catch {
     // No answer, which is said below.
   }
   if (request !== latestRequest) return;
   byId("detail").classList.toggle("stale", !status);
-  if (!status) return say(`The daemon is not answering${lastHeard ? `; this is as of ${clock(lastHeard)}` : ""}`, true);
-  lastHeard = Date.now() / 1000;
+  restMs = status ? Math.min(10 * POLL_MS, Math.max(POLL_MS, REST_PER_WORK * (performance.now() - started))) : POLL_MS;
+  if (!status) return say(`The daemon is not answering${lastHeard ? `; this is as of ${lastHeard.toLocaleTimeString("en-GB")}` : ""}`, true);
+  lastHeard = new Date();
   show(status);
 }
 
@@ -125,15 +98,55 @@ async function poll() {
   try {
     if (!document.hidden || !lastHeard) await refresh();
   } finally {
-    setTimeout(poll, POLL_MS);
+    setTimeout(poll, restMs);
   }
 }
 
+function showExplanation({ decision, offers }) {
+  const winners = (decision.winners ?? (decision.user ? [decision] : [])).map(({ user }) => user).join(", ");
+  const reason = decision.reason ? ` (${decision.reason})` : "";
+  byId("why-title").textContent = `${decision.id} ${decision.waiting ? "waits" : `went to ${winners || "nobody"}${reason}`}`;
+  const rows = offers.slice(0, MOST_OFFERS).map(({ outcome, why }) =>
+    element("tr", {}, element("td", { class: outcome }, outcome), element("td", { class: "prose" }, why)));
+  const rest = offers.length > rows.length ? `There are ${offers.length - rows.length} more; allocator explain lists all.` : "";
+  byId("why-body").replaceChildren(element("table", {}, ...rows), offers.length ? rest : "No user had an offer for it.");
+}
+
+async function explain(id) {
+  explaining?.abort();
+  const { signal } = (explaining = new AbortController());
+  byId("why-title").textContent = id;
+  byId("why-body").replaceChildren("Reading the epoch again up to this decision. ", element("progress", {}));
+  byId("why").showModal();
+  try {
+    const response = await ask(`api/pools/${chosen}/explain?${new URLSearchParams({ id })}`, signal);
+    const answer = await response.json();
+    if (response.ok) showExplanation(answer);
+    else byId("why-body").textContent = answer.error;
+  } catch {
+    if (!signal.aborted) byId("why-body").textContent = "The daemon is not answering.";
+  }
+}
+
+byId("detail").addEventListener("click", ({ target }) => {
+  const { explain: id, sort, more } = target.closest("button")?.dataset ?? {};
+  if (id) return explain(id);
+  if (sort) Object.assign(users, { sort, rising: sort === users.sort ? !users.rising : sort === "user" });
+  if (more) users.more += 1;
+  if (sort || more) refresh();
+});
+byId("lookup").addEventListener("submit", (event) => {
+  event.preventDefault();
+  explain(byId("id").value);
+});
 byId("login").addEventListener("submit", (event) => {
   event.preventDefault();
   sessionStorage.setItem("token", byId("token").value);
   refresh();
 });
+byId("why").addEventListener("close", () => byId("why").open || explaining.abort());
 byId("filter").addEventListener("input", refresh);
+addEventListener("pointerdown", ({ button }) => (isPressed = button === 0));
+for (const end of ["pointerup", "pointercancel", "blur"]) addEventListener(end, () => (isPressed = false));
 addEventListener("hashchange", refresh);
 poll();

@@ -1,4 +1,4 @@
-"""The metrics of the pools that learn: their forecasts, and who is off their plan."""
+"""The metrics on who is off their plan, and on the forecasts of the pools that learn."""
 
 from collections.abc import Callable, Iterator
 
@@ -9,17 +9,20 @@ from allocator.engine.plans import Standings
 from allocator.messages.views import ForecastView, PlanView
 
 
-def learning_metrics(pools: list[tuple[str, ForecastView | None, Standings]]) -> Iterator[Metric]:
-    """The families for these pools. One with no forecast has no samples."""
-    learning = [(pool, forecast, standings) for pool, forecast, standings in pools if forecast]
+def plan_metrics(
+    pools: list[tuple[str, ForecastView | None, Standings | None]],
+) -> Iterator[Metric]:
+    """The families for these pools. One with no forecast or no plan has no such samples."""
+    learning = [(pool, forecast) for pool, forecast, _ in pools if forecast]
+    planned = [(pool, standings) for pool, _, standings in pools if standings]
 
     def of_pool(name: str, help: str, read: Callable[[ForecastView], float | None]) -> Metric:
-        return family_of(name, help, ["pool"], (([pool], read(x)) for pool, x, _ in learning))
+        return family_of(name, help, ["pool"], (([pool], read(x)) for pool, x in learning))
 
     def of_plan(name: str, help: str, read: Callable[[PlanView], float]) -> Metric:
         samples = (
             ([pool, view.quota or "", view.user or "", view.charge], read(view) / view.amount)
-            for pool, _, standings in learning
+            for pool, standings in planned
             for view in standings.behind + standings.ahead
         )
         return family_of(f"plan_{name}_ratio", help, ["pool", "quota", "user", "charge"], samples)
@@ -39,11 +42,7 @@ def learning_metrics(pools: list[tuple[str, ForecastView | None, Standings]]) ->
         "plans",
         "Budgets, capacities and quotas, by how they stand against their plan.",
         ["pool", "standing"],
-        (
-            ([pool, key], n)
-            for pool, _, standings in learning
-            for key, n in standings.counts.items()
-        ),
+        (([pool, key], n) for pool, standings in planned for key, n in standings.counts.items()),
     )
     yield of_plan("used", "The share that is used, of those furthest off plan.", lambda x: x.used)
     yield of_plan("due", "The share that their plan has used by now.", lambda x: x.planned)
