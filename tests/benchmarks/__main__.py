@@ -27,6 +27,7 @@ ALL = [
     daemon.throughput,
     daemon.latency,
     daemon.long_daemon,
+    daemon.explaining,
     growth.growth,
     growth.tenfold,
     growth.backup,

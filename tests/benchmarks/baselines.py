@@ -17,19 +17,18 @@ def budgets(config):
     return {name: user["budget"] for name, user in users.items()}
 
 
-def decide(left, message):
-    arrival = json.loads(message)
+def decide(left, arrival):
     worth = {name: min(offer, left[name]) for name, offer in arrival["offers"].items()}
     winner = max(worth, key=worth.get)
     left[winner] -= worth[winner]
-    return arrival["id"], json.dumps({"id": arrival["id"], "user": winner, "gain": worth[winner]})
+    return json.dumps({"id": arrival["id"], "user": winner, "gain": worth[winner]})
 
 
 def script(config, log, output):
     left = budgets(config)
     with Path(log).open() as arrivals, Path(output).open("w") as decisions:
         for line in arrivals:
-            decisions.write(decide(left, line)[1] + "\n")
+            decisions.write(decide(left, json.loads(line)) + "\n")
 
 
 def with_aiomqtt(port, handle):
@@ -60,7 +59,11 @@ def daemon(port, config, state):
     database.execute("CREATE TABLE answers (id TEXT PRIMARY KEY, arrival BLOB, answer TEXT)")
 
     async def handle(client, _, payload):
-        id, answer = decide(left, payload)
+        message = json.loads(payload)
+        is_batch = isinstance(message, list)
+        answers = [decide(left, each) for each in (message if is_batch else [message])]
+        answer = f"[{','.join(answers)}]" if is_batch else answers[0]
+        id = (message[0] if is_batch else message)["id"]
         database.execute("INSERT OR IGNORE INTO answers VALUES (?, ?, ?)", (id, payload, answer))
         await client.publish(OUT, answer, qos=1)
 

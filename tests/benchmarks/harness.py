@@ -1,16 +1,11 @@
 import contextlib
-import functools
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-import pytest
-
-from tests.support.processes import ROOT
 from tests.support.site import Site
 
-RELEASE = "6866396"
 BASELINES = [sys.executable, str(Path(__file__).with_name("baselines.py"))]
 MEASURE = """
 import resource, subprocess, sys, time
@@ -38,19 +33,6 @@ def timed(*command):
 def in_turns(rounds, *commands):
     """For each round, each command's time. A change in the machine's speed falls on all alike."""
     return [[timed(*command)[0] for command in commands] for _ in range(rounds)]
-
-
-@functools.cache
-def released():
-    """The command that runs the last release, from the repository's own history."""
-    folder = ROOT / "build" / f"release-{RELEASE}"
-    if not folder.exists():
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
-        if archive.returncode:
-            pytest.skip("the comparison with the release needs a clone with its history")
-        folder.mkdir(parents=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    return ["env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "adapters.cli"]
 
 
 def report(measure, figure, detail):

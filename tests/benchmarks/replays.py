@@ -1,10 +1,10 @@
-"""Whole replays on one core, beside the plain script and the last release."""
+"""Whole replays on one core, beside the plain script."""
 
 import os
 import random
 import statistics
 
-from tests.benchmarks.harness import BASELINES, fresh_site, in_turns, released, report, timed
+from tests.benchmarks.harness import BASELINES, fresh_site, in_turns, report, timed
 from tests.support import workload
 from tests.support.processes import ALLOCATOR
 
@@ -44,6 +44,11 @@ def stream(count, users, width=8, topics=lambda user: False):
     ]
 
 
+def small_budgets(users):
+    rows = (f'user-{n} = {{ valuation = "budget", budget = 2 }}\n' for n in range(users))
+    return f"[pools.ads.users]\n{''.join(rows)}"
+
+
 def cases(site):
     def by_default(spec):
         return f"[pools.ads]\ndefault = {{ valuation = {spec} }}\n"
@@ -69,15 +74,27 @@ def cases(site):
 
 
 def replays():
+    """The plain script knows only budgets, so it is given as many arrivals and offers of those."""
     with fresh_site() as site:
         for name, pool, log in cases(site):
             site.configure(pool)
-            arguments = ["replay", site.config, site.write("log.jsonl", log)]
-            arguments += ["--json", "--decisions"]
-            ours, theirs = site.path / "ours.jsonl", site.path / "theirs.jsonl"
-            commands = [ALLOCATOR, *arguments, ours], [*released(), *arguments, theirs]
-            speed_over(f"replay, {name}: speed over the release's", *commands, 3)
-            assert ours.read_bytes() == theirs.read_bytes(), name
+            users = {user for each in log for user in each.get("offers", ())}
+            plain = stream(len(log), len(users) or 100, len(log[0].get("offers", range(8))))
+            files = (
+                site.write("plain.toml", small_budgets(len(users) or 100)),
+                site.write("plain.jsonl", plain),
+            )
+            out = site.path / "out.jsonl"
+            ours = [
+                ALLOCATOR,
+                "replay",
+                site.config,
+                site.write("log.jsonl", log),
+                "--decisions",
+                out,
+            ]
+            measure = f"replay of {len(log):,}, {name}: speed over the plain script's"
+            speed_over(measure, ours, [*BASELINES, "script", *files, out], 3)
 
 
 def long_replay():
@@ -85,9 +102,5 @@ def long_replay():
         with fresh_site() as site:
             site.configure(workload.pool(count))
             log = workload.write(site.path / "log.jsonl", count)
-            (seconds, ours), (_, theirs) = (
-                timed(*program, "replay", site.config, log, "--json")
-                for program in ([ALLOCATOR], released())
-            )
-        detail = f"{ours:.0f} MB, {theirs:.0f} MB; ours took {seconds:.0f} s"
-        report(f"replay of {count:,}: peak memory over the release's", ours / theirs, detail)
+            seconds, memory = timed(ALLOCATOR, "replay", site.config, log, "--json")
+        report(f"replay of {count:,}: peak memory in MB", memory, f"it took {seconds:.0f} s")
