@@ -169,7 +169,7 @@ class _Explainer:
 
     def _over(self) -> str:
         if self._proposal.waits:
-            return "its custom code fails on this arrival, or on another user's offer in it"
+            return "the line has still to be served, or custom code fails on this arrival"
         if not self._proposal.places:
             return "the arrival asks for no winner"
         is_expired = self._proposal.decision.reason == "expired"
