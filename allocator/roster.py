@@ -179,6 +179,12 @@ class Roster:
             heapq.heappop(turns)
         return turns[0][0] if turns else NEVER
 
+    def default_start(self) -> int:
+        """When the dates begin of those who would join by the default, if that is still to come."""
+        default = self.options.default
+        start = 0 if default is None or default.from_ is None else self.dates_of(default)[0]
+        return start if start > self.now else NEVER
+
     def pass_time(self, now: int) -> list[User]:
         """Take the pool's new time, and return the users whose dates began or ended meanwhile."""
         self.now = now

@@ -83,7 +83,9 @@ class Dispatch:
     def next_due(self) -> int:
         """When the next timer fires, or a user's dates let them take what waits."""
         due = min(self.waiting.next_due(), self.held.next_due())
-        return min(due, self._roster.next_turn()) if self.waiting.by_id else due
+        if not self.waiting.by_id:
+            return due
+        return min(due, self._roster.next_turn(), self._roster.default_start())
 
     def has_work_of(self, id: str) -> bool:
         """Whether work that has, or once had, this id waits or holds a slot."""

@@ -299,6 +299,8 @@ class Engine(PoolState):
     def _follow_dates(self, after_a_break: bool) -> None:
         """Bring users' dates, flights and the forecast to the new time, and tell the line."""
         roster, line, before = self.roster, self.dispatch.line, self.roster.now
+        if roster.default_start() <= self.dispatch.now:
+            line.follow_all_users()
         if turned := roster.pass_time(self.dispatch.now):
             self.epoch.bidders.forget_kinds()
             line.wake([user.name for user in turned])

@@ -132,3 +132,11 @@ def test_a_pool_that_keeps_no_time_says_so():
     for call in lambda pool: pool.advance(5), lambda pool: pool.decline("first"):
         with pytest.raises(Rejected, match="timed"):
             call(busy())
+
+
+def test_a_newcomer_takes_what_waits_when_the_defaults_dates_begin():
+    later = Linear(from_="2027-01-01T09:05:00Z")
+    pool = Pool({"ann": Linear(concurrency=0)}, default=later, wait="1h")
+    assert pool.allocate({"ann": 1, "newcomer": 1}, at="2027-01-01T09:00:00Z").waiting
+    [decision] = pool.advance("2027-01-01T09:30:00Z")
+    assert (decision.user, decision.waited) == ("newcomer", 300)
