@@ -99,7 +99,8 @@ def behind_plan(overview: Overview) -> Html | None:
         return card("Least used", table(_PLAN_COLUMNS[:3], rows), paragraphs(advice))
     standings = Standings(overview.plans, _MOST_BEHIND)
     views = standings.behind + standings.ahead[:_MOST_AHEAD]
-    views += [each for each in least if each.standing == "on_plan"][: _MOST_BEHIND - len(views)]
+    room = max(0, _MOST_BEHIND - len(views))
+    views += [each for each in least if each.standing == "on_plan"][:room]
     title = "Furthest behind plan" if standings.behind else "Nobody is behind plan"
     counts = paragraphs(plan_wording.standings(standings.counts))
     return card(title, counts, table(_PLAN_COLUMNS, map(_plan_row, views)))

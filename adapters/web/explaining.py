@@ -11,6 +11,7 @@ from adapters.web.replies import HttpError, json_response, rejection_response
 from adapters.web.request import EXPLAIN, Request, Routes
 from allocator.engine.explaining import explain_arrival, explain_waiting
 from allocator.errors import Rejected, quote
+from allocator.messages.decoding import is_control
 
 # For its turn, and for reading the epoch again up to the decision.
 LONGEST_EXPLAINING_SECONDS = 300
@@ -43,7 +44,7 @@ class ExplainingRoutes:
             try:
                 decoder = worker.handler.decoder
                 records, is_batch = decoder.split(body)
-                if is_batch or "command" in (fields := decoder.fields(records[0])):
+                if is_batch or is_control(fields := decoder.fields(records[0])):
                     raise Rejected("malformed", "expected one arrival, and no batch or command")
                 async with worker.committer.reading() as state:
                     if fields.get("id") is None:

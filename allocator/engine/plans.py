@@ -158,6 +158,8 @@ def totals_of(plans: list[Plan]) -> list[Total]:
             name = f"quotas by {plan.charge}"
         elif name not in known:
             continue
+        elif name in ("budgets", "capacities"):
+            name = f"quota {name}"
         totals = by_charge[plan.charge]
         if (total := totals.get(name)) is None:
             total = totals[name] = Total(name)

@@ -89,6 +89,7 @@ def test_it_needs_only_the_right_to_read_and_refuses_what_the_pool_would(site):
     assert daemon.post(f"{ADS}/explain", SECOND)[0] == 401
     assert daemon.post(f"{ADS}/arrivals", SECOND, **token)[0] == 403
     assert daemon.post(f"{ADS}/explain", SECOND, **token)[0] == 200
+    assert daemon.post(f"{ADS}/explain", SECOND | {"command": "ls -l"}, **token)[0] == 200
     for body, status, reason in [
         ({"offers": {"acne": 1}}, 400, "unknown_user"),
         ([SECOND], 400, "malformed"),

@@ -12,7 +12,7 @@ from adapters.report import cards, line_cards
 from adapters.report.markup import Html, sections
 from allocator import Budget, Pool, Quota
 from allocator.engine.engine import Engine
-from allocator.engine.plans import forecast_of, has_few_limits
+from allocator.engine.plans import forecast_of, has_few_limits, plans_of, totals_of
 from allocator.engine.views import leading_users, saturation_of, view_of
 from allocator.messages.certificates import Prices
 from allocator.policies import POLICIES
@@ -81,6 +81,26 @@ def test_a_quota_for_each_user_counts_as_that_many_limits():
     users, quotas = dict.fromkeys("abcd", Budget(1)), {"x": Quota(each=1), "y": Quota(amount=1)}
     epoch = Pool(users, quotas=quotas)._core.engine.epoch
     assert (has_few_limits(epoch, 9), has_few_limits(epoch, 8)) == (True, False)
+
+
+@pytest.mark.parametrize(("name", "charge"), [("budgets", "spend"), ("capacities", "win")])
+def test_a_quota_is_not_added_to_the_limits_whose_name_it_has(name, charge):
+    pool = Pool({"a": Budget(10, capacity=5)}, quotas={name: Quota(amount=3, charge=charge)})
+    totals = totals_of(plans_of(pool._core.engine.epoch, has_ended=False))
+    amounts = {each.name: each.amount for each in totals}
+    assert amounts == {"budgets": 10, "capacities": 5, f"quota {name}": 3}
+
+
+def test_those_on_plan_only_fill_up_a_short_table():
+    spent = {f"behind{n}": 0.1 for n in range(5)} | {f"ahead{n}": 0.9 for n in range(4)}
+    spent |= {f"even{n}": 0.5 for n in range(3)}
+    pool = Pool(dict.fromkeys(spent, Budget(1)), expected_arrivals=2 * len(spent))
+    for user, amount in spent.items():
+        pool.allocate({user: amount})
+    engine = pool._core.engine
+    span = span_of(engine.epoch, None, 0)
+    card = cards.behind_plan(Timeline().overview(engine.epoch, engine.dispatch, span, 0, False, 99))
+    assert [user for user in spent if user in card] == list(spent)[:9]
 
 
 @pytest.mark.parametrize(
