@@ -35,7 +35,7 @@ class Span(NamedTuple):
         return min(1.0, max(0.0, place - self.start) / max(1e-3, self.end - self.start))
 
 
-def span_of(epoch: Epoch, started_at: float | None, now: float) -> Span:
+def epoch_span(epoch: Epoch, started_at: float | None, now: float) -> Span:
     """By the count that the pool paces by, or else by its clock, or else by any known count."""
     schedule, expected = epoch.roster.schedule(), epoch.progress.expected
     is_paced_by_count = bool(expected and epoch.pacers()) and epoch.traffic is None
@@ -67,24 +67,23 @@ class Timeline:
         self.points: list[Point] = []
         self._concerns = concerns
         self._epoch = self._longest_line = 0
-        self._step, self._next = 1.0, 0.0
+        self._step, self._last = 1.0, -math.inf
 
     def note(self, epoch: Epoch, dispatch: Dispatch, span: Span, at: float | None) -> None:
         """Add a point if one is due. Call it as often as the pool changes."""
         if epoch.number != self._epoch:
             self.points, self._epoch, self._longest_line = [], epoch.number, 0
-            self._step, self._next = max(1.0, len(epoch.roster.users) / _USERS_PER_STEP), -math.inf
+            self._step, self._last = max(1.0, len(epoch.roster.users) / _USERS_PER_STEP), -math.inf
         self._longest_line = max(self._longest_line, len(dispatch.waiting.by_id))
         place = epoch.arrivals if at is None else at
-        if self._next - self._step <= place < self._next:
+        if 0 <= place - self._last < self._step:
             return
         self.points.append(self._point(epoch, dispatch, span, at, False, MOST_FOLLOWED)[0])
-        self._longest_line, self._next = 0, place + self._step
+        self._longest_line, self._last = 0, place
         if len(self.points) > _MOST_POINTS:
             for dropped, kept in zip(self.points[1::2], self.points[2::2], strict=True):
                 kept.waiting = max(kept.waiting, dropped.waiting)
             self.points, self._step = self.points[::2], 2 * self._step
-            self._next = place + self._step
 
     def overview(
         self, epoch: Epoch, dispatch: Dispatch, span: Span, at: float, has_ended: bool, most: int

@@ -10,7 +10,7 @@ from adapters.cli.log_source import LogSource
 from adapters.cli.progress import progress
 from adapters.config.load import Config, load_config
 from adapters.errors import UsageError
-from adapters.explainer.past import Progress, explain_past
+from adapters.explainer.past import BlocksRead, explain_past
 from adapters.files.output import print_json
 from adapters.journal.protocol import again_if_pruned
 from adapters.logs import printable
@@ -79,7 +79,7 @@ def _from_log(config: Config, source: LogSource, id: str) -> dict[str, Explanati
 
 
 async def _from_journal(config: Config, only: str | None, id: str) -> dict[str, Explanation]:
-    found, read = {}, Progress()
+    found, read = {}, BlocksRead()
     async with open_journals(config, only) as journals:
         for pool, journal in journals.items():
             with progress("Replaying", lambda: (read.done, read.total)):

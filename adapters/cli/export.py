@@ -6,7 +6,7 @@ import sys
 from collections.abc import AsyncIterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from adapters import wording
 from adapters.cli import summary
@@ -15,20 +15,29 @@ from adapters.errors import Failure, UsageError
 from adapters.factories import encode_json
 from adapters.files.output import open_output, refuse_overwriting, write_rows
 from adapters.journal import export as exporting
-from adapters.journal.epoch_report import EpochReport, ReadEpoch, report_epoch
+from adapters.journal.epoch_report import EpochReport, report_epoch
 from adapters.journal.export import What, export_after, export_epoch
 from adapters.journal.integrity import check_whole
 from adapters.journal.protocol import Journal, again_if_pruned
 from adapters.journal.reading import epoch_number, has_epoch
 from adapters.journal.stores import closing, open_to_read
 from adapters.logs import printable
-from adapters.report.epochs import USER_HEADINGS, facts_of, render_epochs, user_cells
+from adapters.report.epochs import USER_HEADINGS, cards_of, facts_of, user_cells
+from adapters.report.markup import Html, document
 from allocator.errors import quote
 from allocator.names import canonical
 
 _MOST_USERS = 50
 # Until an export has written anything it can start again, so it holds this much back.
 _HELD_BACK_BYTES = 1 << 18
+
+
+class _Described(NamedTuple):
+    """All that is kept of an epoch, so that pools need not be in memory together."""
+
+    report: EpochReport
+    facts: list[str]
+    cards: Html
 
 
 @contextlib.asynccontextmanager
@@ -107,11 +116,14 @@ def report(
     """Report on one epoch of each pool as text, JSON or CSV, or as HTML if `form` is a path."""
     config, name = load_config(config_file, {"state.directory": state}), user and canonical(user)
     refuse_overwriting([form] if isinstance(form, Path) else [], config.inputs())
+    is_page = isinstance(form, Path)
 
-    async def read_one(pool: str, journal: Journal) -> ReadEpoch:
-        return await report_epoch(journal, pool, await epoch_number(journal, epoch), name)
+    async def read_one(pool: str, journal: Journal) -> _Described:
+        number = await epoch_number(journal, epoch)
+        read = await report_epoch(journal, pool, number, name, has_charts=is_page)
+        return _Described(read.report, facts_of(read), cards_of(read) if is_page else Html())
 
-    async def read() -> list[ReadEpoch]:
+    async def read() -> list[_Described]:
         async with open_journals(config, only, epoch) as journals:
             return [await again_if_pruned(partial(read_one, *each)) for each in journals.items()]
 
@@ -122,15 +134,16 @@ def report(
             f"the journal has no user {quote(user)}" if user else "the journal is empty"
         )
     if isinstance(form, Path):
+        page = document("Allocation report", [each.cards for each in epochs])
         with open_output(form) as file:
-            file.write(render_epochs(epochs).encode(errors="replace"))
+            file.write(page.encode(errors="replace"))
     elif form == "json":
         sys.stdout.buffer.write(encode_json({"pools": {x.pool: x for x in reports}}) + b"\n")
     elif form == "csv":
         _write_table(reports)
     else:
         for each in epochs:
-            _print(each)
+            _print(each.report, each.facts)
 
 
 def _write_table(reports: list[EpochReport]) -> None:
@@ -149,10 +162,10 @@ def _write_table(reports: list[EpochReport]) -> None:
     write_rows(sys.stdout.buffer, rows)
 
 
-def _print(read: ReadEpoch) -> None:
-    screen, report = summary.console(sys.stdout), read.report
+def _print(report: EpochReport, facts: list[str]) -> None:
+    screen = summary.console(sys.stdout)
     screen.print(summary.describe(report.certificate))
-    screen.print(*map(printable, facts_of(read)), "", sep="\n")
+    screen.print(*map(printable, facts), "", sep="\n")
     if off_plan := [each for each in report.plans if each.standing != "on_plan"]:
         screen.print(summary.plans(off_plan, "; --json lists all"), "", sep="\n")
     if report.quotas:

@@ -6,7 +6,7 @@ has an arrival. Otherwise nobody would ever see it complete.
 
 from adapters.daemon.index import EpochSummary
 from adapters.daemon.journaled import JournaledEngine
-from adapters.overview import Overview, Span, Timeline, span_of
+from adapters.overview import Overview, Span, Timeline, epoch_span
 from allocator.engine.certifying import witness_of
 from allocator.engine.epoch import Epoch
 from allocator.messages.certificates import Prices, Witness, prices_in
@@ -50,7 +50,7 @@ def shown_span(state: JournaledEngine) -> Span:
     epoch = shown_epoch(state)
     if epoch is not state.engine.epoch:
         return Span(False, 0, epoch.arrivals)
-    return span_of(epoch, state.index.started_at, state.now)
+    return epoch_span(epoch, state.index.started_at, state.now)
 
 
 def shown_overview(state: JournaledEngine, timeline: Timeline, most: int) -> Overview:

@@ -63,7 +63,6 @@ class Statistics:
         self.reasons: Counter[str] = Counter()
         self.unplaced = dict.fromkeys(("no_taker", *get_args(Reason)), 0)
         self.unknown_kinds = 0
-        self.started_at = time.time()
         self.discriminants = Histogram(_DISCRIMINANTS)
         self.latencies = Histogram(_SECONDS)
         self.waited = Histogram(_WAITS)

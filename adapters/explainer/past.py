@@ -28,7 +28,7 @@ from allocator.messages.explanations import Explanation
 
 
 @dataclass
-class Progress:
+class BlocksRead:
     """How many blocks have been read, and of how many, once that is known."""
 
     done: int = 0
@@ -36,7 +36,7 @@ class Progress:
 
 
 async def explain_past(
-    journal: Journal, pool: str, id: str, progress: Progress
+    journal: Journal, pool: str, id: str, progress: BlocksRead
 ) -> Explanation | None:
     """Explain the latest arrival with this id, or give None if the journal has none.
 

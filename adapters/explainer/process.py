@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Struct
 
 from adapters.errors import Failure, UsageError
-from adapters.explainer.past import Progress, explain_past
+from adapters.explainer.past import BlocksRead, explain_past
 from adapters.journal.protocol import again_if_pruned
 from adapters.journal.stores import closing, open_to_read
 from adapters.solver.child import Child, Frames, Setup, run_child
@@ -50,7 +50,7 @@ async def _answer(setup: Setup, question: Question) -> Answer:
     try:
         async with closing(await open_to_read(Path(setup.state_directory), setup.cluster)) as store:
             journal = await store.journal(pool)
-            found = await again_if_pruned(lambda: explain_past(journal, pool, id, Progress()))
+            found = await again_if_pruned(lambda: explain_past(journal, pool, id, BlocksRead()))
     except (Failure, Rejected, UsageError) as error:
         return Answer(error=str(error))
     if found is None:

@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from adapters.journal.protocol import Journal
 from adapters.journal.reading import find_final, follow_to_start
-from adapters.overview import Overview, Timeline, span_of
+from adapters.overview import Overview, Timeline, epoch_span
 from adapters.wait_summary import WaitSummary
 from adapters.waits import Waits
 from allocator.engine.engine import Engine
@@ -74,8 +74,13 @@ class ReadEpoch:
     now: int
 
 
-async def report_epoch(journal: Journal, pool: str, number: int, user: str | None) -> ReadEpoch:
-    """Read an epoch from the journal and sum it up, for every user or for just one."""
+async def report_epoch(
+    journal: Journal, pool: str, number: int, user: str | None, has_charts: bool
+) -> ReadEpoch:
+    """Read an epoch from the journal and sum it up, for every user or for just one.
+
+    Each point of a chart reads every limit, so without charts the overview has only its last.
+    """
     follower, last = await follow_to_start(journal, pool, number), (await journal.span())[1]
     won: list[Win] = []
     engine, dispatch = follower.engine, follower.engine.dispatch
@@ -85,16 +90,17 @@ async def report_epoch(journal: Journal, pool: str, number: int, user: str | Non
     )
     dispatch.holds_ended = 0
     epoch, started = engine.epoch, follower.started_at.get(number)
-    span = span_of(epoch, started, time.time())
+    span = epoch_span(epoch, started, time.time())
 
     def observe(outcome: Outcome) -> None:
         nonlocal epoch, span
         waits.observe(outcome)
         if not outcome.ended:
             if outcome.command is not None:  # An edit can begin an empty epoch again.
-                epoch, span = engine.epoch, span_of(engine.epoch, started, time.time())
-            at = max(dispatch.now / 1000, started or 0.0) if dispatch.is_timed else None
-            timeline.note(epoch, dispatch, span, at)
+                epoch, span = engine.epoch, epoch_span(engine.epoch, started, time.time())
+            if has_charts:
+                at = max(dispatch.now / 1000, started or 0.0) if dispatch.is_timed else None
+                timeline.note(epoch, dispatch, span, at)
         if user:
             for decision in (proposal.decision for proposal in outcome.decided):
                 wins = (each for each in winners_of(decision) if each.user == user)

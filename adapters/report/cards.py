@@ -61,7 +61,7 @@ def limit_figures(overview: Overview) -> list[tuple[str, str]]:
     return found
 
 
-def proof(certificate: Certificate, is_saving: bool = False) -> Html:
+def proof(certificate: Certificate, is_saving: bool) -> Html:
     """The certificate, as one figure and one sentence."""
     ratio = wording.percent(certificate.ratio) if certificate.arrivals else "-"
     sentence = wording.promise(certificate, is_saving)

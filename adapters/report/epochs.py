@@ -6,7 +6,7 @@ from datetime import datetime
 from adapters import plan_wording, wording
 from adapters.journal.epoch_report import EpochReport, ReadEpoch
 from adapters.report import cards, line_cards
-from adapters.report.markup import Column, Html, card, document, paragraphs, sections, table
+from adapters.report.markup import Column, Html, card, paragraphs, sections, table
 from adapters.wait_summary import in_words
 from allocator.engine.views import saturation_of
 from allocator.messages.views import UserView
@@ -59,12 +59,8 @@ def user_cells(view: UserView) -> list[str]:
     return [view.user, kind, wording.wins(view), welfare, spent, open_slots]
 
 
-def render_epochs(epochs: list[ReadEpoch]) -> str:
-    """The HTML page that reports on these epochs."""
-    return document("Allocation report", map(_page, epochs))
-
-
-def _page(read: ReadEpoch) -> Html:
+def cards_of(read: ReadEpoch) -> Html:
+    """One epoch's part of the HTML report."""
     report, overview, pool, epoch = read.report, read.overview, read.engine, read.epoch
     certificate, own = report.certificate, cards.limit_figures(overview)
     if waits := report.waits:

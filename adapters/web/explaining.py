@@ -6,7 +6,7 @@ from adapters.daemon.handler import rejection_of
 from adapters.daemon.service import Service
 from adapters.explainer.process import Explainer, Question
 from adapters.web.bodies import held_body
-from adapters.web.guard import POLLS_SHARE, require_room
+from adapters.web.guard import polling
 from adapters.web.replies import HttpError, json_response, rejection_response
 from adapters.web.request import EXPLAIN, Request, Routes
 from allocator.engine.explaining import explain_arrival, explain_waiting
@@ -14,7 +14,7 @@ from allocator.errors import Rejected, quote
 from allocator.messages.decoding import is_control
 
 # For its turn, and for reading the epoch again up to the decision.
-LONGEST_EXPLAINING_SECONDS = 300
+_LONGEST_SECONDS = 300
 
 
 class ExplainingRoutes:
@@ -56,16 +56,10 @@ class ExplainingRoutes:
         return json_response(found) if found else await self._past(request, arrival.id)
 
     async def _past(self, request: Request, id: str) -> web.Response:
-        connection = request.connection
-        require_room(connection, POLLS_SHARE)
-        connection.allow_to_serve(LONGEST_EXPLAINING_SECONDS)
-        if request.transport is None:
-            raise TimeoutError  # The client has gone, so nothing would end the work.
-        connection.is_polling = True
-        try:
+        with polling(request.connection, _LONGEST_SECONDS):
+            if request.transport is None:
+                raise TimeoutError  # The client has gone, so nothing would end the work.
             answer = await self._explainer.ask(Question(request.pool, id))
-        finally:
-            connection.is_polling = False
         if answer.error:
             raise HttpError(404 if answer.is_unknown else 500, answer.error)
         return json_response(answer.json)

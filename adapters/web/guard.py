@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+from collections.abc import Iterator
 
 from aiohttp import web
 
@@ -20,7 +21,7 @@ log = logging.getLogger(__name__)
 
 # The share of the connections that may be busy before a request of each kind is refused. So polls
 # leave room for other requests, those for a scrape, and all of them for the probes.
-POLLS_SHARE, _REQUESTS_SHARE, _METRICS_SHARE = 3 / 4, 7 / 8, 15 / 16
+_POLLS_SHARE, _REQUESTS_SHARE, _METRICS_SHARE = 3 / 4, 7 / 8, 15 / 16
 # A client has `http.client_timeout_seconds` to read each slice of a large answer.
 _SLICE_BYTES = 512 << 10
 _METHODS = {ARRIVALS: ("POST",), CONTROL: ("POST",), EXPLAIN: ("GET", "POST")}
@@ -83,7 +84,7 @@ class Guard:
             key = route.rpartition("/")[2]
             raise HttpError(403, f"this route is off; http.{key} = true turns it on")
         if route not in PROBES:
-            require_room(connection, _METRICS_SHARE if route == "/metrics" else _REQUESTS_SHARE)
+            _require_room(connection, _METRICS_SHARE if route == "/metrics" else _REQUESTS_SHARE)
 
     def _worker_of(self, pool: str) -> Worker:
         service = self._service
@@ -103,7 +104,20 @@ class Guard:
         return HttpError(503, message, owner=owner, owner_url=url)
 
 
-def require_room(connection: Connection, share: float) -> None:
+@contextlib.contextmanager
+def polling(connection: Connection, seconds: float) -> Iterator[None]:
+    """Let a request wait so much longer, if there is room. It is cut short if its client goes."""
+    if seconds:
+        _require_room(connection, _POLLS_SHARE)
+        connection.allow_to_serve(seconds)
+    connection.is_polling = True
+    try:
+        yield
+    finally:
+        connection.is_polling = False
+
+
+def _require_room(connection: Connection, share: float) -> None:
     """Raise `HttpError` if more than this share of the connections is busy."""
     connections = connection.connections
     if len(connections.busy) > share * connections.limit:

@@ -19,7 +19,7 @@ from adapters.daemon.service import Service
 from adapters.daemon.shown import shown_epoch, shown_prices, shown_summary
 from adapters.journal.reading import Dropped
 from adapters.web.connections import SMALL_BYTES, Budget
-from adapters.web.guard import POLLS_SHARE, require_room
+from adapters.web.guard import polling
 from adapters.web.replies import HttpError, json_response
 from adapters.web.request import POOL, Request, Routes
 from allocator.engine.listing import SlotKey, WaitingKey, slots_after, waiting_after
@@ -120,18 +120,14 @@ class ReadingRoutes:
             return json_response([_with_facts(each) for each in state.index.ended_epochs()])
 
     async def _decisions(self, request: Request) -> web.Response:
-        committer, connection = request.worker.committer, request.connection
         # Nothing would end the wait of a client that has already gone.
-        if wait_seconds := _wait_seconds(request) if request.transport else 0.0:
-            require_room(connection, POLLS_SHARE)
-            connection.allow_to_serve(wait_seconds)
-        connection.is_polling = True
+        seconds = _wait_seconds(request) if request.transport else 0.0
         try:
-            return json_response(await self._look_up(committer, request, wait_seconds))
+            with polling(request.connection, seconds):
+                found = await self._look_up(request.worker.committer, request, seconds)
         except Dropped as dropped:
             raise HttpError(410, str(dropped), first_kept=dropped.first_kept) from None
-        finally:
-            connection.is_polling = False
+        return json_response(found)
 
     async def _look_up(self, committer: Committer, request: Request, seconds: float) -> object:
         query = request.query

@@ -12,11 +12,11 @@ from allocator.engine.engine import Engine
 from allocator.engine.serving import Serving, is_closed
 from allocator.engine.steps import Duplicate, Proposal
 from allocator.errors import Rejected
-from allocator.figures import counted, figure, told_apart
+from allocator.figures import figure, told_apart
 from allocator.messages.arrivals import Arrival, Waiting
 from allocator.messages.explanations import ExplainedOffer, Explanation, OfferOutcome
 from allocator.policies.base import EQUAL_CURVATURE, best_open
-from allocator.valuations.base import Offer
+from allocator.valuations.base import Offer, offer_in_words
 
 
 def explain(proposal: Proposal) -> Explanation:
@@ -113,8 +113,7 @@ class _Explainer:
             cause = f"took part only until {valuation.until}"
         else:
             cause = "now has a valuation that cannot take it"
-        size = counted(len(offer), "topic") if isinstance(offer, dict) else figure(offer)
-        why = f"{name} {cause}, so the offer of {size} does not count."
+        why = f"{name} {cause}, so the offer of {offer_in_words(offer)} does not count."
         return ExplainedOffer(name, offer, 0.0, 0.0, "inactive", why)
 
     def _fate(self, bid: Bid) -> tuple[OfferOutcome, str]:

@@ -18,6 +18,7 @@ from allocator.bids import Bid
 from allocator.figures import figure, percentage
 from allocator.policies.base import Policy
 from allocator.valuations.base import LARGEST_NUMBER
+from allocator.valuations.budget import BudgetAccount
 from allocator.valuations.top_k import TopKAccount
 
 
@@ -51,9 +52,14 @@ def why_discounted(bid: Bid) -> str:
     if bid.score == bid.gain:
         return ""
     if budget is not None:
-        left = f"{figure(budget.left)} of its budget of {figure(budget.budget)} left"
-        return f"as balance counts {percentage(bid.score / bid.gain)} of a gain with {left}"
+        return f"as balance {discount_in_words(bid.score / bid.gain, budget)}"
     if isinstance(account, TopKAccount) and account.k:
         mean = figure(account.weighted_mean())
         return f"as balance takes {mean}, a mean of its best {account.k:,}, off the offer"
     return "as balance ranks it last"
+
+
+def discount_in_words(share: float, budget: BudgetAccount) -> str:
+    """That only this share of a gain counts, as a clause after the policy's name."""
+    left = f"{figure(budget.left)} of its budget of {figure(budget.budget)} left"
+    return f"counts {percentage(share)} of a gain with {left}"

@@ -27,7 +27,7 @@ from allocator.learning.tuning import OF_BUDGET
 from allocator.messages.certificates import Bounds
 from allocator.messages.quotas import QuotaKey
 from allocator.pacing import Pace
-from allocator.policies.balance import discounted_gain, why_discounted
+from allocator.policies.balance import discount_in_words, discounted_gain, why_discounted
 from allocator.policies.base import Policy
 from allocator.quotas.accounts import Charge, QuotaAccount
 from allocator.revisions import FIRST_REVISION
@@ -159,7 +159,8 @@ class Paced(Policy):
 
     def saves(self, bid: Bid) -> bool:
         is_scored = self._is_pacing() and bid.ranked_by == "score"
-        return is_scored and bid.gain > 0.0 >= bid.score and self._is_too_dear(bid)
+        is_passed_over = is_scored and bid.gain > 0.0 >= bid.score
+        return is_passed_over and self._is_too_dear(bid, self._price_of(bid))
 
     def learn(self, bids: list[Bid], places: int) -> None:
         paces = _paces_of(bids[0]) if bids else None
@@ -225,8 +226,11 @@ class Paced(Policy):
             return winners
         others: list[Bid] = []
         for bid in bids:
-            if not (bid.has_won or self._is_too_dear(bid)):
-                bid.score, bid.ranked_by = bid.gain - self._price_of(bid), "gain"
+            if bid.has_won:
+                continue
+            price = self._price_of(bid)
+            if not self._is_too_dear(bid, price):
+                bid.score, bid.ranked_by = bid.gain - price, "gain"
                 others.append(bid)
         return winners + self.pick(others, places - len(winners), declines_worthless)
 
@@ -237,9 +241,9 @@ class Paced(Policy):
             price += _charged(bid, paces, by_spend=False) + _charged(bid, paces, by_spend=True)
         return price
 
-    def _is_too_dear(self, bid: Bid) -> bool:
+    def _is_too_dear(self, bid: Bid, price: float) -> bool:
         """Whether the bid's gain is not worth what its win would use up."""
-        must_save, price = self._must_save(bid.bidder), self._price_of(bid)
+        must_save = self._must_save(bid.bidder)
         if must_save and self.progress.revision == FIRST_REVISION:
             return True
         return not bid.gain > price and (must_save or price != 0.0)
@@ -251,10 +255,7 @@ class Paced(Policy):
             worth = bid.bidder.account.projected_gain(bid.offer, self.progress.elapsed())
             return [] if worth == bid.gain else [f"expects {figure(worth)} by the epoch's end"]
         rate = math.exp(cast(Pace, bid.next_state).log_rate)
-        if rate >= 1.0 or not bid.gain:
-            return []
-        left = f"{figure(budget.left)} of its budget of {figure(budget.budget)} left"
-        return [f"counts {percentage(rate)} of a gain with {left}"]
+        return [] if rate >= 1.0 or not bid.gain else [discount_in_words(rate, budget)]
 
     def _prices(self, bid: Bid) -> list[str]:
         """Each price that counts against the bid."""

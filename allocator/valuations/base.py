@@ -21,6 +21,11 @@ SMALLEST_WEIGHT: Final = 1e-50
 LARGEST_WEIGHT: Final = 1e50
 
 
+def offer_in_words(offer: Offer) -> str:
+    """An offer's amount, or how many topics it has."""
+    return counted(len(offer), "topic") if isinstance(offer, dict) else figure(offer)
+
+
 class Account:
     """What one user holds and has been offered in one epoch. Only `take` and `see` change it.
 
@@ -41,8 +46,7 @@ class Account:
 
     def explain(self, offer: Any, wins: int) -> str:
         """What makes the gain differ from the offer, as a clause after the user's name, or ""."""
-        size = counted(len(offer), "topic") if isinstance(offer, dict) else figure(offer)
-        return f"is offered {size} on top of {counted(wins, 'earlier win')}"
+        return f"is offered {offer_in_words(offer)} on top of {counted(wins, 'earlier win')}"
 
     def check_take(self, offer: Any) -> None:
         """Raise `Rejected` if the offer cannot be taken. Only custom code ever refuses."""

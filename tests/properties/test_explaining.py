@@ -10,7 +10,7 @@ import pytest
 
 from adapters.daemon.journaled import JournaledEngine
 from adapters.daemon.recovery import Capture
-from adapters.explainer.past import Progress, explain_past
+from adapters.explainer.past import BlocksRead, explain_past
 from adapters.journal.sqlite import SqliteStore
 from allocator import Rejected, Waiting
 from allocator.engine.engine import Engine
@@ -114,7 +114,7 @@ def test_the_journal_gives_what_was_said_at_the_time(seeds, tmp_path, has_line):
         latest = {each.decision.id: each for each in made}
         latest |= {id: explain_waiting(engine, id) for id in engine.dispatch.waiting.by_id}
         for id, expected in [*latest.items(), ("unheard of", None)]:
-            assert await explain_past(journal, "p", id, Progress()) == expected, (seed, id)
+            assert await explain_past(journal, "p", id, BlocksRead()) == expected, (seed, id)
 
     async def run_all():
         store = SqliteStore(tmp_path, writable=True)

@@ -7,7 +7,7 @@ import re
 import pytest
 
 from adapters import wording
-from adapters.overview import Timeline, span_of
+from adapters.overview import Timeline, epoch_span
 from adapters.report import cards, line_cards
 from adapters.report.markup import Html, sections
 from allocator import Budget, Pool, Quota
@@ -47,7 +47,7 @@ def test_any_pool_can_be_drawn_and_is_left_as_it_was(seeds):
         for record in records:
             assert answer(read, record) == answer(alone, record), seed
             epoch, dispatch, now = read.epoch, read.dispatch, read.dispatch.now / 1000
-            span = span_of(epoch, None, now)
+            span = epoch_span(epoch, None, now)
             timeline.note(epoch, dispatch, span, now if dispatch.is_timed else None)
             if rng.random() < 0.1:
                 overview = timeline.overview(epoch, dispatch, span, now, rng.random() < 0.2, 99)
@@ -64,11 +64,11 @@ def test_a_timeline_stays_short_and_keeps_the_peak_of_the_line():
     for n in range(3000):
         if n == 1001:
             ids = [pool.allocate({"a": 1}, id=f"peak {k}").id for k in range(8)]
-            timeline.note(engine.epoch, engine.dispatch, span_of(engine.epoch, None, n), n - 0.5)
+            timeline.note(engine.epoch, engine.dispatch, epoch_span(engine.epoch, None, n), n - 0.5)
             for id in ids:
                 pool.release(id)
         pool.release(pool.allocate({"a": 1}, at=n).id)
-        timeline.note(engine.epoch, engine.dispatch, span_of(engine.epoch, None, n), n)
+        timeline.note(engine.epoch, engine.dispatch, epoch_span(engine.epoch, None, n), n)
     assert 120 <= len(timeline.points) <= 240
     assert max(point.waiting for point in timeline.points) == 7
     for point in timeline.points:
@@ -98,7 +98,7 @@ def test_those_on_plan_only_fill_up_a_short_table():
     for user, amount in spent.items():
         pool.allocate({user: amount})
     engine = pool._core.engine
-    span = span_of(engine.epoch, None, 0)
+    span = epoch_span(engine.epoch, None, 0)
     card = cards.behind_plan(Timeline().overview(engine.epoch, engine.dispatch, span, 0, False, 99))
     assert [user for user in spent if user in card] == list(spent)[:9]
 

@@ -19,7 +19,7 @@ from adapters.daemon.feed import Feed, Query
 from adapters.daemon.pools import AllHere
 from adapters.daemon.service import Service
 from adapters.daemon.worker import Environment
-from adapters.explainer.past import Progress, explain_past
+from adapters.explainer.past import BlocksRead, explain_past
 from adapters.factories import encode_json
 from adapters.journal.entries import (
     Checkpoint,
@@ -362,7 +362,7 @@ class Simulation:
         dropped = disk.blocks[disk.first - 1].last_seq if disk.first > 1 else 0
         latest = {each.id: each for each in map(Decided.decoded, self.entries(Decided))}
         for decision in self.rng.sample(list(latest.values()), min(3, len(latest))):
-            found = await explain_past(store, "ads", decision.id, Progress())
+            found = await explain_past(store, "ads", decision.id, BlocksRead())
             assert found.decision == decision if found else decision.seq <= dropped
 
     def _check_against_a_replay(self, witnesses):
